@@ -1,0 +1,93 @@
+"""Typed functions and generators, served and forwarded across a graph of daemons.
+
+These names are the public API. Each is imported on first use, so `import alkcall` is instant.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from alkcall.connection.connection import CallConnection, Subscription
+    from alkcall.graph.client import connect
+    from alkcall.graph.forwarding import from_call
+    from alkcall.http.dispatch import GatewayDispatch
+    from alkcall.node.config import ConfigError
+    from alkcall.node.node import Node, open_node
+    from alkcall.registry.access import AccessControl, Identity
+    from alkcall.registry.context import AbortPolicy, OperationContext, OperationEnv
+    from alkcall.registry.handlers import (
+        HandlerKind,
+        HandlerRegistration,
+        Item,
+        Once,
+        ResponseEnvelope,
+        Stream,
+    )
+    from alkcall.registry.registry import OperationRegistry
+    from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
+    from alkcall.transport.link import ConnectError
+    from alkcall.wire.errors import CallError
+    from alkcall.wire.limits import Limits
+
+__all__ = [
+    "AbortPolicy",
+    "AccessControl",
+    "CallConnection",
+    "CallError",
+    "ConfigError",
+    "ConnectError",
+    "ErrorSpec",
+    "GatewayDispatch",
+    "HandlerKind",
+    "HandlerRegistration",
+    "Identity",
+    "Item",
+    "Limits",
+    "Node",
+    "Once",
+    "OperationContext",
+    "OperationEnv",
+    "OperationRegistry",
+    "OperationSpec",
+    "OperationType",
+    "ResponseEnvelope",
+    "Stream",
+    "Subscription",
+    "Visibility",
+    "connect",
+    "from_call",
+    "open_node",
+]
+
+_HOMES = {
+    "connection.connection": ("CallConnection", "Subscription"),
+    "graph.client": ("connect",),
+    "graph.forwarding": ("from_call",),
+    "http.dispatch": ("GatewayDispatch",),
+    "node.config": ("ConfigError",),
+    "node.node": ("Node", "open_node"),
+    "registry.access": ("AccessControl", "Identity"),
+    "registry.context": ("AbortPolicy", "OperationContext", "OperationEnv"),
+    "registry.handlers": (
+        "HandlerKind", "HandlerRegistration", "Item", "Once", "ResponseEnvelope", "Stream",
+    ),
+    "registry.registry": ("OperationRegistry",),
+    "registry.spec": ("ErrorSpec", "OperationSpec", "OperationType", "Visibility"),
+    "transport.link": ("ConnectError",),
+    "wire.errors": ("CallError",),
+    "wire.limits": ("Limits",),
+}  # fmt: skip
+
+if not TYPE_CHECKING:  # A type checker should see only the names above.
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"alkcall.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'alkcall' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,3 @@
+from alkcall.cli.main import main
+
+main(prog_name="alkcall")

@@ -1,0 +1,1 @@
+"""Ways out: each adapter turns something foreign into registrations."""

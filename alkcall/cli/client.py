@@ -1,0 +1,150 @@
+"""What the commands that talk to a node share: options, connecting, output and endings."""
+
+from __future__ import annotations
+
+import contextlib
+import difflib
+import os
+import select
+import signal
+import sys
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import attrs
+import click
+import msgspec
+import trio
+
+from alkcall.cli.exits import BAD_USAGE, CALL_FAILED, SIGNALLED, UNREACHABLE, fail
+from alkcall.connection.connection import CallConnection
+from alkcall.graph.client import connect
+from alkcall.registry.life import background
+from alkcall.transport.address import DEFAULT_ADDRESS
+from alkcall.transport.link import ConnectError
+from alkcall.wire.errors import INTERNAL, INVALID_INPUT, NOT_FOUND, PROTOCOL_CODES, CallError
+from alkcall.wire.text import decode_text
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_OPTIONS = (
+    click.option("--token", envvar="ALKCALL_TOKEN", help="A bearer token. Or set ALKCALL_TOKEN."),
+    click.option("--token-file", type=_FILE, help="A file that holds the token."),
+    click.option("--key", envvar="ALKCALL_KEY", type=_FILE, help="This client's key, for TLS."),
+    click.option("--ca", envvar="ALKCALL_CA", type=_FILE, help="The CA to check the server by."),
+    click.option("--allow-plaintext", is_flag=True, help="Dial another machine without TLS."),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON only, errors too."),
+)
+
+
+def client_options(command: F) -> F:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def split_address(words: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """ADDR may be left out. It is told from an operation by a colon before any slash."""
+    if words and ":" in words[0].partition("/")[0]:
+        return words[0], words[1:]
+    return os.environ.get("ALKCALL_ADDRESS") or DEFAULT_ADDRESS, words
+
+
+@attrs.frozen(kw_only=True)
+class Client:
+    address: str
+    token: str | None = attrs.field(repr=False)
+    token_file: Path | None
+    key: Path | None
+    ca: Path | None
+    allow_plaintext: bool
+    as_json: bool
+    reconnect: bool = False
+
+    def run(self, work: Callable[[CallConnection], Awaitable[None]], operation: str = "") -> None:
+        """Do `work` over a connection, and exit with the status that its outcome has."""
+        try:
+            signal_number = trio.run(self._until_signalled, work, operation)
+        except CallError as error:
+            self._fail(CALL_FAILED, error)
+        except ConnectError as exc:
+            self._fail(UNREACHABLE, CallError(INTERNAL, str(exc), retryable=True), str(exc))
+        except BrokenPipeError:
+            return  # Whoever read our output has all that it wanted.
+        except (ValueError, OSError) as exc:
+            self._fail(BAD_USAGE, CallError(INVALID_INPUT, str(exc)), str(exc))
+        if signal_number:
+            sys.exit(SIGNALLED + signal_number)
+
+    def _fail(self, status: int, error: CallError, message: str | None = None) -> None:
+        payload = msgspec.to_builtins(error.to_payload())
+        if message is None and error.details is not None and error.code not in PROTOCOL_CODES:
+            message = f"{error} {msgspec.json.encode(error.details).decode()}"
+        fail(status, message or str(error), payload if self.as_json else None)
+
+    async def _until_signalled(
+        self, work: Callable[[CallConnection], Awaitable[None]], operation: str
+    ) -> int:
+        received = 0
+
+        async def cancel_on_signal(scope: trio.CancelScope) -> None:
+            nonlocal received
+            received = await anext(signals)
+            scope.cancel()
+
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            async with background() as nursery:
+                nursery.start_soon(cancel_on_signal, nursery.cancel_scope)
+                await self._connected(work, operation)
+        return received
+
+    async def _connected(
+        self, work: Callable[[CallConnection], Awaitable[None]], operation: str
+    ) -> None:
+        token = self.token if self.token_file is None else decode_text(self.token_file.read_bytes())
+        async with connect(
+            self.address,
+            token=None if token is None else token.strip(),
+            key=self.key,
+            ca=self.ca,
+            allow_plaintext=self.allow_plaintext,
+            reconnect=self.reconnect,
+        ) as connection:
+            try:
+                await work(connection)
+            except CallError as error:
+                if error.code == NOT_FOUND and not self.as_json:
+                    error.message += await _suggestion(connection, operation.removeprefix("/"))
+                raise
+
+
+async def _suggestion(connection: CallConnection, name: str) -> str:
+    with contextlib.suppress(CallError, TypeError, KeyError):
+        listing = await connection.call("services/list", {}, timeout=2)
+        names = [str(operation["name"]) for operation in listing["operations"]]
+        close = [other for other in names if other.endswith(f"/{name}")]
+        close += difflib.get_close_matches(name, names, 1, 0.7)
+        if close and name not in names:
+            return f"; did you mean {close[0]}?"
+    return ""
+
+
+async def write(data: bytes) -> None:
+    """To standard output, from a thread: a full pipe must not stop the heartbeats."""
+    await trio.to_thread.run_sync(_write_all, data, abandon_on_cancel=True)
+
+
+def _write_all(data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(1, rest) :]
+        except BlockingIOError:  # Another program left the descriptor non-blocking.
+            select.select([], [1], [])
+
+
+async def write_json(value: Any) -> None:
+    text = msgspec.json.encode(value)
+    await write((msgspec.json.format(text) if sys.stdout.isatty() else text) + b"\n")

@@ -1,0 +1,141 @@
+"""`alkcall serve`: a node as a process, with its signals."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import os
+import resource
+import signal
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import attrs
+import click
+import trio
+
+from alkcall.cli.exits import BAD_USAGE, fail
+from alkcall.registry.life import background
+
+if TYPE_CHECKING:
+    from alkcall.node.config import Config
+    from alkcall.node.node import Node
+
+log = logging.getLogger("alkcall.node")
+
+
+@click.command()
+@click.argument("modules", nargs=-1, metavar="[FILE_OR_MODULE]...")
+@click.option(
+    "--config",
+    "file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A TOML configuration.",
+)
+@click.option("--name", metavar="NAME", help="What other nodes call this one.")
+@click.option("--listen", multiple=True, metavar="ADDR", help="Default: 127.0.0.1:7470.")
+@click.option(
+    "--peer", "peers", multiple=True, metavar="ADDR", help="Import and serve all that it offers."
+)
+@click.option("--key", type=click.Path(path_type=Path), metavar="FILE", help="This node's key.")
+@click.option("--demo", is_flag=True, help="Serve the demo's operations too.")
+@click.option("--log-format", type=click.Choice(["text", "json"]))
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
+@click.option("--stop-with-stdin", is_flag=True, hidden=True)
+def serve(
+    modules: tuple[str, ...],
+    file: Path | None,
+    name: str | None,
+    listen: tuple[str, ...],
+    peers: tuple[str, ...],
+    key: Path | None,
+    demo: bool,
+    log_format: str | None,
+    log_level: str | None,
+    stop_with_stdin: bool,
+) -> None:
+    """Serve the `ops` of each file or module.
+
+    SIGHUP reloads the configuration. SIGTERM or Ctrl-C lets running calls finish, and a second
+    one does not.
+    """
+    from alkcall.node.config import ConfigError
+    from alkcall.node.config_file import load_config
+    from alkcall.node.logs import set_up_logging
+
+    sources = (*modules, *(["alkcall.cli.demo_operations"] if demo else []))
+
+    def load() -> Config:
+        config = load_config(file, name=name, listen=listen or None, peers=peers, key=key)
+        return attrs.evolve(config, operations=(*config.operations, *sources))
+
+    try:
+        config = load()
+        set_up_logging(log_format or config.log_format, log_level or config.log_level)
+        _allow_descriptors(config.limits.connections)
+        trio.run(_Daemon(load).run, stop_with_stdin)
+    except ConfigError as exc:
+        if exc.__cause__ is not None:
+            log.debug("cannot start", exc_info=exc.__cause__)
+        fail(BAD_USAGE, str(exc))
+
+
+def _allow_descriptors(connections: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = connections + 1024 if hard == resource.RLIM_INFINITY else min(connections + 1024, hard)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        with contextlib.suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+class _Daemon:
+    def __init__(self, load: Callable[[], Config]) -> None:
+        self._load = load
+        self._node: Node | None = None
+        self._stop = trio.Event()
+        self._scope = trio.CancelScope()
+
+    async def run(self, stop_with_stdin: bool) -> None:
+        from alkcall.node.node import running
+
+        async with background() as nursery:
+            await nursery.start(self._obey_signals)
+            if stop_with_stdin:
+                nursery.start_soon(self._stop_at_end_of_input)
+            with self._scope:
+                async with running(self._load, ()) as self._node:
+                    gc.freeze()  # What start-up made stays, so no collection need look at it.
+                    await self._stop.wait()
+        log.info("stopped")
+
+    async def _obey_signals(self, task_status: trio.TaskStatus[None]) -> None:
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+            task_status.started()
+            async for number in signals:
+                if number == signal.SIGHUP:
+                    self._reload()
+                elif self._node is None or self._stop.is_set():
+                    self._scope.cancel()
+                else:
+                    log.info("draining; signal again to stop at once")
+                    self._stop.set()
+
+    def _reload(self) -> None:
+        from alkcall.node.config import ConfigError
+
+        try:
+            if self._node is not None:
+                self._node.reload()
+        except ConfigError as exc:
+            log.error("not reloaded; nothing has changed", extra={"fields": {"cause": str(exc)}})
+
+    async def _stop_at_end_of_input(self) -> None:
+        """For a parent that may be killed: its end of the pipe closes however it dies."""
+        async with trio.lowlevel.FdStream(os.dup(sys.stdin.fileno())) as pipe:
+            async for _ in pipe:
+                pass
+        self._scope.cancel()

@@ -1,0 +1,182 @@
+"""The calls that this end has made and that have not ended."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from typing import Any
+
+import trio
+
+from alkcall.connection.deadlines import Deadlines
+from alkcall.connection.outbox import Outbox
+from alkcall.registry.buffer import ItemBuffer
+from alkcall.wire import events
+from alkcall.wire.credit import FIRST_WINDOW, ReceiveWindow
+from alkcall.wire.errors import (
+    INVALID_OPERATION_TYPE,
+    SLOW_CONSUMER,
+    CallError,
+    aborted,
+    internal,
+    timed_out,
+)
+from alkcall.wire.events import Response
+from alkcall.wire.limits import Limits
+
+
+class CallEntry:
+    """A query or mutation, waiting for its one answer."""
+
+    __slots__ = ("_map", "done", "error", "id", "output")
+
+    def __init__(self, map_: PendingRequestMap, id_: str) -> None:
+        self._map = map_
+        self.id = id_
+        self.done = trio.Event()
+        self.output: Any = None
+        self.error: CallError | None = None
+
+    def respond(self, response: Response[Any], size: int) -> None:
+        self.output = response.output
+        self._map.end(self.id, None)
+
+    def complete(self) -> None:
+        message = "the operation is a subscription: subscribe to it"
+        self._map.end(self.id, CallError(INVALID_OPERATION_TYPE, message))
+
+    def ended(self, error: CallError | None) -> None:
+        self._map.deadlines.discard(self)
+        self.error = error
+        self.done.set()
+
+    def expire(self) -> None:
+        self._map.abort(self.id, timed_out())
+
+
+class SubscribeEntry:
+    """A subscription. Its buffer outlasts the entry, until the reader has had all of it."""
+
+    __slots__ = ("_asked_at", "_map", "buffer", "id", "window")
+
+    def __init__(self, map_: PendingRequestMap, id_: str) -> None:
+        self._map = map_
+        self.id = id_
+        self._asked_at: float | None = trio.current_time()
+        self.window = ReceiveWindow(map_.first_window, self._asked_at)
+        self.buffer = ItemBuffer(self.window.size // 4, self._consumed)
+
+    def respond(self, response: Response[Any], size: int) -> None:
+        window, map_ = self.window, self._map
+        if window.balance <= 0 or map_.buffered > map_.limits.buffered_bytes:
+            if not self._may_overflow():
+                return
+        elif self._asked_at is not None:
+            map_.round_trip = min(map_.round_trip, trio.current_time() - self._asked_at)
+            self._asked_at = None
+        window.balance -= size
+        map_.buffered += size
+        self.buffer.add(response, size)
+
+    def _may_overflow(self) -> bool:
+        map_, unread = self._map, self.buffer.size
+        if map_.buffered > map_.limits.buffered_bytes and unread >= map_.first_window // 2:
+            self.end_as_slow("buffered_bytes")
+        elif not map_.peer_takes_credit:
+            if unread >= map_.limits.window:
+                map_.overfull.add(self)
+        elif self.window.balance <= 0:
+            map_.abort(self.id, internal(SLOW_CONSUMER, "the other end sent past its credit"))
+        return not self.buffer.ended
+
+    def end_as_slow(self, limit: str) -> None:
+        message = f"the stream's reader is too slow (the limit {limit})"
+        self._map.abort(self.id, internal(SLOW_CONSUMER, message, limit=limit))
+
+    def _consumed(self, size: int) -> None:
+        window, map_ = self.window, self._map
+        map_.buffered -= size
+        if map_.overfull:
+            map_.progress.unpark_all()
+        if self.buffer.ended or not map_.peer_takes_credit:
+            return
+        before = window.size
+        largest = min(map_.limits.window, before + map_.limits.buffered_bytes // 2 - map_.grown)
+        round_trip = 0.0 if map_.round_trip == math.inf else map_.round_trip
+        grant = window.consumed(size, trio.current_time(), round_trip, largest)
+        map_.grown += window.size - before
+        self.buffer.batch_size = window.size // 4
+        if grant:
+            map_.outbox.post(events.CREDIT, self.id, {"bytes": grant})
+
+    def complete(self) -> None:
+        self._map.end(self.id, None)
+
+    def ended(self, error: CallError | None) -> None:
+        self._map.grown -= self.window.size - self._map.first_window
+        self._map.overfull.discard(self)
+        self._map.progress.unpark_all()
+        self.buffer.end(error)
+
+    def leave(self) -> None:
+        """The reader is done, wherever the stream has got to."""
+        self._map.abort(self.id, aborted())
+        self.buffer.discard(aborted())
+
+
+class PendingRequestMap:
+    """An entry leaves the map exactly once, by `end`. Events for any other id are ignored."""
+
+    def __init__(self, outbox: Outbox, deadlines: Deadlines, limits: Limits) -> None:
+        self.outbox = outbox
+        self.deadlines = deadlines
+        self.limits = limits
+        self.entries: dict[str, CallEntry | SubscribeEntry] = {}
+        self.peer_takes_credit = False
+        self.first_window = min(FIRST_WINDOW, limits.window)
+        self.round_trip = math.inf  # The least seen
+        self.buffered = 0
+        self.grown = 0  # By how much all the windows together have
+        self.overfull: set[SubscribeEntry] = set()
+        self.progress = trio.lowlevel.ParkingLot()
+        # `call.aborted` does not say which end made the call, so our ids must not be theirs too.
+        self._ids = map(f"{os.urandom(3).hex()}{{:x}}".format, itertools.count(1))
+
+    def add_call(self, deadline: float) -> CallEntry:
+        entry = CallEntry(self, next(self._ids))
+        self.entries[entry.id] = entry
+        self.deadlines.add(entry, deadline)
+        return entry
+
+    def add_subscription(self) -> SubscribeEntry:
+        entry = SubscribeEntry(self, next(self._ids))
+        self.entries[entry.id] = entry
+        return entry
+
+    def end(self, id_: str, error: CallError | None) -> bool:
+        entry = self.entries.pop(id_, None)
+        if entry is not None:
+            entry.ended(error)
+        return entry is not None
+
+    def abort(self, id_: str, error: CallError) -> None:
+        """End a call from this side, and tell its handler."""
+        if self.end(id_, error):
+            self.outbox.post(events.ABORTED, id_, {})
+
+    async def wait_for_readers(self) -> None:
+        """Hold back a peer that takes no credit, by not reading, while its streams are read."""
+        for entry in list(self.overfull):
+            unread, give_up = entry.buffer.size, trio.current_time() + self.limits.read_stall
+            while entry in self.overfull and entry.buffer.size >= self.limits.window:
+                if entry.buffer.size < unread:
+                    unread, give_up = (
+                        entry.buffer.size,
+                        trio.current_time() + self.limits.read_stall,
+                    )
+                with trio.move_on_at(give_up) as stall:
+                    await self.progress.park()
+                if stall.cancelled_caught:
+                    entry.end_as_slow("read_stall")
+        self.overfull.clear()

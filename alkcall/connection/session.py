@@ -1,0 +1,344 @@
+"""One link at work: its reader, its writer, its timers, and the calls both ways."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Final
+
+import attrs
+import trio
+
+from alkcall.connection.deadlines import Deadlines
+from alkcall.connection.dispatcher import Dispatcher
+from alkcall.connection.heartbeat import Heartbeat
+from alkcall.connection.outbox import CALL_LEVEL, Outbox
+from alkcall.connection.pending import PendingRequestMap, SubscribeEntry
+from alkcall.connection.workers import Workers
+from alkcall.registry.buffer import ItemBuffer
+from alkcall.registry.gate import Gate, Identify
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.link import STREAM_ERRORS, Link
+from alkcall.wire import codec, errors, events
+from alkcall.wire.errors import CallError
+from alkcall.wire.events import Greeting, NodeName, Requested, Responded, Unreadable
+from alkcall.wire.framing import FrameReader
+from alkcall.wire.limits import KIB, MAX_FRAME_SIZE
+from alkcall.wire.values import Binary, Packed, pack
+
+CLOSED_HERE: Final = "this end closed it"
+CLOSED_THERE: Final = "the other end closed it"
+_FAREWELL_TIME: Final = 0.3
+
+
+@attrs.frozen
+class ConnectionStatistics:
+    """All are zero when nothing is going on."""
+
+    pending_calls: int = 0
+    pending_subscriptions: int = 0
+    served_calls: int = 0
+    tasks: int = 0
+    buffered_bytes: int = 0
+
+
+@attrs.frozen
+class Endpoint:
+    """What this end serves, and what it says of itself."""
+
+    registry: OperationRegistry
+    gate: Gate
+    node: NodeName | None = None
+    features: tuple[str, ...] = ()
+
+
+class Session:
+    def __init__(
+        self, link: Link, endpoint: Endpoint, identify: Identify, token: str | None = None
+    ) -> None:
+        self.link = link
+        self.limits = endpoint.gate.limits
+        self.greeting: Greeting | None = None  # None for a base peer, once `settle` has returned
+        self.ending = trio.Event()  # No new call may start: it has closed, or said that it will.
+        self.closed = trio.Event()
+        self.close_reason = ""
+        self._endpoint = endpoint
+        self._identify = identify
+        self._token = token
+        self._outbox = Outbox()
+        self._deadlines = Deadlines()
+        self._frames = FrameReader(self.limits.frame_size)
+        self._pending = PendingRequestMap(self._outbox, self._deadlines, self.limits)
+        self._scope = trio.CancelScope()
+        self._greeted_at: float | None = None
+        self._heard = False
+        self._listening = True
+
+    async def run(
+        self, *, dialled: bool, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    ) -> None:
+        """Returns when the link has closed and every handler that it started has unwound."""
+        with self._scope:
+            async with trio.open_nursery() as self._nursery:
+                endpoint = self._endpoint
+                self._workers = Workers(self._nursery)
+                self._dispatcher = Dispatcher(
+                    endpoint.registry, endpoint.gate, self._identify,
+                    self._outbox, self._deadlines, self._workers,
+                )  # fmt: skip
+                self._watchdog = trio.CancelScope()
+                try:
+                    if dialled:
+                        self._greet()
+                    if self.link.pinged:
+                        self._nursery.start_soon(self._keep_alive, self._watchdog)
+                    self._nursery.start_soon(self._until_broken, self._outbox.run, self.link.stream)
+                    self._nursery.start_soon(self._deadlines.run)
+                    task_status.started()
+                    await self._until_broken(self._read)
+                finally:
+                    self.close(CLOSED_HERE)
+                    self._dispatcher.close()
+
+    async def _until_broken(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
+        try:
+            await work(*arguments)
+        except STREAM_ERRORS as exc:
+            self.close(str(exc) or "the link broke")
+
+    def close(self, reason: str) -> None:
+        """Close at once. Our calls fail, and theirs are aborted."""
+        if self.closed.is_set():
+            return
+        self.close_reason = reason
+        self.ending.set()
+        self.closed.set()
+        self._outbox.close()
+        for id_ in list(self._pending.entries):
+            self._pending.end(id_, errors.connection_closed())
+        self.link.carrier.close()
+        self._scope.cancel()
+
+    async def finish(self, *, linger: bool) -> None:
+        """Send what is queued, and close. Closing on unread bytes resets the link, which can
+        destroy those last frames, so `linger` lets the other end close first."""
+        with trio.move_on_after(_FAREWELL_TIME), suppress(*STREAM_ERRORS):
+            await self._outbox.wait_below(1)
+            if not self.closed.is_set():
+                await self.link.stream.send_eof()
+            if linger:
+                await self.closed.wait()
+        self.close(CLOSED_HERE)
+
+    def statistics(self) -> ConnectionStatistics:
+        entries = self._pending.entries.values()
+        subscriptions = sum(isinstance(entry, SubscribeEntry) for entry in entries)
+        held = self._pending.buffered + self._dispatcher.input_bytes
+        return ConnectionStatistics(
+            pending_calls=len(entries) - subscriptions,
+            pending_subscriptions=subscriptions,
+            served_calls=self._dispatcher.running,
+            tasks=self._workers.count,
+            buffered_bytes=held + self._outbox.size + self._frames.buffered,
+        )
+
+    # Calling
+
+    async def call(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed:
+        """`payload` holds `operationId` and any routing; the rest of the request is added here."""
+        if self._must_wait(input):
+            with trio.move_on_at(deadline):
+                await self._wait_to_send(input)
+        self._check_open()
+        return await self._exchange(payload, input, deadline)
+
+    async def _exchange(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed:
+        left = deadline - trio.current_time()
+        if left <= 0 or trio.current_effective_deadline() == -math.inf:
+            await trio.lowlevel.checkpoint()  # A call that is cancelled already is not sent.
+            raise errors.timed_out()
+        payload["expect"] = "once"
+        # Rounded up, so that the caller's own timer is the first to fire and abort the tree.
+        payload["timeout_ms"] = math.ceil(min(left * 1000, 2**53))
+        entry = self._pending.add_call(deadline)
+        self._request(entry.id, payload, input)
+        try:
+            await entry.done.wait()
+        except BaseException:
+            self._pending.abort(entry.id, errors.aborted())
+            raise
+        if entry.error is not None:
+            raise entry.error
+        return entry.output  # type: ignore[no-any-return]
+
+    @asynccontextmanager
+    async def subscribing(
+        self, payload: dict[str, Any], input: Packed
+    ) -> AsyncIterator[ItemBuffer]:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        if self._must_wait(input):
+            await self._wait_to_send(input)
+        self._check_open()
+        if self._pending.buffered > self.limits.buffered_bytes:
+            raise errors.overloaded("buffered_bytes", self.limits.buffered_bytes)
+        entry = self._pending.add_subscription()
+        payload["expect"] = "stream"
+        payload["window"] = entry.window.size
+        self._request(entry.id, payload, input)
+        try:
+            yield entry.buffer
+        finally:
+            entry.leave()
+
+    def _must_wait(self, input: Packed) -> bool:
+        return self._outbox.size >= CALL_LEVEL or (not self._heard and type(input) is Binary)
+
+    async def _wait_to_send(self, input: Packed) -> None:
+        if type(input) is Binary:
+            await self.settle()  # Whether bytes can stay bytes depends on the hello.
+        await self._outbox.wait_below(CALL_LEVEL)
+
+    def _check_open(self) -> None:
+        if self.closed.is_set():
+            raise errors.turned_away(errors.CONNECTION_CLOSED, "connection closed")
+        if self.ending.is_set():
+            raise errors.turned_away(errors.SHUTTING_DOWN, "the node is shutting down")
+
+    def _request(self, id_: str, payload: dict[str, Any], input: Packed) -> None:
+        if self._token is not None:
+            payload["auth_token"] = self._token
+        try:
+            self._outbox.post_with(events.REQUESTED, id_, payload, "input", input)
+        except BaseException:
+            self._pending.end(id_, errors.aborted())
+            raise
+
+    async def settle(self) -> None:
+        """Return once it is known whether the other end says hello, which would come first."""
+        if not self._heard:
+            await self._round_trip()
+
+    async def _round_trip(self) -> None:
+        """Any request will do, even a refused one, and every peer answers this one."""
+        if not self.closed.is_set():
+            with suppress(CallError):
+                await self._exchange(
+                    {"operationId": "/services/schema"},
+                    pack({"name": "services/list"}),
+                    trio.current_time() + self.limits.deadline,
+                )
+
+    async def announce_closing(self) -> None:
+        """Return when every request sent before the other end heard this has arrived."""
+        if self.greeting is not None:
+            self._outbox.post(events.CLOSING, "", {})
+            await self._round_trip()
+
+    # Receiving
+
+    async def _read(self) -> None:
+        receive, feed = self.link.stream.receive_some, self._frames.feed
+        while data := await receive():
+            self._handle(feed(data))  # type: ignore[arg-type]
+            del data
+            if self._pending.overfull or self._outbox.size > self.limits.buffered_bytes:
+                self._listening = False
+                await self._pending.wait_for_readers()
+                # It asks and does not read the answers: even refusals would pile up.
+                await self._outbox.wait_below(self.limits.buffered_bytes + 1)
+                self._listening = True
+        self.close(CLOSED_THERE)
+
+    def _handle(self, frames: list[Any]) -> None:
+        entries, decode, nesting = self._pending.entries, codec.decode, self.limits.nesting
+        for frame in frames:
+            event = decode(frame, nesting)
+            kind = type(event)
+            if kind is Responded:
+                entry = entries.get(event.id)
+                if entry is not None:
+                    entry.respond(event.payload, len(frame))
+            elif kind is Requested:
+                self._dispatcher.dispatch(event.id, event.payload, len(frame))
+            elif event is not None:
+                self._handle_other(event)
+                if self.closed.is_set():
+                    return
+        if frames:
+            self._heard = True
+
+    def _handle_other(self, event: Any) -> None:
+        match event:
+            case events.Credited():
+                self._dispatcher.credit(event.id, event.payload.bytes)
+            case events.Completed() if event.id in self._pending.entries:
+                self._pending.entries[event.id].complete()
+            case events.Errored():
+                self._pending.end(event.id, event.payload.to_error())
+            case events.Aborted():
+                self._dispatcher.abort(event.id)
+                self._pending.end(event.id, errors.aborted())
+            case events.Hello() if self.greeting is None:
+                self._on_hello(event.payload)
+            case events.Closing():
+                self.ending.set()
+            case Unreadable():
+                self._on_unreadable(event)
+
+    def _on_unreadable(self, frame: Unreadable) -> None:
+        if frame.limit is not None:
+            error = errors.too_large("a frame", frame.limit, getattr(self.limits, frame.limit))
+        else:
+            code = errors.INVALID_INPUT if frame.type == events.REQUESTED else errors.INTERNAL
+            error = CallError(code, frame.problem)
+        if frame.id is None or frame.type is None or frame.type.startswith("link."):
+            self.close(error.message)
+        elif frame.type in (events.RESPONDED, events.COMPLETED, events.ERROR):
+            self._pending.abort(frame.id, error)
+        elif frame.type in (events.REQUESTED, events.CREDIT, events.ABORTED):
+            self._dispatcher.reject(frame.id, error, new=frame.type == events.REQUESTED)
+
+    # The link's own events
+
+    def _greet(self) -> None:
+        self._greeted_at = trio.current_time()
+        hello: dict[str, Any] = {
+            "version": events.VERSION,
+            "codecs": ["json", "cbor"],
+            "features": self._endpoint.features,
+            "heartbeat": self.limits.heartbeat,
+            "limits": {"frame_size": self.limits.frame_size},
+        }
+        if self._endpoint.node is not None:
+            hello["node"] = self._endpoint.node
+        self._outbox.post(events.HELLO, "", hello)
+
+    def _on_hello(self, greeting: Greeting) -> None:
+        self.greeting = greeting
+        self._pending.peer_takes_credit = True
+        self._outbox.use_cbor = "cbor" in greeting.codecs
+        frame_size = greeting.limits.get("frame_size")
+        if isinstance(frame_size, int):
+            self._outbox.frame_size = max(KIB, min(frame_size, MAX_FRAME_SIZE))
+        if self._greeted_at is None:
+            self._greet()
+        else:
+            self._pending.round_trip = trio.current_time() - self._greeted_at
+        if self._endpoint.gate.draining:
+            self._outbox.post(events.CLOSING, "", {})
+        self._watchdog.cancel()
+        self._watchdog = trio.CancelScope()
+        self._nursery.start_soon(self._keep_alive, self._watchdog)
+
+    async def _keep_alive(self, scope: trio.CancelScope) -> None:
+        greeting, heartbeat = self.greeting, self.limits.heartbeat
+        beat = Heartbeat(heartbeat, greeting.heartbeat if greeting else None)
+        # A hello without a heartbeat makes no promise to send any.
+        watched = self.link.pinged or (greeting is not None and greeting.heartbeat is not None)
+        with scope:
+            while not beat.is_dead(self.link.carrier.received, self._listening and watched):
+                if beat.should_send(self._outbox.sends) and greeting is not None:
+                    self._outbox.post(events.ALIVE, "", {})
+                await trio.sleep(beat.tick)
+            self.close(f"nothing was heard for three heartbeats of {heartbeat:g} s")

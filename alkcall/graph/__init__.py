@@ -1,0 +1,1 @@
+"""Other nodes' operations: importing them, routing to them, and surviving their loss."""

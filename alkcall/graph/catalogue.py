@@ -1,0 +1,174 @@
+"""What a node tells of the graph: `services/watch`, `services/texts` and `services/list-peers`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import AsyncIterator
+from typing import Any, Final
+
+import trio
+
+from alkcall.graph.graph import Changes, Graph
+from alkcall.graph.offers import Entry, Offer
+from alkcall.graph.routes import Route
+from alkcall.registry import spine
+from alkcall.registry.access import Identity
+from alkcall.registry.context import OperationContext
+from alkcall.registry.discovery import built_in
+from alkcall.registry.handlers import HandlerRegistration, Once, Stream
+from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.wire.errors import SHUTTING_DOWN, internal
+
+WATCH_FEATURE: Final = "watch"
+
+_WATCH: Final = OperationSpec(
+    "services/watch",
+    OperationType.SUBSCRIPTION,
+    {"type": "object", "properties": {"node": {"type": "string"}, "brief": {"type": "boolean"}}},
+    {"type": "object", "properties": {"routes": {"type": "object"}}},
+    description="The catalogue with its routes, and then its changes.",
+)
+_TEXTS: Final = OperationSpec(
+    "services/texts",
+    OperationType.SUBSCRIPTION,
+    {
+        "type": "object",
+        "properties": {"digests": {"type": "array", "items": {"type": "string"}}},
+        "required": ["digests"],
+    },
+    {"type": "string"},
+    description="The offers and schemas that a watch names by digest.",
+)
+_LIST_PEERS: Final = OperationSpec(
+    "services/list-peers",
+    OperationType.QUERY,
+    {"type": "object"},
+    {"type": "object", "properties": {"peers": {"type": "array"}}},
+    description="The operations that you may call, by the node that serves them.",
+)
+
+
+class Catalogue:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def registrations(self) -> list[HandlerRegistration]:
+        return [
+            built_in(_WATCH, Stream(self._watch)),
+            built_in(_TEXTS, Stream(self._texts)),
+            built_in(_LIST_PEERS, Once(self._list_peers)),
+        ]
+
+    def _told(self, origin: str, identity: Identity | None) -> list[tuple[Route[Offer], Offer]]:
+        """The routes that this node tells, each with as much of its offer as the caller may see."""
+        graph = self._graph
+        own = origin == graph.node.id
+        routes = [Route((), graph.local, graph.node.name)] if own else graph.table.told(origin)
+        shown = [(route, self._shown(route.offer, identity, own)) for route in routes]
+        return [(route, offer) for route, offer in shown if offer.entries]
+
+    def _shown(self, offer: Offer, identity: Identity | None, own: bool) -> Offer:
+        graph = self._graph
+
+        def show(entry: Entry) -> Entry | None:
+            if entry.spec.access_control.refusal(identity) is not None:
+                return None
+            return entry if own or not self._would_shadow(entry.spec) else None
+
+        return graph.store.variant(offer, (identity, own, graph.local_version), show)
+
+    def _would_shadow(self, spec: OperationSpec) -> bool:
+        """A local namesake is nearer and so wins, unless some caller would get only the import."""
+        local = self._graph.registry._local.get(spec.name)
+        return local is not None and (
+            local.spec.visibility is not spec.visibility
+            or local.spec.op_type is not spec.op_type
+            or local.spec.access_control != spec.access_control
+        )
+
+    async def _watch(self, input: dict[str, Any], ctx: OperationContext) -> AsyncIterator[Any]:
+        graph = self._graph
+        graph.refresh_local()
+        changes = Changes([graph.node.id, *graph.table.told_origins()])
+        sent: dict[str, list[dict[str, Any]]] = {}
+        snapshot = True
+        graph.watchers.add(changes)
+        try:
+            while not graph.closing:
+                origins, changes.origins, changes.arrived = changes.origins, set(), trio.Event()
+                news = {}
+                for origin in origins:
+                    routes = self._describe(origin, input, ctx.identity)
+                    if routes != sent.pop(origin, []):
+                        news[origin] = routes
+                    if routes:
+                        sent[origin] = routes
+                if news or snapshot:
+                    yield {"snapshot": snapshot, "routes": news}
+                snapshot = False
+                await changes.arrived.wait()
+        finally:
+            graph.watchers.discard(changes)
+        raise internal(SHUTTING_DOWN, "the node is shutting down")
+
+    def _describe(
+        self, origin: str, input: dict[str, Any], identity: Identity | None
+    ) -> list[dict[str, Any]]:
+        routes = []
+        for route, offer in self._told(origin, identity):
+            if input.get("node") not in route.path:
+                path = (self._graph.node.id, *route.path)
+                routes.append(
+                    {"name": route.label, "path": path, "offer": offer.digest, "held": route.held}
+                )
+                if not input.get("brief"):
+                    routes[-1]["operations"] = [e.spec.summary() for e in offer.entries.values()]
+        return routes
+
+    async def _texts(self, input: dict[str, Any], ctx: OperationContext) -> AsyncIterator[str]:
+        graph = self._graph
+        wanted = set(input["digests"])
+        for origin in [graph.node.id, *graph.table.told_origins()]:
+            for _, offer in self._told(origin, ctx.identity):
+                texts = {d: offer.schemas[d].text for d in wanted & offer.schemas.keys()}
+                if offer.digest in wanted:
+                    texts[offer.digest] = offer.text
+                wanted -= texts.keys()
+                for text in texts.values():
+                    yield text.decode()
+            if not wanted:
+                return
+
+    async def _list_peers(self, _: Any, ctx: OperationContext) -> Any:
+        graph = self._graph
+        outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
+        own = [spec.summary() for spec in graph.registry.specs() if spine.admits(spec, outside)]
+        local = {"peer_id": "local", "name": graph.node.name, "node": graph.node.id, "paths": []}
+        peers = [peer for origin in graph.table.origins() if (peer := self._peer(origin, outside))]
+        peers.sort(key=lambda peer: (len(peer["paths"][0]), peer["name"], peer["node"]))
+        namesakes = Counter(["local", graph.node.name, *(peer["name"] for peer in peers)])
+        types: dict[str, dict[str, list[str]]] = {}
+        for peer in peers:
+            peer["peer_id"] = peer["name"] if namesakes[peer["name"]] == 1 else peer["node"]
+            for operation in peer["operations"]:
+                by_type = types.setdefault(operation["name"], {})
+                by_type.setdefault(operation["op_type"], []).append(peer["peer_id"])
+        conflicts = [{"name": name, "types": t} for name, t in sorted(types.items()) if len(t) > 1]
+        return {"peers": [{**local, "operations": own}, *peers], "conflicts": conflicts}
+
+    def _peer(self, origin: str, ctx: OperationContext) -> dict[str, Any] | None:
+        routes = sorted((r for _, r in self._graph.table.routes(origin)), key=lambda r: len(r.path))
+        visible = {
+            offer: [entry.spec for entry in offer.entries.values() if spine.admits(entry.spec, ctx)]
+            for offer in {route.offer for route in routes}
+        }
+        routes = [route for route in routes if visible[route.offer]]
+        if not routes:
+            return None
+        specs = {spec.name: spec for route in routes for spec in visible.pop(route.offer, ())}
+        return {
+            "name": routes[0].label,
+            "node": origin,
+            "paths": sorted({route.path for route in routes}, key=lambda path: (len(path), path)),
+            "operations": [specs[name].summary() for name in sorted(specs)],
+        }

@@ -1,0 +1,274 @@
+"""Keeps one neighbour's routes in the graph up to date. All that it reads is untrusted."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections import Counter
+from typing import Annotated, Any, Final
+
+import msgspec
+import trio
+
+from alkcall.connection.connection import CallConnection
+from alkcall.graph.catalogue import WATCH_FEATURE
+from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_specs
+from alkcall.graph.graph import Graph, Neighbour
+from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
+from alkcall.graph.routes import Route
+from alkcall.registry.life import background
+from alkcall.registry.spec import OperationSpec
+from alkcall.wire.errors import CONNECTION_CLOSED, SHUTTING_DOWN, CallError, clip
+from alkcall.wire.events import Label
+
+log = logging.getLogger("alkcall.graph")
+
+_FIRST_RETRY: Final = 0.2
+_LAST_RETRY: Final = 30.0
+# How long to leave a fetch to the neighbour that began it, who may be slow on purpose.
+_SHARED_FETCH_TIME: Final = 2.0
+_ROUTES_PER_ORIGIN: Final = 256
+
+
+class _ToldRoute(msgspec.Struct, frozen=True):
+    name: Label
+    path: Annotated[tuple[Label, ...], msgspec.Meta(min_length=1, max_length=255)]
+    offer: Annotated[str, msgspec.Meta(max_length=64)]
+    held: bool = False
+
+
+class _Update(msgspec.Struct):
+    routes: dict[Label, Annotated[list[_ToldRoute], msgspec.Meta(max_length=_ROUTES_PER_ORIGIN)]]
+
+
+async def follow(graph: Graph, neighbour: Neighbour) -> None:
+    """Runs until the link is ending. The neighbour's routes go when this does."""
+    async with background() as nursery:
+        nursery.start_soon(_follow_with_retries, graph, neighbour)
+        await neighbour.session.ending.wait()
+
+
+async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
+    session, delay, last_cause = neighbour.session, _FIRST_RETRY, None
+    await session.settle()
+    while True:
+        greeting = session.greeting
+        try:
+            if greeting and greeting.node and WATCH_FEATURE in greeting.features:
+                await _Watch(graph, neighbour, greeting.node.id).run()
+            else:
+                await _poll(graph, neighbour)
+        except (CallError, ValueError) as exc:
+            leaving = isinstance(exc, CallError) and exc.reason in (
+                CONNECTION_CLOSED,
+                SHUTTING_DOWN,
+            )
+            if not leaving and str(exc) != last_cause:
+                last_cause = str(exc)
+                fields = {"peer": neighbour.name, "cause": clip(last_cause)}
+                log.warning("cannot read the peer's catalogue", extra={"fields": fields})
+        await trio.sleep(delay)
+        delay = min(2 * delay, _LAST_RETRY)
+
+
+async def _poll(graph: Graph, neighbour: Neighbour) -> None:
+    """A peer that cannot be watched is listed again at every heartbeat."""
+    connection, greeting = CallConnection(neighbour.session), neighbour.session.greeting
+    node = greeting.node if greeting else None
+    origin = node.id if node else f"{neighbour.name[:64]}~{os.urandom(4).hex()}"
+    known = None
+    try:
+        while True:
+            names = await read_names(connection, neighbour.rules.allows)
+            if names != known:
+                offer = graph.store.offer(
+                    map(graph.store.entry, await read_specs(connection, names))
+                )
+                graph.learn(neighbour, origin, [Route((origin,), offer, neighbour.name)])
+                known = names
+            await trio.sleep(graph.limits.heartbeat)
+    finally:
+        graph.learn(neighbour, origin, ())
+
+
+class _Watch:
+    """Routes are read in one task and their offers fetched in another, so bad news never waits."""
+
+    def __init__(self, graph: Graph, neighbour: Neighbour, peer_id: str) -> None:
+        self._graph = graph
+        self._neighbour = neighbour
+        self._peer_id = peer_id
+        self._connection = CallConnection(neighbour.session)
+        self._routes: dict[str, list[_ToldRoute]] = {}
+        self._steps = 0  # In all the paths together
+        self._uses: Counter[str] = Counter()  # Routes, by the digest of their offer
+        self._offers: dict[str, Offer] = {}
+        self._operations = self._bytes = 0
+        self._schema_uses: Counter[Schema] = Counter()
+        self._waiting: set[str] = set()  # Origins with an offer that is not here yet
+        self._wanted = trio.Event()
+        self._failure: Exception | None = None
+
+    async def run(self) -> None:
+        try:
+            async with background() as nursery:
+                nursery.start_soon(self._fetch_missing, nursery.cancel_scope)
+                request = {"node": self._graph.node.id, "brief": True}
+                async with self._connection.subscribe("services/watch", request) as updates:
+                    async for update in updates:
+                        self._update(msgspec.convert(update, _Update))
+        finally:
+            for origin in self._routes:
+                self._graph.learn(self._neighbour, origin, ())
+        if self._failure is not None:
+            raise self._failure
+
+    def _update(self, update: _Update) -> None:
+        unused = set()
+        for origin, routes in update.routes.items():
+            if any(r.path[0] != self._peer_id or r.path[-1] != origin for r in routes):
+                raise ValueError("a path does not lead from the peer to its origin")
+            for route in self._routes.pop(origin, ()):
+                self._uses[route.offer] -= 1
+                self._steps -= len(route.path)
+                unused.add(route.offer)
+            if routes:
+                self._routes[origin] = routes
+            for route in routes:
+                self._uses[route.offer] += 1
+                self._steps += len(route.path)
+        for digest in unused:
+            if not self._uses[digest]:
+                del self._uses[digest]
+                self._count(self._offers.pop(digest, None), -1)
+        self._check_limits()
+        for origin in update.routes:
+            self._install(origin)
+
+    def _count(self, offer: Offer | None, sign: int) -> None:
+        if offer is not None:
+            self._operations += sign * len(offer.entries)
+            self._bytes += sign * len(offer.text)
+            for schema in offer.schemas.values():
+                before = self._schema_uses.pop(schema, 0)
+                if before + sign:
+                    self._schema_uses[schema] = before + sign
+                if not before or not before + sign:
+                    self._bytes += sign * len(schema.text)
+
+    def _check_limits(self, arriving: int = 0) -> None:
+        limits = self._graph.limits
+        if max(self._operations, len(self._routes)) > limits.catalogue_operations:
+            raise past_catalogue_limit("catalogue_operations", limits)
+        if self._bytes + 128 * self._steps + arriving > limits.catalogue_bytes:
+            raise past_catalogue_limit("catalogue_bytes", limits)
+
+    def _keep(self, digest: str, offer: Offer) -> None:
+        if digest in self._uses and digest not in self._offers:
+            self._offers[digest] = offer
+            self._count(offer, 1)
+            self._check_limits()
+
+    def _install(self, origin: str) -> None:
+        """An origin keeps its old routes until the offers of its new ones are all here."""
+        told = self._routes.get(origin, [])
+        for route in told:
+            if route.offer not in self._offers and (
+                known := self._graph.store.offers.get(route.offer)
+            ):
+                self._keep(route.offer, known)
+        if any(route.offer not in self._offers for route in told):
+            self._waiting.add(origin)
+            self._wanted.set()
+            return
+        self._waiting.discard(origin)
+        own_name = self._neighbour.name  # What the operator calls it counts, not what it says.
+        routes = [
+            Route(r.path, self._offers[r.offer], own_name if len(r.path) == 1 else r.name, r.held)
+            for r in told
+        ]
+        self._graph.learn(self._neighbour, origin, routes)
+
+    async def _fetch_missing(self, watch: trio.CancelScope) -> None:
+        try:
+            while True:
+                await self._wanted.wait()
+                self._wanted = trio.Event()
+                await self._fetch_once()
+        except (CallError, ValueError) as exc:
+            self._failure = exc
+            watch.cancel()
+
+    async def _fetch_once(self) -> None:
+        fetching = self._graph.fetching
+        with trio.move_on_after(_SHARED_FETCH_TIME):
+            while others := [fetching[digest] for digest in self._missing() if digest in fetching]:
+                await others[0].wait()
+        missing, done = self._missing(), trio.Event()
+        ours = missing - fetching.keys()
+        fetching.update(dict.fromkeys(ours, done))
+        try:
+            await self._fetch_offers(missing)
+        finally:
+            done.set()
+            for digest in ours:
+                del fetching[digest]
+        if missing & self._missing():
+            await trio.sleep(_FIRST_RETRY)  # It was withdrawn as we asked, and word is on its way.
+
+    def _missing(self) -> set[str]:
+        for origin in list(self._waiting):
+            self._install(origin)
+        routes = (route for origin in self._waiting for route in self._routes[origin])
+        return {route.offer for route in routes} - self._offers.keys()
+
+    async def _fetch_offers(self, digests: set[str]) -> None:
+        store, nesting = self._graph.store, self._graph.limits.nesting
+        offers = {
+            digest: msgspec.convert(parse_text(text, nesting), list[dict[str, Any]])
+            for digest, text in (await self._texts(digests)).items()
+        }
+        if sum(map(len, offers.values())) > self._graph.limits.catalogue_operations:
+            raise past_catalogue_limit("catalogue_operations", self._graph.limits)
+        named = {
+            str(e.get(key)) for entries in offers.values() for e in entries for key in SCHEMA_KEYS
+        }
+        schemas: dict[str, Schema | None] = {d: s for d in named if (s := store.schemas.get(d))}
+        for digest, text in (await self._texts(named - schemas.keys())).items():
+            try:
+                schemas[digest] = store.schema(text, parse_text(text, nesting))
+            except ValueError:
+                schemas[digest] = None  # Costs only the operations that use it
+        for digest, entries in offers.items():
+            if all(str(entry.get(key)) in schemas for entry in entries for key in SCHEMA_KEYS):
+                self._keep(
+                    digest, store.offer(e for d in entries if (e := self._entry(d, schemas)))
+                )
+                await trio.lowlevel.checkpoint()
+
+    async def _texts(self, digests: set[str]) -> dict[str, bytes]:
+        texts: dict[str, bytes] = {}
+        if digests:
+            size = 0
+            async with self._connection.subscribe("services/texts", {"digests": digests}) as items:
+                async for item in items:
+                    text = str(item).encode()
+                    size += len(text) + 1
+                    self._check_limits(size)
+                    if (digest := digest_of(text)) not in digests:
+                        raise ValueError("a text does not match its digest")
+                    texts[digest] = text
+        return texts
+
+    def _entry(self, described: dict[str, Any], known: dict[str, Schema | None]) -> Entry | None:
+        schemas = {key: schema for key in SCHEMA_KEYS if (schema := known[str(described.get(key))])}
+        try:
+            if len(schemas) < len(SCHEMA_KEYS):
+                raise ValueError("a schema is not JSON, or is nested too deeply")
+            spec = OperationSpec.from_wire(described | {key: s.value for key, s in schemas.items()})
+        except ValueError as exc:
+            name = clip(str(described.get("name")))
+            fields = {"peer": self._neighbour.name, "operation": name, "cause": clip(str(exc))}
+            log.warning("operation not imported", extra={"fields": fields})
+            return None
+        return Entry(spec, tuple(schemas.values()))

@@ -1,0 +1,139 @@
+"""`from_call`: another node's operations as handlers of this one."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import AsyncIterator, Callable, Iterable
+from typing import Any, Final
+
+import attrs
+import msgspec
+import trio
+
+from alkcall.connection.connection import CallConnection, Caller
+from alkcall.graph.offers import ImportRules
+from alkcall.registry.context import OperationContext
+from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.registry.schemas import SchemaCheck
+from alkcall.registry.spec import OperationSpec, Visibility
+from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, CallError, clip
+from alkcall.wire.limits import Limits
+from alkcall.wire.values import Packed, pack
+
+log = logging.getLogger("alkcall.graph")
+
+_SCHEMAS_AT_ONCE: Final = 16
+
+
+def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
+    """A forwarder calls as itself. It names its own caller, but only as information."""
+    payload: dict[str, Any] = {"operationId": "/" + name}
+    if ctx.identity is not None:
+        payload["forwarded_for"] = ctx.identity.to_wire()
+    if ctx.resume_from is not None:
+        payload["resume_from"] = ctx.resume_from
+    return payload
+
+
+async def from_call(
+    connection: CallConnection,
+    *,
+    only: Iterable[str] = ("*",),
+    prefix: str = "",
+    export: bool = False,
+) -> list[HandlerRegistration]:
+    """Forwarding registrations for what the other end offers now, to `register` here.
+
+    `only` holds names or patterns such as `"llm/*"`, and `prefix` becomes a first segment of each
+    name. They are Internal unless `export` is true, and keep their own access rules either way.
+    """
+    specs = await read_specs(connection, await read_names(connection, ImportRules(only).allows))
+    visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
+    prefix = prefix.strip("/") + "/" if prefix else ""
+    return [
+        _registration(
+            connection._caller,
+            spec.name,
+            attrs.evolve(spec, name=prefix + spec.name, visibility=visibility),
+        )
+        for spec in specs
+    ]
+
+
+def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
+    async def once(input: Any, ctx: OperationContext) -> Packed:
+        assert ctx.deadline is not None
+        return await caller.call(request_for(name, ctx), pack(input), ctx.deadline)
+
+    async def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
+        async with caller.subscribing(request_for(name, ctx), pack(input)) as buffer:
+            while batch := await buffer.take():
+                for item in batch:
+                    yield item
+
+    return HandlerRegistration(
+        spec,
+        Stream(stream) if spec.streams else Once(once),
+        provenance=Provenance.FROM_CALL,
+        check_input=SchemaCheck(spec.name, spec.input_schema),
+    )
+
+
+class _Listed(msgspec.Struct):
+    name: str
+
+
+class _Listing(msgspec.Struct):
+    operations: list[_Listed]
+
+
+async def read_names(connection: CallConnection, wanted: Callable[[str], bool]) -> list[str]:
+    try:
+        listing = msgspec.convert(await connection.call("services/list", {}), _Listing)
+    except msgspec.ValidationError as exc:
+        raise CallError(INTERNAL, f"the peer's services/list is malformed: {exc}") from None
+    names = sorted({listed.name.removeprefix("/") for listed in listing.operations})
+    return [name for name in names if wanted(name)]
+
+
+def past_catalogue_limit(limit: str, limits: Limits) -> CallError:
+    return CallError(
+        INTERNAL, f"the peer's catalogue is past the limit {limit} of {getattr(limits, limit)}"
+    )
+
+
+async def read_specs(connection: CallConnection, names: list[str]) -> list[OperationSpec]:
+    """An operation that cannot be described is logged and left out; the others still load."""
+    limits = connection._caller.limits
+    if len(names) > limits.catalogue_operations:
+        raise past_catalogue_limit("catalogue_operations", limits)
+    specs: dict[str, OperationSpec] = {}
+    remaining, size = iter(names), 0
+    failure: CallError | None = None
+
+    async def read_some() -> None:
+        nonlocal failure, size
+        for name in remaining:
+            try:
+                described = await connection.call("services/schema", {"name": name})
+                size += len(pack(described))
+                specs[name] = attrs.evolve(OperationSpec.from_wire(described), name=name)
+            except (CallError, ValueError) as exc:
+                if isinstance(exc, CallError) and (
+                    exc.retryable or exc.reason == CONNECTION_CLOSED
+                ):
+                    failure = exc
+                else:
+                    fields = {"operation": clip(name), "cause": clip(str(exc))}
+                    log.warning("operation not imported", extra={"fields": fields})
+            if size > limits.catalogue_bytes:
+                failure = past_catalogue_limit("catalogue_bytes", limits)
+            if failure is not None:
+                return
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(_SCHEMAS_AT_ONCE):
+            nursery.start_soon(read_some)
+    if failure is not None:
+        raise failure
+    return [specs[name] for name in names if name in specs]

@@ -1,0 +1,173 @@
+"""Which routes a node knows, which it tells its neighbours, and which a call takes.
+
+This is a path-vector protocol, as pure state: no I/O, and time is an argument.
+
+A route is a path to an *origin* and the *offer*, a set of operations, that can be had that way.
+A node drops any path that passes through itself, so no route loops, and tells only its shortest.
+
+When an origin dies, its neighbours' spare routes all lead through each other, and telling them
+would walk through ever longer dead paths. So good news goes at once and bad news waits: a node
+whose route got worse tells the old one as *held*. A held route may carry calls but is never built
+upon, so the dead paths drain away. After `hold_time` the node tells what is really left.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, Final, Generic, Protocol, TypeVar
+
+import attrs
+
+HOLD_TIME: Final = 0.25
+
+
+class OfferLike(Hashable, Protocol):
+    def __ge__(self, other: Any, /) -> bool:
+        """Whether this gives every caller all that `other` does."""
+
+
+O = TypeVar("O", bound=OfferLike)  # noqa: E741
+T = TypeVar("T")
+
+
+@attrs.frozen
+class Route(Generic[O]):
+    path: tuple[str, ...]  # Node ids, from the neighbour to the origin
+    offer: O
+    label: str = ""  # The origin's name
+    held: bool = False
+    onward: bool = True  # Whether it may be told to others
+
+
+@attrs.frozen
+class _Told(Generic[O]):
+    route: Route[O]
+    held_until: float | None = None
+
+
+class RouteTable(Generic[O]):
+    def __init__(self, node: str, hops: int, hold_time: float = HOLD_TIME) -> None:
+        self.node = node
+        self.hops = hops
+        self._hold_time = hold_time
+        self._learned: dict[str, dict[Hashable, tuple[Route[O], ...]]] = {}  # Origin, then link
+        self._told: dict[str, dict[O, _Told[O]]] = {}
+        self._stale: set[str] = set()
+        self._timers: dict[str, float] = {}
+
+    def learn(self, link: Hashable, origin: str, routes: Iterable[Route[O]]) -> bool:
+        """Replace all that `link` has said of `origin`. Returns whether anything changed."""
+        usable = tuple(r for r in routes if self.node not in r.path and len(r.path) <= self.hops)
+        by_link = self._learned.get(origin, {})
+        if usable == by_link.get(link, ()):
+            return False
+        if usable:
+            by_link[link] = usable
+            self._learned[origin] = by_link
+        else:
+            del by_link[link]
+            if not by_link:
+                del self._learned[origin]
+        self._stale.add(origin)
+        return True
+
+    def origins(self) -> Iterable[str]:
+        return self._learned.keys()
+
+    def routes(self, origin: str) -> Iterator[tuple[Any, Route[O]]]:
+        """Every known way to `origin`, with its link."""
+        for link, routes in self._learned.get(origin, {}).items():
+            for route in routes:
+                yield link, route
+
+    def told_origins(self) -> Iterable[str]:
+        return self._told.keys()
+
+    def told(self, origin: str) -> list[Route[O]]:
+        """What to tell of `origin`. The paths do not begin with this node yet."""
+        return [told.route for told in self._told.get(origin, {}).values()]
+
+    def next_timer(self) -> float:
+        """When `settle` must be called again, if nothing is learned before."""
+        return min(self._timers.values(), default=math.inf)
+
+    def settle(self, now: float) -> set[str]:
+        """Bring what is told up to date, and return the origins for which it changed."""
+        due = self._stale | {origin for origin, time in self._timers.items() if time <= now}
+        self._stale = set()
+        changed = set()
+        for origin in due:
+            before = self.told(origin)
+            told = self._told[origin] = self._choose(origin, now)
+            self._timers.pop(origin, None)
+            timers = [t.held_until for t in told.values() if t.held_until and t.held_until > now]
+            if timers:
+                self._timers[origin] = min(timers)
+            if set(self.told(origin)) != set(before):
+                changed.add(origin)
+            if not told:
+                del self._told[origin]
+        return changed
+
+    def _choose(self, origin: str, now: float) -> dict[O, _Told[O]]:
+        before = self._told.get(origin, {})
+        routes = [r for _, r in self.routes(origin) if r.onward and len(r.path) < self.hops]
+        best = _shortest([r for r in routes if not r.held], {t.route for t in before.values()})
+        told = {
+            offer: _Told(route)
+            for offer, route in best.items()
+            if offer not in before or len(route.path) <= len(before[offer].route.path)
+        }
+        firm = [entry.route for entry in told.values()]
+        for offer, old in before.items():
+            others = [route for route in routes if route.offer == offer]
+            if offer in told or not others or _is_covered(old.route, firm):
+                continue
+            until = old.held_until or now + self._hold_time
+            # A node nearer to the origin is still deciding. It waits only for nodes nearer
+            # still, so this ends, and its answer arrives here without a gap in service.
+            undecided = any(r.held and len(r.path) <= len(old.route.path) for r in others)
+            if now < until or undecided:
+                told[offer] = _Told(attrs.evolve(old.route, held=True), until)
+            elif offer in best:
+                told[offer] = _Told(best[offer])
+        return told
+
+
+def _shortest(routes: list[Route[O]], current: set[Route[O]]) -> dict[O, Route[O]]:
+    """The shortest route for each offer that no other makes needless. Ties keep what is told."""
+    best: dict[O, Route[O]] = {}
+    for route in sorted(
+        routes, key=lambda route: (len(route.path), route not in current, route.path)
+    ):
+        if route.offer not in best and not _is_covered(route, best.values()):
+            length = len(route.path)
+            best = {o: r for o, r in best.items() if len(r.path) < length or not route.offer >= o}
+            best[route.offer] = route
+    return best
+
+
+def _is_covered(route: Route[O], others: Iterable[Route[O]]) -> bool:
+    return any(len(o.path) <= len(route.path) and o.offer >= route.offer for o in others)
+
+
+def choose(
+    candidates: Iterable[tuple[T, Route[O]]],
+    via: tuple[str, ...],
+    hops: int,
+    failures: Callable[[T, Route[O]], Any],
+    load: Callable[[T, Route[O]], Any],
+) -> tuple[T, Route[O]] | None:
+    """The route for one call that has passed the nodes `via`.
+
+    It has failed least for this call; then it is not held, is shortest, and has the least load.
+    """
+    allowed = [
+        (link, route)
+        for link, route in candidates
+        if len(via) + len(route.path) <= hops and not any(node in route.path for node in via)
+    ]
+    if len(allowed) <= 1:
+        return allowed[0] if allowed else None
+    return min(allowed, key=lambda c: (failures(*c), c[1].held, len(c[1].path), load(*c)))

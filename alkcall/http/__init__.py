@@ -1,0 +1,1 @@
+"""HTTP as a way in. Routes translate, and `GatewayDispatch` does the rest."""

@@ -1,0 +1,122 @@
+"""`GatewayDispatch`: where every HTTP route enters the spine."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from typing import Any, TypedDict, Unpack
+
+import trio
+
+from alkcall.registry import spine
+from alkcall.registry.access import Identity
+from alkcall.registry.context import OperationContext, new_request_id
+from alkcall.registry.failures import log_refusal
+from alkcall.registry.gate import Gate
+from alkcall.registry.handlers import ResponseEnvelope
+from alkcall.registry.pump import Sink
+from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.responses import ResponseStream, end_stream, open_responses
+from alkcall.registry.spec import OperationSpec
+from alkcall.wire.errors import CallError, aborted
+from alkcall.wire.limits import Limits
+
+
+class CallOptions(TypedDict, total=False):
+    request_id: str
+    peer: str | None
+    # Asked again when tokens or peers change, so that a revoked caller loses the call.
+    identify: Callable[[], Identity | None]
+
+
+class _RootCall:
+    def __init__(self, identity: Identity | None, options: CallOptions) -> None:
+        self.identity = identity
+        self.identify_again = options.get("identify", lambda: identity)
+        self.end: Callable[[CallError], None]
+        # The one root context: never internal, and never with a `forwarded_for`.
+        self.ctx = OperationContext(
+            request_id=options.get("request_id") or new_request_id(),
+            identity=identity,
+            peer=options.get("peer"),
+        )
+
+
+class GatewayDispatch:
+    """Calls a registry on behalf of an outside caller."""
+
+    def __init__(self, registry: OperationRegistry, gate: Gate | None = None) -> None:
+        self._registry = registry
+        self._gate = Gate(Limits()) if gate is None else gate
+
+    async def invoke(
+        self,
+        identity: Identity | None,
+        operation: str,
+        input: Any = None,
+        *,
+        timeout: float | None = None,
+        **options: Unpack[CallOptions],
+    ) -> ResponseEnvelope:
+        """Run a query or mutation. A failure is returned, not raised."""
+        call, scope, ending = _RootCall(identity, options), trio.CancelScope(), aborted()
+
+        def end(error: CallError) -> None:
+            nonlocal ending
+            ending = error
+            scope.cancel()
+
+        call.end = end
+        seconds = self._gate.limits.deadline if timeout is None else timeout
+        call.ctx.deadline = trio.current_time() + seconds
+        try:
+            self._enter(call, operation)
+            with scope:
+                return await self._registry.invoke(operation, input, call.ctx)
+        except CallError as refusal:
+            ending = refusal
+        finally:
+            self._gate.leave(call)
+        return ResponseEnvelope.failure(ending)
+
+    @asynccontextmanager
+    async def invoke_streaming(
+        self,
+        identity: Identity | None,
+        operation: str,
+        input: Any = None,
+        *,
+        resume_from: str | None = None,
+        **options: Unpack[CallOptions],
+    ) -> AsyncIterator[ResponseStream]:
+        """Run a subscription for the length of an `async with` block, which iterates it."""
+        call = _RootCall(identity, options)
+        call.ctx.resume_from = resume_from
+
+        async def produce(sink: Sink) -> None:
+            self._enter(call, operation)
+            await spine.stream(self._registry, operation, input, call.ctx, sink)
+
+        try:
+            async with open_responses(produce) as responses:
+                call.end = lambda error: end_stream(responses, error)
+                yield responses
+        finally:
+            self._gate.leave(call)
+
+    def spec(
+        self, identity: Identity | None, operation: str, peer: str | None = None
+    ) -> OperationSpec | None:
+        """The operation as this caller would get it, or None if it would be refused."""
+        ctx = OperationContext(request_id="", identity=identity, peer=peer)
+        try:
+            return spine.resolve(self._registry, operation, ctx).spec
+        except CallError:
+            return None
+
+    def _enter(self, call: _RootCall, operation: str) -> None:
+        try:
+            self._gate.enter(call, trio.current_time())
+        except CallError as error:
+            log_refusal(operation, call.ctx, error)
+            raise

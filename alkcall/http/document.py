@@ -1,0 +1,203 @@
+"""`/openapi.json`: the gateway's own routes. The operations behind them are at `/search`."""
+
+from __future__ import annotations
+
+from importlib.metadata import version
+from typing import Any
+
+_STRING = {"type": "string"}
+_PEER = {"type": "string", "minLength": 1, "maxLength": 128}
+
+
+def _ref(name: str) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _object(required: list[str], **properties: Any) -> dict[str, Any]:
+    return {"type": "object", "required": required, "properties": properties}
+
+
+def _json(description: str, schema: Any) -> dict[str, Any]:
+    return {"description": description, "content": {"application/json": {"schema": schema}}}
+
+
+def _body(schema: Any) -> dict[str, Any]:
+    return {"required": True, "content": {"application/json": {"schema": schema}}}
+
+
+def _parameter(name: str, description: str, schema: Any = _STRING, **more: Any) -> dict[str, Any]:
+    return {"name": name, "in": "query", "description": description, "schema": schema, **more}
+
+
+def _failures(*statuses: int) -> dict[str, Any]:
+    meanings = {
+        400: "The request cannot be read, or the operation is of the other kind",
+        401: "The caller must authenticate",
+        403: "The caller, or the page's origin, is not allowed",
+        404: "No such operation, for this caller",
+        408: "The request's body stopped arriving",
+        413: "Past a limit on size or nesting",
+        422: "The input does not fit the operation's schema",
+        500: "The handler failed",
+        502: "The node that serves the operation was lost",
+        503: "Overloaded or shutting down; see Retry-After",
+        504: "The deadline passed",
+    }
+    return {str(status): _json(meanings[status], _ref("Error")) for status in statuses}
+
+
+def _schemas() -> dict[str, Any]:
+    return {
+        "Request": _object(
+            ["operation"],
+            operation={**_STRING, "examples": ["services/list"]},
+            input={},
+            timeout_ms={"type": ["number", "null"], "exclusiveMinimum": 0, "maximum": 2**53},
+            peer={**_PEER, "type": ["string", "null"]},
+            resume_from={"type": ["string", "null"]},
+        ),
+        "Success": _object(
+            ["request_id", "result", "output"],
+            request_id=_STRING,
+            result={"const": "ok"},
+            output={},
+        ),
+        "Failure": _object(
+            ["request_id", "result", "error"],
+            request_id=_STRING,
+            result={"const": "error"},
+            error=_ref("Error"),
+        ),
+        "Error": _object(
+            ["code", "message", "retryable"],
+            code=_STRING,
+            message=_STRING,
+            retryable={"type": "boolean"},
+            details={},
+        ),
+    }
+
+
+def _subscribe() -> dict[str, Any]:
+    own_error = _json("For raw chunks only: an error that came before any item", _ref("Error"))
+    responses = {
+        "200": {
+            "description": "The stream. In SSE and NDJSON a refusal or failure is its last event.",
+            "content": {
+                "text/event-stream": {},
+                "application/x-ndjson": {},
+                "application/octet-stream": {},
+            },
+        },
+        "204": {"description": "The Last-Event-ID is that of a stream which has ended"},
+        **_failures(400, 403, 408, 413, 503),
+        "default": own_error,
+    }
+    resume = _parameter("Last-Event-ID", "Resume after this event") | {"in": "header"}
+    return {
+        "post": {
+            "operationId": "subscribe",
+            "summary": "Run a subscription",
+            "parameters": [
+                _parameter("events", "`all` adds log, progress and done events"),
+                resume,
+            ],
+            "requestBody": _body(_ref("Request")),
+            "responses": responses,
+        },
+        "get": {
+            "operationId": "subscribeByGet",
+            "summary": "Run a subscription, for EventSource",
+            "parameters": [
+                _parameter("operation", "Its name", required=True),
+                {
+                    "name": "input",
+                    "in": "query",
+                    "content": {"application/json": {"schema": {}}},
+                },
+                _parameter("peer", "The one node that may serve it"),
+                _parameter("resume_from", "A cursor to go on from"),
+                _parameter("access_token", "The token, where no header can be set"),
+                resume,
+            ],
+            "responses": responses,
+        },
+    }
+
+
+def gateway_document(batch_size: int) -> dict[str, Any]:
+    success = {"200": _json("The output", _ref("Success"))}
+    results = {"type": "array", "items": {"oneOf": [_ref("Success"), _ref("Failure")]}}
+    text = {"text/plain": {"schema": _STRING}}
+    paths = {
+        "/call": {
+            "post": {
+                "operationId": "call",
+                "summary": "Run a query or mutation",
+                "requestBody": _body(_ref("Request")),
+                "responses": success
+                | _failures(400, 401, 403, 404, 408, 413, 422, 500, 502, 503, 504)
+                | {"default": _json("An error that the operation declares", _ref("Error"))},
+            }
+        },
+        "/subscribe": _subscribe(),
+        "/batch": {
+            "post": {
+                "operationId": "batch",
+                "summary": "Run queries and mutations in order",
+                "requestBody": _body(
+                    {"type": "array", "items": _ref("Request"), "maxItems": batch_size}
+                ),
+                "responses": {
+                    "200": _json("A result for each", _object(["results"], results=results))
+                }
+                | _failures(400, 401, 403, 408, 413, 503),
+            }
+        },
+        "/search": {
+            "get": {
+                "operationId": "search",
+                "summary": "List the operations that the caller may call",
+                "responses": success | _failures(401, 403, 503),
+            }
+        },
+        "/schema": {
+            "get": {
+                "operationId": "schema",
+                "summary": "Describe one operation",
+                "parameters": [
+                    _parameter("name", "Its name", required=True, example="services/list")
+                ],
+                "responses": success | _failures(400, 401, 403, 404, 503),
+            }
+        },
+        "/openapi.json": {
+            "get": {
+                "operationId": "document",
+                "summary": "This document",
+                "security": [],
+                "responses": {"200": _json("OpenAPI 3.1", {"type": "object"})} | _failures(403),
+            }
+        },
+        "/healthz": {
+            "get": {
+                "operationId": "health",
+                "summary": "Whether the node takes calls",
+                "security": [],
+                "responses": {
+                    "200": {"description": "ok", "content": text},
+                    "503": {"description": "shutting down", "content": text},
+                },
+            }
+        },
+    }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "alkcall gateway", "version": version("alkcall")},
+        "security": [{}, {"bearer": []}],
+        "paths": paths,
+        "components": {
+            "schemas": _schemas(),
+            "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
+        },
+    }

@@ -1,0 +1,66 @@
+"""Outcomes as HTTP responses."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, Final
+
+import msgspec
+from starlette.responses import Response
+
+from alkcall.http.requests import BadRequest
+from alkcall.registry.access import Identity
+from alkcall.registry.handlers import ResponseEnvelope, carried
+from alkcall.registry.spec import OperationSpec
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError
+from alkcall.wire.values import as_json
+
+_BY_CODE: Final = {
+    errors.NOT_FOUND: 404,
+    errors.INVALID_INPUT: 422,
+    errors.TIMEOUT: 504,
+    errors.INVALID_OPERATION_TYPE: 400,
+}
+_BY_REASON: Final[dict[str | None, int]] = {
+    errors.TOO_LARGE: 413,
+    errors.CONNECTION_CLOSED: 502,
+    errors.OVERLOADED: 503,
+    errors.SHUTTING_DOWN: 503,
+}
+_UPSTREAM: Final = re.compile(r"HTTP_([45][0-9][0-9])")
+
+
+def status_of(error: CallError, identity: Identity | None, spec: OperationSpec | None) -> int:
+    if isinstance(error, BadRequest):
+        return error.status
+    if error.code == errors.FORBIDDEN:
+        return 401 if identity is None else 403
+    for declared in spec.error_schemas if spec else ():
+        if declared.code == error.code and declared.http_status:
+            return declared.http_status
+    if upstream := _UPSTREAM.fullmatch(error.code):
+        return int(upstream[1])
+    return _BY_CODE.get(error.code) or _BY_REASON.get(error.reason, 500)
+
+
+def json_response(body: Any, status: int = 200) -> Response:
+    headers = {"x-content-type-options": "nosniff", "cache-control": "no-store"}
+    if status == 401:
+        headers["www-authenticate"] = "Bearer"
+    elif status == 503:
+        headers["retry-after"] = "1"
+    return Response(msgspec.json.encode(body), status, headers, "application/json")
+
+
+def error_response(
+    error: CallError, identity: Identity | None = None, spec: OperationSpec | None = None
+) -> Response:
+    return json_response(error.to_payload(), status_of(error, identity, spec))
+
+
+def result_of(request_id: str, outcome: ResponseEnvelope) -> dict[str, Any]:
+    if outcome.error is not None:
+        return {"request_id": request_id, "result": "error", "error": outcome.error.to_payload()}
+    output = msgspec.Raw(as_json(carried(outcome)))
+    return {"request_id": request_id, "result": "ok", "output": output}

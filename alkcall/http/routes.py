@@ -1,0 +1,211 @@
+"""The gateway's routes."""
+
+from __future__ import annotations
+
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Final
+
+import msgspec
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import BaseRoute, Route
+
+from alkcall.http import framings
+from alkcall.http.dispatch import GatewayDispatch
+from alkcall.http.document import gateway_document
+from alkcall.http.requests import (
+    BadRequest,
+    Caller,
+    CallRequest,
+    caller_of,
+    parse_json,
+    read_json,
+    unreadable,
+)
+from alkcall.http.responses import error_response, json_response, result_of
+from alkcall.http.streaming import StreamedResponse
+from alkcall.registry.context import new_request_id
+from alkcall.registry.gate import Gate
+from alkcall.registry.handlers import ResponseEnvelope
+from alkcall.registry.pump import Sink
+from alkcall.registry.responses import ResponseStream, open_responses
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError
+
+BATCH_SIZE: Final = 1000
+
+
+class Gateway:
+    def __init__(self, dispatch: GatewayDispatch, gate: Gate) -> None:
+        self.dispatch = dispatch
+        self.limits = gate.limits
+        self._gate = gate
+
+    def routes(self) -> list[BaseRoute]:
+        return [
+            Route("/call", self._call, methods=["POST"]),
+            Route("/subscribe", self._subscribe, methods=["GET", "POST"]),
+            Route("/batch", self._batch, methods=["POST"]),
+            Route("/search", self._search),
+            Route("/schema", self._schema),
+            Route("/openapi.json", self._document),
+            Route("/healthz", self._health),
+        ]
+
+    async def run(self, caller: Caller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
+        options = caller.options(call.peer)
+        timeout = None if call.timeout_ms is None else call.timeout_ms / 1000
+        outcome = await self.dispatch.invoke(
+            caller.identity, call.operation, call.input, timeout=timeout, **options
+        )
+        return options["request_id"], outcome
+
+    async def run_batch(self, caller: Caller, calls: list[CallRequest]) -> dict[str, Any]:
+        """Raises `BadRequest`. All results are held until the last, so their total is bounded."""
+        if len(calls) > BATCH_SIZE:
+            raise BadRequest(413, errors.too_large("the batch", "calls in a batch", BATCH_SIZE))
+        results, size, most = [], 0, self.limits.frame_size
+        for call in calls:
+            if size > most:
+                refusal = errors.turned_away(
+                    errors.TOO_LARGE, "not run: the batch's results are too large"
+                )
+                results.append(result_of(new_request_id(), ResponseEnvelope.failure(refusal)))
+            else:
+                results.append(result_of(*await self.run(caller, call)))
+                size += len(results[-1].get("output", b""))
+        return {"results": results}
+
+    def failure(self, caller: Caller, call: CallRequest, error: CallError) -> Response:
+        spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
+        return error_response(error, caller.identity, spec)
+
+    async def _answer(self, caller: Caller, call: CallRequest) -> Response:
+        request_id, outcome = await self.run(caller, call)
+        if outcome.error is not None:
+            response = self.failure(caller, call, outcome.error)
+        else:
+            response = json_response(result_of(request_id, outcome))
+        response.headers["x-request-id"] = request_id
+        return response
+
+    async def _call(self, request: Request) -> Response:
+        return await self._answer(
+            caller_of(request), await read_json(request, CallRequest, self.limits)
+        )
+
+    async def _batch(self, request: Request) -> Response:
+        caller = caller_of(request)
+        calls: list[CallRequest] = await read_json(request, list[CallRequest], self.limits)
+        return json_response(await self.run_batch(caller, calls))
+
+    async def _search(self, request: Request) -> Response:
+        return await self._answer(caller_of(request), CallRequest("services/list"))
+
+    async def _schema(self, request: Request) -> Response:
+        caller = caller_of(request)
+        if "name" not in request.query_params:
+            raise unreadable("name the operation: /schema?name=namespace/operation")
+        input = msgspec.Raw(msgspec.json.encode({"name": request.query_params["name"]}))
+        return await self._answer(caller, CallRequest("services/schema", input))
+
+    async def _document(self, _: Request) -> Response:
+        return json_response(gateway_document(BATCH_SIZE))
+
+    async def _health(self, _: Request) -> Response:
+        if self._gate.draining:
+            return PlainTextResponse("shutting down", 503, {"retry-after": "1"})
+        return PlainTextResponse("ok")
+
+    async def _subscribe(self, request: Request) -> Response:
+        by_get = request.method != "POST"
+        last_id = request.headers.get("last-event-id")
+        if request.method == "HEAD":
+            return Response(status_code=405, headers={"allow": "GET, POST"})
+        if last_id == framings.ID_ENDED:
+            return Response(status_code=204)  # Which tells an `EventSource` to stop
+        try:
+            caller = caller_of(
+                request, request.query_params.get("access_token") if by_get else None
+            )
+        except CallError as refusal:
+            return self._streamed(request, _failing(refusal), new_request_id(), resumable=False)
+        call = (
+            self._from_query(request)
+            if by_get
+            else await read_json(request, CallRequest, self.limits)
+        )
+        options = caller.options(call.peer)
+        if last_id == framings.ID_RUNNING:
+            message = "the stream was cut, and it is not resumable"
+            responses = _failing(errors.internal(errors.CONNECTION_CLOSED, message))
+        else:
+            resume_from = framings.cursor_of(last_id) if last_id else call.resume_from
+            responses = self.dispatch.invoke_streaming(
+                caller.identity, call.operation, call.input, resume_from=resume_from, **options
+            )
+        spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
+        resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
+        return self._streamed(
+            request, responses, options["request_id"], resumable=resumable,
+            refuse=lambda error: self.failure(caller, call, error),
+        )  # fmt: skip
+
+    def _from_query(self, request: Request) -> CallRequest:
+        query = request.query_params
+        if "operation" not in query:
+            raise unreadable("name the operation: /subscribe?operation=namespace/operation")
+        input = parse_json(
+            (query.get("input") or "null").encode(), msgspec.Raw, self.limits, "input"
+        )
+        peer, resume_from = query.get("peer") or None, query.get("resume_from")
+        return CallRequest(query["operation"], input, None, peer, resume_from)
+
+    def _streamed(
+        self,
+        request: Request,
+        responses: AbstractAsyncContextManager[ResponseStream],
+        request_id: str,
+        *,
+        resumable: bool,
+        refuse: Any = error_response,
+    ) -> Response:
+        framing: framings.Framing
+        wanted = preferred(request, _STREAM_TYPES)
+        if wanted == framings.Ndjson.media_type:
+            framing = framings.Ndjson(request_id)
+        elif wanted == framings.RawChunks.media_type:
+            framing = framings.RawChunks()
+        elif request.method == "GET":
+            framing = framings.EventSourceSse(resumable=resumable)
+        else:
+            framing = framings.Sse(all_events=request.query_params.get("events") == "all")
+        response = StreamedResponse(responses, framing, self.limits.heartbeat, refuse)
+        response.headers["x-request-id"] = request_id
+        return response
+
+
+_STREAM_TYPES: Final = tuple(
+    framing.media_type for framing in (framings.Sse, framings.Ndjson, framings.RawChunks)
+)
+
+
+def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
+    """The offered media type that `Accept` names with the highest weight, if it names any."""
+    best, best_weight = None, 0.0
+    for entry in request.headers.get("accept", "").lower().split(","):
+        name, *parameters = (part.strip() for part in entry.split(";"))
+        try:
+            weight = next((float(p[2:]) for p in parameters if p.startswith("q=")), 1.0)
+        except ValueError:
+            continue
+        if name in offered and weight > best_weight:
+            best, best_weight = name, weight
+    return best
+
+
+def _failing(error: CallError) -> AbstractAsyncContextManager[ResponseStream]:
+    async def produce(_: Sink) -> None:
+        raise error
+
+    return open_responses(produce)

@@ -1,0 +1,1 @@
+"""A whole node: its configuration, its listeners, its peers and its life."""

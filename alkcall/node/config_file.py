@@ -1,0 +1,244 @@
+"""The TOML configuration. `docs/configuration.md` describes every key."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Final
+
+import attrs
+
+from alkcall.graph.offers import ImportRules
+from alkcall.http.origins import OriginRules, parse_origin
+from alkcall.node.config import Config, ConfigError, Peer, Token, check_name, check_safety
+from alkcall.node.tables import Table
+from alkcall.registry.access import Identity
+from alkcall.transport.address import Address, parse_fingerprint
+from alkcall.transport.keys import Key
+from alkcall.wire.limits import Limits
+from alkcall.wire.text import decode_text
+
+FORMAT_VERSION: Final = 1
+
+_TOP_KEYS: Final = (
+    "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
+    "limits", "tls", "http", "log", "peers", "tokens",
+)  # fmt: skip
+_LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
+_MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")
+
+
+def load_config(
+    file: Path | None,
+    *,
+    name: str | None = None,
+    listen: Iterable[str] | None = None,
+    peers: Iterable[str] = (),
+    key: Path | None = None,
+) -> Config:
+    """The file, if any, with flags added to its lists and overriding its values."""
+    config = Config() if file is None else _read(file)
+    try:
+        if listen is not None:
+            addresses = (*(config.listen or ()), *map(Address.parse, listen))
+            config = attrs.evolve(config, listen=addresses)
+        dialled = [Peer.at(address) for address in dict.fromkeys(map(Address.parse, peers))]
+        config = attrs.evolve(
+            config,
+            name=config.name if name is None else check_name(name),
+            key=config.key if key is None else Key(key).path,
+            peers=(*config.peers, *dialled),
+        )
+    except OSError as exc:
+        raise ConfigError(f"cannot read {key}: {exc.strerror}") from None
+    except ValueError as exc:
+        raise ConfigError(str(exc)) from None
+    try:
+        check_safety(config)
+    except ConfigError as exc:
+        raise ConfigError(str(exc) if file is None else f"{file}: {exc}") from None
+    return config
+
+
+def _read(file: Path) -> Config:
+    top = Table(_parse(file), file)
+    if top.get("version", int, FORMAT_VERSION) != FORMAT_VERSION:
+        raise top.error("version", f"this alkcall reads version {FORMAT_VERSION}; upgrade it")
+    top.allow(*_TOP_KEYS, elsewhere=dict.fromkeys(_LIMIT_KEYS, "it belongs under [limits]"))
+    tls, http, log = top.table("tls"), top.table("http"), top.table("log")
+    tls.allow("certificate", "private_key", "ca", elsewhere=_MISPLACED)
+    http.allow("origins", "hosts", elsewhere=_MISPLACED)
+    log.allow("format", "level", elsewhere=_MISPLACED)
+    listen = top.each("listen", lambda text: _address(top, text))
+    return Config(
+        name=top.parsed("name", check_name),
+        listen=listen if "listen" in top.values else None,
+        operations=top.each("operations", lambda text: _module(top, text)),
+        key=top.parsed("key", lambda text: _key(top.resolve(text))),
+        certificate=_certificate(tls),
+        ca=tls.existing_file("ca"),
+        allow_plaintext=top.get("allow_plaintext", bool, False),
+        allow_anonymous=top.get("allow_anonymous", bool),
+        log_format=log.choice("format", "text", "json"),
+        log_level=log.choice("level", "info", "debug", "warning", "error"),
+        limits=_limits(top.table("limits")),
+        origin_rules=OriginRules(
+            frozenset(http.each("origins", parse_origin)), frozenset(http.each("hosts", str.lower))
+        ),
+        peers=_peers(top.tables("peers")),
+        tokens=_tokens(top.tables("tokens")),
+    )
+
+
+def _parse(file: Path) -> dict[str, object]:
+    try:
+        text = decode_text(file.read_bytes())
+    except OSError as exc:
+        raise ConfigError(f"{file}: cannot be read: {exc.strerror}") from None
+    except ValueError as exc:
+        raise ConfigError(f"{file}: {exc}") from None
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as exc:
+        place = re.search(r"at line (\d+)", str(exc))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rpartition("\n")[2]
+        raise ConfigError(f"{file}: not valid TOML: {exc}{_syntax_advice(line)}") from None
+
+
+def _syntax_advice(line: str) -> str:
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        return '; the line has curly quotes, where TOML needs straight ones (")'
+    if re.search("[\u00a0\u200b\u202f\ufeff\x1a]", line):
+        return "; the line has an invisible character, such as a no-break space"
+    if "\\" in line:
+        return "; write a path with backslashes in 'single quotes'"
+    if re.search(r"=\s*(True|False|yes|no)\b", line):
+        return "; write true or false, in lower case"
+    return '; text goes in "quotes"' if re.search(r"=\s*[^\s\"'\[{]", line) else ""
+
+
+def _address(table: Table, text: str) -> Address:
+    address = Address.parse(text)
+    if address.scheme == "unix":
+        return attrs.evolve(address, path=str(table.resolve(address.path)))
+    return address
+
+
+def _module(table: Table, text: str) -> str:
+    if not text.endswith(".py") and "/" not in text:
+        return text
+    if not table.resolve(text).is_file():
+        raise ValueError(f"there is no file {table.resolve(text)}")
+    return str(table.resolve(text))
+
+
+def _key(path: Path) -> Path:
+    if not path.exists():
+        raise ValueError(f"there is no file {path}; `alkcall key {path}` makes it")
+    return Key(path).path
+
+
+def _certificate(tls: Table) -> tuple[Path, Path] | None:
+    chain, private_key = tls.existing_file("certificate"), tls.existing_file("private_key")
+    if chain is None and private_key is None:
+        return None
+    if chain is None or private_key is None:
+        missing = "certificate" if chain is None else "private_key"
+        raise tls.error(missing, "is missing; certificate and private_key go together")
+    from alkcall.transport.tls_server import TlsServer
+
+    with tls.blame("certificate"):
+        TlsServer(None, (chain, private_key))
+    return chain, private_key
+
+
+def _limits(table: Table) -> Limits:
+    table.allow(*_LIMIT_KEYS, elsewhere=_MISPLACED)
+    for key, value in table.values.items():
+        table.get(key, type(getattr(Limits(), key)))
+        try:
+            Limits(**{key: value})
+        except ValueError as exc:
+            raise table.error(key, str(exc).removeprefix(f"{key} ")) from None
+    return Limits(**table.values)
+
+
+def _identity(table: Table) -> Identity:
+    with table.blame("name"):
+        name = check_name(table.require("name", "some-name"))
+    resources = table.table("resources")
+    actions = {kind: resources.each(kind, str) for kind in resources.values}
+    return Identity(name, table.each("scopes", str), actions)
+
+
+def _peers(tables: list[Table]) -> tuple[Peer, ...]:
+    peers: dict[str, Peer] = {}
+    owners: dict[str, str] = {}
+    for table in tables:
+        peer = _peer(table)
+        if peers.setdefault(peer.name, peer) is not peer:
+            raise table.error(
+                "name", "an earlier peer has it too; for a second key, add a fingerprint"
+            )
+        for fingerprint in peer.fingerprints:
+            if owners.setdefault(fingerprint, peer.name) != peer.name:
+                raise table.error("fingerprints", f"{owners[fingerprint]} has one of these too")
+    return tuple(peers.values())
+
+
+def _peer(table: Table) -> Peer:
+    table.allow(
+        "name", "fingerprints", "address", "scopes", "resources", "import", "export",
+        "export_scopes", "token_file", "token_env",
+        elsewhere=_MISPLACED,
+    )  # fmt: skip
+    identity = _identity(table)
+    address = table.parsed("address", lambda text: _address(table, text))
+    pins = (*table.each("fingerprints", parse_fingerprint), *(address.pins if address else ()))
+    fingerprints = tuple(dict.fromkeys(pins))
+    if address is None and not fingerprints:
+        raise table.error(
+            "fingerprints", "is missing; a peer needs fingerprints, an address or both"
+        )
+    if address is not None and fingerprints:
+        if not address.encrypted:
+            raise table.error("address", "cannot check a fingerprint; write tls:// or wss://")
+        address = attrs.evolve(address, pins=fingerprints)
+    rules = ImportRules(
+        table.each("import", str),
+        table.get("export", bool, False),
+        table.each("export_scopes", str),
+    )
+    if rules.export and not rules.patterns:
+        raise table.error("export", 'nothing is imported to export; add import = ["*"]')
+    if rules.export_scopes and not rules.export:
+        raise table.error("export_scopes", "has no effect without export = true")
+    return Peer(identity, address, fingerprints, rules, table.secret("token"))
+
+
+def _tokens(tables: list[Table]) -> tuple[Token, ...]:
+    tokens: dict[str, Token] = {}
+    for table in tables:
+        advice = {**_MISPLACED, "token": "only its digest is stored: `alkcall token` prints sha256"}
+        table.allow("name", "sha256", "scopes", "resources", "expires", elsewhere=advice)
+        digest = table.require("sha256", "the digest that `alkcall token` prints").strip().lower()
+        if not re.fullmatch("[0-9a-f]{64}", digest):
+            raise table.error("sha256", "must be 64 hex digits: the token's digest, not the token")
+        if digest in tokens:
+            raise table.error("sha256", f"the token {tokens[digest].identity.id} has it too")
+        tokens[digest] = Token(_identity(table), digest, _expiry(table))
+    return tuple(tokens.values())
+
+
+def _expiry(table: Table) -> datetime.datetime | None:
+    value = table.values.get("expires")
+    if value is None:
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(str(value))
+    except ValueError:
+        raise table.error("expires", "must be a time, such as 2030-01-31T12:00:00Z") from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)

@@ -1,0 +1,147 @@
+"""A node's open links, and the dialling of its peers."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Final
+
+import trio
+
+from alkcall.connection.session import Endpoint, Session
+from alkcall.graph.dialler import Backoff, dialled
+from alkcall.graph.follower import follow
+from alkcall.graph.graph import Graph, Neighbour
+from alkcall.node.config import Peer
+from alkcall.node.identities import Identities
+from alkcall.registry.life import background
+from alkcall.transport.dial import DialOptions
+from alkcall.transport.link import ConnectError, Link
+
+log = logging.getLogger("alkcall.link")
+
+_FLUSH_TIME: Final = 0.05
+
+
+class Links:
+    def __init__(self, endpoint: Endpoint, graph: Graph, identities: Identities) -> None:
+        self.endpoint = endpoint
+        self.identities = identities
+        self.sessions: set[Session] = set()
+        self.dialled = 0
+        self._graph = graph
+        self._options = DialOptions()
+        self._diallers: dict[object, trio.Event] = {}  # Set to stop one
+        self._reloaded = trio.lowlevel.ParkingLot()
+
+    async def attend(self, session: Session, current_peer: Callable[[], Peer | None]) -> None:
+        """Import from a running session as the configuration allows, until it closes.
+
+        `current_peer` is asked again at each reload. If the peer is then gone, so is its link.
+        """
+        self.sessions.add(session)
+        try:
+            async with background() as nursery:
+                nursery.start_soon(self._import_from, session, current_peer)
+                await session.closed.wait()
+        finally:
+            self.sessions.discard(session)
+
+    async def _import_from(self, session: Session, current_peer: Callable[[], Peer | None]) -> None:
+        while True:
+            peer = current_peer()
+            async with background() as nursery:
+                if peer is not None and peer.rules.patterns:
+                    nursery.start_soon(self._follow, session, peer)
+                while _terms(current_peer()) == _terms(peer):
+                    await self._reloaded.park()
+            if current_peer() is None:
+                return await session.finish(linger=True)
+
+    async def _follow(self, session: Session, peer: Peer) -> None:
+        await session.settle()
+        node = session.greeting.node if session.greeting else None
+        name = node.name if peer.identity is None and node is not None else peer.name
+        await follow(self._graph, Neighbour(session, name, peer.rules))
+
+    def configure(
+        self, nursery: trio.Nursery, peers: tuple[Peer, ...], options: DialOptions
+    ) -> None:
+        """Dial these peers from now on. Links that the change does not touch stay as they are."""
+        self._options = options
+        wanted = {_how_dialled(peer): peer for peer in peers if peer.address is not None}
+        for key in self._diallers.keys() - wanted.keys():
+            self._diallers.pop(key).set()
+        for key in wanted.keys() - self._diallers.keys():
+            self._diallers[key] = stop = trio.Event()
+            nursery.start_soon(self._dial_until, stop, wanted[key])
+        self._reloaded.unpark_all()
+
+    async def _dial_until(self, stop: trio.Event, peer: Peer) -> None:
+        async with background() as nursery:
+            nursery.start_soon(self._keep_dialling, nursery, peer)
+            await stop.wait()
+            await trio.sleep(_FLUSH_TIME)  # For the errors that tell its calls why they ended
+
+    async def _keep_dialling(self, nursery: trio.Nursery, peer: Peer) -> None:
+        backoff, last_cause = Backoff(), None
+        while not self.endpoint.gate.draining:
+            try:
+                session: Session = await nursery.start(self._hold, peer.name)
+            except ConnectError as exc:
+                level = logging.DEBUG if str(exc) == last_cause else logging.WARNING
+                last_cause = str(exc)
+                fields = {"peer": peer.name, "cause": last_cause}
+                log.log(level, "peer is not up; still trying", extra={"fields": fields})
+            else:
+                began, last_cause = trio.current_time(), None
+                await session.settle()
+                if session.greeting and session.greeting.node == self.endpoint.node:
+                    session.close("it is this node")
+                    fields = {"peer": peer.name}
+                    return log.error("refused to dial this node itself", extra={"fields": fields})
+                await session.ending.wait()
+                backoff.link_lasted(trio.current_time() - began)
+            await backoff.sleep()
+
+    async def _hold(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
+        """A draining peer's link stays open beside the next one, for the calls still on it."""
+        identities = self.identities
+        peer = identities.peer_named(name)
+        if peer is None or peer.address is None:
+            raise ConnectError("it is no longer configured")
+        pinned = peer.address.pins
+
+        def current_peer() -> Peer | None:
+            now = identities.peer_named(name)
+            pins = now.address.pins if now and now.address else ()
+            # A link stays while the key that it proved is listed, whatever else is.
+            return now if pins == pinned or session.link.fingerprint in pins else None
+
+        def start(link: Link) -> Session:
+            return Session(
+                link, self.endpoint, lambda token: identities.of_dialled(name, token), peer.token
+            )
+
+        async with dialled(
+            peer.address, self._options, self.endpoint.gate.limits, start
+        ) as session:
+            task_status.started(session)
+            log.info("peer connected", extra={"fields": {"peer": name}})
+            self.dialled += 1
+            try:
+                await self.attend(session, current_peer)
+            finally:
+                self.dialled -= 1
+            log.info(
+                "peer disconnected", extra={"fields": {"peer": name, "cause": session.close_reason}}
+            )
+
+
+def _terms(peer: Peer | None) -> object:
+    return None if peer is None else (peer.name, peer.rules)
+
+
+def _how_dialled(peer: Peer) -> object:
+    """Leaves out the pins, so that rotating a key does not drop the link."""
+    return peer.name, str(peer.address), peer.token

@@ -1,0 +1,184 @@
+"""Accepting connections, and telling frames, HTTP and WebSocket apart on one port."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import logging
+import socket
+from functools import partial
+from typing import TYPE_CHECKING, Final
+
+import trio
+
+from alkcall.connection.session import CLOSED_HERE, CLOSED_THERE, Session
+from alkcall.http.origins import OriginRules
+from alkcall.http.server import Client, HttpServer
+from alkcall.http.upgrade import accept_upgrade, sniff_upgrade
+from alkcall.node.links import Links
+from alkcall.node.refusal import refuse
+from alkcall.registry.access import Identity
+from alkcall.registry.life import background
+from alkcall.transport.address import Address
+from alkcall.transport.link import STREAM_ERRORS, Link, Rewound
+from alkcall.transport.sockets import Socket
+from alkcall.wire.errors import CallError, overloaded
+from alkcall.wire.framing import starts_a_frame
+
+if TYPE_CHECKING:
+    from alkcall.transport.tls_server import TlsServer
+
+log = logging.getLogger("alkcall.link")
+
+_OUT_OF_RESOURCES: Final = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
+_REFUSING_AT_ONCE: Final = 256
+_TLS_HANDSHAKE_BYTE: Final = 0x16
+
+
+class Acceptor:
+    def __init__(self, links: Links, http: HttpServer, rules: OriginRules) -> None:
+        self.links = links
+        self.http = http
+        self.rules = rules
+        self.limits = links.endpoint.gate.limits
+        self.tls: TlsServer | None = None
+        self.connections = 0
+        self._refusing = 0
+
+    async def accept_from(
+        self, listener: socket.socket, address: Address, nursery: trio.Nursery
+    ) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(listener)
+            try:
+                for _ in range(64):
+                    sock, remote = listener.accept()
+                    label = (
+                        f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
+                    )
+                    nursery.start_soon(self._guard, Socket(sock, self.limits), address, label)
+            except OSError as exc:  # Nothing more to accept, or a client that has left already
+                if exc.errno in _OUT_OF_RESOURCES:
+                    log.error(
+                        "cannot accept a connection", extra={"fields": {"cause": exc.strerror}}
+                    )
+                    await trio.sleep(0.1)
+
+    async def _guard(self, carrier: Socket, address: Address, label: str) -> None:
+        """Whatever happens on one connection ends that connection alone."""
+        admitted = self.connections < self.limits.connections
+        self.connections += admitted
+        self._refusing += not admitted
+        try:
+            if admitted or self._refusing <= _REFUSING_AT_ONCE:
+                await _Visitor(self, carrier, address, label).serve(admitted)
+        except STREAM_ERRORS as exc:
+            log.info("connection failed", extra={"fields": {"from": label, "cause": str(exc)}})
+        except Exception:
+            log.exception("connection failed", extra={"fields": {"from": label}})
+        finally:
+            carrier.close()
+            self.connections -= admitted
+            self._refusing -= not admitted
+
+
+class _Visitor:
+    """One accepted connection. Until it is known, it lives only for `handshake_time`."""
+
+    def __init__(self, acceptor: Acceptor, carrier: Socket, address: Address, label: str) -> None:
+        self._acceptor = acceptor
+        self._identities = acceptor.links.identities
+        self._carrier = carrier
+        self._address = address
+        self._local = address.local
+        self._label = label
+        self._fingerprint: str | None = None
+        self._link_token: str | None = None
+        self._probation = trio.move_on_at(trio.current_time() + acceptor.limits.handshake_time)
+        self._known = False
+
+    def _identify(self, token: str | None) -> Identity | None:
+        token = self._link_token if token is None else token
+        identity = self._identities.of_caller(self._fingerprint, self._local, token)
+        if not self._known:
+            self._known = True
+            self._probation.deadline = float("inf")
+        return identity
+
+    def _admit_if_known(self) -> None:
+        with contextlib.suppress(CallError):  # A request may still bring a token.
+            self._identify(None)
+
+    async def serve(self, admitted: bool) -> None:
+        with self._probation:
+            async with background() as nursery:
+                await self._serve(nursery, admitted)
+        if self._probation.cancelled_caught:
+            raise trio.BrokenResourceError(
+                "no handshake, key or token in time (the limit handshake_time)"
+            )
+
+    async def _serve(self, nursery: trio.Nursery, admitted: bool) -> None:
+        acceptor = self._acceptor
+        stream: trio.abc.HalfCloseableStream = self._carrier
+        alpn = None
+        if self._address.encrypted and acceptor.tls is not None:
+            stream, self._fingerprint = await acceptor.tls.accept(stream)
+            alpn = stream.engine.protocol() or "http/1.1"
+        head = await self._first_bytes(stream, admitted)
+        if head is None:
+            return
+        if head[:1] == bytes([_TLS_HANDSHAKE_BYTE]):
+            raise trio.BrokenResourceError(f"it speaks TLS, and {self._address} does not")
+        framed = not head or starts_a_frame(head[0])
+        if not admitted:
+            error = overloaded("connections", acceptor.limits.connections)
+            log.warning(
+                "connection refused",
+                extra={"fields": {"from": self._label, "cause": error.message}},
+            )
+            return await refuse(Rewound(stream, head), error, framed=framed)
+        if framed:
+            return await self._serve_frames(nursery, Rewound(stream, head), pinged=False)
+        on_loopback = self._local and self._address.scheme != "unix"
+        client = Client(self._carrier, self._identify, on_loopback)
+        upgrades, head = await sniff_upgrade(stream, head)
+        if upgrades:
+            stream, self._link_token = await accept_upgrade(
+                nursery, stream, head, client, acceptor.rules, acceptor.limits
+            )
+            return await self._serve_frames(nursery, stream, pinged=True)
+        self._admit_if_known()
+        await acceptor.http.serve(Rewound(stream, head), client, alpn)
+
+    async def _first_bytes(self, stream: trio.abc.ReceiveStream, admitted: bool) -> bytes | None:
+        """None if it left. The base protocol has no handshake, so silence means frames."""
+        now = trio.current_time()
+        silence = 0.9 * (self._probation.deadline - now) if admitted else 1.0
+        if self._identities.peer_with_key(self._fingerprint) is not None:
+            silence = min(silence, 0.5)  # It may be waiting for us to call first.
+        with trio.move_on_at(now + silence):
+            return bytes(await stream.receive_some()) or None
+        return b""
+
+    async def _serve_frames(
+        self, nursery: trio.Nursery, stream: trio.abc.HalfCloseableStream, *, pinged: bool
+    ) -> None:
+        links, fingerprint = self._acceptor.links, self._fingerprint
+        self._admit_if_known()
+        peer = self._identities.peer_with_key(fingerprint)
+        link = Link(stream, self._carrier, self._label, fingerprint, pinged)
+        session = Session(link, links.endpoint, self._identify, peer.token if peer else None)
+        await nursery.start(partial(session.run, dialled=False))
+        fields = {"from": self._label} if peer is None else {"from": self._label, "peer": peer.name}
+        level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")
+        log.log(level, "%s connected", who, extra={"fields": fields})
+        await links.attend(session, lambda: self._identities.peer_with_key(fingerprint))
+        if session.close_reason not in (CLOSED_HERE, CLOSED_THERE):
+            level = logging.INFO
+        log.log(
+            level,
+            "%s disconnected",
+            who,
+            extra={"fields": {**fields, "cause": session.close_reason}},
+        )

@@ -1,0 +1,253 @@
+"""`open_node`: a whole daemon, inside a program's own trio run."""
+
+from __future__ import annotations
+
+import logging
+import os
+import socket
+import time
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import Final
+
+import attrs
+import trio
+
+from alkcall.connection.session import Endpoint
+from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
+from alkcall.graph.graph import Graph
+from alkcall.graph.router import Router
+from alkcall.http.app import App
+from alkcall.http.dispatch import GatewayDispatch
+from alkcall.http.routes import Gateway
+from alkcall.http.server import HttpServer
+from alkcall.node.config import Config, ConfigError
+from alkcall.node.config_file import load_config
+from alkcall.node.identities import Identities
+from alkcall.node.links import Links
+from alkcall.node.listeners import Acceptor
+from alkcall.node.loading import load_operations
+from alkcall.registry.access import strings
+from alkcall.registry.gate import Gate
+from alkcall.registry.life import background
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.address import DEFAULT_ADDRESS, Address
+from alkcall.transport.dial import DialOptions
+from alkcall.transport.keys import Key
+from alkcall.transport.sockets import Listener, describe, listening
+from alkcall.wire.errors import SHUTTING_DOWN, internal
+from alkcall.wire.events import NodeName
+from alkcall.wire.limits import Limits
+
+log = logging.getLogger("alkcall.node")
+
+_LAST_WORDS_TIME: Final = 0.3
+_CLOCK_CHECK_TIME: Final = 1.0
+_RELOADED: Final = ("peers", "tokens", "allow_anonymous", "key", "certificate", "ca")
+
+
+@attrs.frozen
+class NodeStatistics:
+    """The `services/watch` streams between nodes count as calls, for as long as the links last."""
+
+    connections: int
+    served_calls: int
+    pending_calls: int
+    tasks: int
+    buffered_bytes: int
+
+
+class Node:
+    """Made by `open_node`."""
+
+    def __init__(
+        self,
+        load: Callable[[], Config],
+        config: Config,
+        registry: OperationRegistry,
+        listeners: list[Listener],
+    ) -> None:
+        self.registry = registry
+        self.addresses = [str(listener.address) for listener in listeners]
+        self.name = config.name or _default_name(listeners)
+        self._load = load
+        self._config = config
+        self._listeners = listeners
+        self._gate = Gate(config.limits)
+        self._identities = Identities(config)
+        self._accepting = trio.CancelScope()
+        node = NodeName(f"{self.name}~{os.urandom(4).hex()}", self.name)
+        self._graph = Graph(registry, node, config.limits)
+        registry._imports = Router(self._graph)
+        registry._default_deadline = config.limits.deadline
+        for registration in Catalogue(self._graph).registrations():
+            registry._local[registration.spec.name] = registration
+        endpoint = Endpoint(registry, self._gate, node, (WATCH_FEATURE,))
+        self._links = Links(endpoint, self._graph, self._identities)
+        gateway = Gateway(GatewayDispatch(registry, self._gate), self._gate)
+        self._http = HttpServer(App(gateway.routes(), config.origin_rules), config.limits)
+        self._acceptor = Acceptor(self._links, self._http, config.origin_rules)
+
+    def statistics(self) -> NodeStatistics:
+        each = [session.statistics() for session in self._links.sessions]
+        return NodeStatistics(
+            connections=self._acceptor.connections + self._links.dialled,
+            served_calls=len(self._gate),
+            pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
+            tasks=sum(s.tasks for s in each) + self._http.requests + self.registry._life.detached,
+            buffered_bytes=sum(s.buffered_bytes for s in each),
+        )
+
+    def reload(self) -> None:
+        """Read the configuration again, and apply its peers, tokens, keys and certificates.
+
+        Callers that it no longer admits lose their running calls. If it raises `ConfigError`,
+        nothing has changed.
+        """
+        new = self._load()
+        self._apply(attrs.evolve(self._config, **{key: getattr(new, key) for key in _RELOADED}))
+        fields = {"peers": len(new.peers), "tokens": len(new.tokens)}
+        log.info("configuration reloaded", extra={"fields": fields})
+        waiting = [
+            f.name
+            for f in attrs.fields(Config)
+            if getattr(new, f.name) != getattr(self._config, f.name)
+        ]
+        if waiting:
+            log.warning(
+                "some changes need a restart", extra={"fields": {"keys": ",".join(waiting)}}
+            )
+
+    def _apply(self, config: Config) -> None:
+        try:
+            key = None if config.key is None else Key(config.key)
+            if any(listener.address.encrypted for listener in self._listeners):
+                from alkcall.transport.tls_server import TlsServer
+
+                self._acceptor.tls = TlsServer(key, config.certificate)
+        except (OSError, ValueError) as exc:
+            raise ConfigError(str(exc)) from None
+        if key is not None and key.path.stat().st_mode & 0o077:
+            log.warning(
+                "others can read the key; chmod 600 it", extra={"fields": {"key": key.path}}
+            )
+        self._config = config
+        self._identities.update(config)
+        self._gate.revalidate()
+        self._links.configure(
+            self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
+        )
+
+    def _start(self, nursery: trio.Nursery, close_listeners: Callable[[], None]) -> None:
+        self._nursery = nursery
+        self._apply(self._config)
+        nursery.start_soon(self._graph.run)
+        nursery.start_soon(self._end_calls_of_expired_tokens)
+        nursery.start_soon(self._accept, close_listeners)
+        for address in self.addresses:
+            log.info("listening on %s", address, extra={"fields": {"node": self.name}})
+
+    async def _accept(self, close_listeners: Callable[[], None]) -> None:
+        with self._accepting:
+            async with trio.open_nursery() as nursery:
+                for listener in self._listeners:
+                    for sock in listener.sockets:
+                        nursery.start_soon(
+                            self._acceptor.accept_from, sock, listener.address, self._nursery
+                        )
+        close_listeners()
+
+    async def _end_calls_of_expired_tokens(self) -> None:
+        """By the wall clock, which may jump, so it is looked at and not slept on."""
+        while True:
+            checked = time.time()
+            await trio.sleep(_CLOCK_CHECK_TIME)
+            if self._identities.next_expiry(checked - _CLOCK_CHECK_TIME) <= time.time():
+                self._gate.revalidate()
+
+    async def _drain(self) -> None:
+        gate = self._gate
+        gate.draining = True
+        self._graph.close()
+        with trio.move_on_after(gate.limits.grace):
+            async with trio.open_nursery() as nursery:
+                for session in self._links.sessions:
+                    nursery.start_soon(session.announce_closing)
+                await gate.wait_until_drained()
+                await self.registry._life.wait_for_detached()
+                nursery.cancel_scope.deadline = trio.current_time() + gate.limits.heartbeat / 10
+        self._accepting.cancel()
+        gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
+        with trio.move_on_after(_LAST_WORDS_TIME):
+            await self._http.wait_until_idle()
+        async with trio.open_nursery() as nursery:
+            for session in self._links.sessions:
+                nursery.start_soon(partial(session.finish, linger=True))
+
+
+def _default_name(listeners: list[Listener]) -> str:
+    host = socket.gethostname().partition(".")[0][:50].replace("~", "-") or "node"
+    port = next((listener.address.port for listener in listeners if listener.address.port), None)
+    return f"{host}-{port or os.getpid()}"
+
+
+def build_registry(config: Config, registries: Iterable[OperationRegistry]) -> OperationRegistry:
+    registry = OperationRegistry()
+    for other in dict.fromkeys([*map(load_operations, config.operations), *registries]):
+        try:
+            registry.include(other)
+        except ValueError as exc:
+            raise ConfigError(str(exc)) from None
+    return registry
+
+
+def _bind(stack: ExitStack, address: Address) -> Listener:
+    try:
+        return stack.enter_context(listening(address))
+    except OSError as exc:
+        raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
+
+
+@asynccontextmanager
+async def running(
+    load: Callable[[], Config], registries: Iterable[OperationRegistry]
+) -> AsyncIterator[Node]:
+    config = load()
+    registry = build_registry(config, registries)
+    addresses = (Address.parse(DEFAULT_ADDRESS),) if config.listen is None else config.listen
+    async with AsyncExitStack() as stack:
+        sockets = stack.enter_context(ExitStack())
+        # Ports first, since a busy one should not cost the minute that loading a model may.
+        listeners = [_bind(sockets, address) for address in addresses]
+        await stack.enter_async_context(registry.open())
+        node = Node(load, config, registry, listeners)
+        node._start(await stack.enter_async_context(background()), sockets.close)
+        yield node
+        await node._drain()
+
+
+@asynccontextmanager
+async def open_node(
+    *registries: OperationRegistry,
+    config: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    listen: Iterable[str] | None = None,
+    peers: Iterable[str] = (),
+    limits: Limits | None = None,
+) -> AsyncIterator[Node]:
+    """Serve for the length of an `async with` block. Raises `ConfigError` if it cannot start.
+
+    The arguments are those of `alkcall serve`. Reaching the end of the block drains the node, as
+    SIGTERM does a daemon; an exception or a cancellation stops it at once.
+    """
+    file = None if config is None else Path(config).absolute()
+    addresses, dialled = None if listen is None else strings(listen), strings(peers)
+
+    def load() -> Config:
+        loaded = load_config(file, name=name, listen=addresses, peers=dialled)
+        return loaded if limits is None else attrs.evolve(loaded, limits=limits)
+
+    async with running(load, registries) as node:
+        yield node

@@ -1,0 +1,1 @@
+"""Operations, and the one dispatch spine that every way in goes through."""

@@ -1,0 +1,138 @@
+"""Who is calling, and who may."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from alkcall.wire.errors import FORBIDDEN, CallError, authentication_required
+
+
+def strings(values: Iterable[str]) -> tuple[str, ...]:
+    """A tuple without repeats. A lone string is refused: it would be read as its letters."""
+    if isinstance(values, str):
+        raise TypeError(f"expected a list of strings; write [{values!r}]")
+    result = tuple(dict.fromkeys(values))
+    if not all(isinstance(value, str) for value in result):
+        raise TypeError(f"expected a list of strings, not {result!r}")
+    return result
+
+
+def _optional_strings(values: Iterable[str] | None) -> tuple[str, ...] | None:
+    return None if values is None else strings(values)
+
+
+def _resources(resources: Mapping[str, Iterable[str]]) -> Mapping[str, tuple[str, ...]]:
+    return {kind: strings(actions) for kind, actions in resources.items()}
+
+
+@attrs.frozen
+class Identity:
+    """A caller: its name, its scopes, and the actions that it may take on each resource type."""
+
+    id: str
+    scopes: tuple[str, ...] = attrs.field(default=(), converter=strings)
+    resources: Mapping[str, tuple[str, ...]] = attrs.field(
+        factory=dict, converter=_resources, hash=False
+    )
+
+    def to_wire(self) -> dict[str, Any]:
+        return {"id": self.id, "scopes": self.scopes, "resources": self.resources}
+
+    @classmethod
+    def from_wire(cls, data: Any) -> Identity | None:
+        """None for anything that is not an identity: `forwarded_for` is only information."""
+        try:
+            identity = cls(data["id"], data.get("scopes") or (), data.get("resources") or {})
+        except (TypeError, KeyError, AttributeError):
+            return None
+        return identity if isinstance(identity.id, str) else None
+
+    def covers(self, other: Identity) -> bool:
+        """Whether this is the same caller, with at least the rights that `other` has."""
+        return (
+            self.id == other.id
+            and set(self.scopes) >= set(other.scopes)
+            and all(
+                set(self.resources.get(kind, ())) >= set(actions)
+                for kind, actions in other.resources.items()
+            )
+        )
+
+
+@attrs.frozen
+class AccessControl:
+    """What a caller needs: all of some scopes, one of others, and an action on a resource type."""
+
+    required_scopes: tuple[str, ...] = attrs.field(default=(), converter=strings)
+    required_scopes_any: tuple[str, ...] | None = attrs.field(
+        default=None, converter=_optional_strings
+    )
+    resource_type: str | None = None
+    resource_action: str | None = None
+
+    def refusal(self, identity: Identity | None) -> CallError | None:
+        if (
+            not self.required_scopes
+            and self.required_scopes_any is None
+            and self.resource_type is None
+            and self.resource_action is None
+        ):
+            return None
+        if identity is None:
+            return authentication_required()
+        lack = self._lack(identity)
+        return None if lack is None else CallError(FORBIDDEN, lack)
+
+    def _lack(self, identity: Identity) -> str | None:
+        for scope in self.required_scopes:
+            if scope not in identity.scopes:
+                return f"missing scope: {scope}"
+        any_of = self.required_scopes_any
+        if any_of is not None and not any(scope in identity.scopes for scope in any_of):
+            return f"missing one of the scopes: {', '.join(any_of)}"
+        kind, action = self.resource_type, self.resource_action
+        if kind is None and action is None:
+            return None
+        for held_kind, actions in identity.resources.items():
+            if kind in (None, held_kind) and (action is None or action in actions):
+                return None
+        return f"missing action {action or '(any)'} on resource {kind or '(any)'}"
+
+    def with_scopes(self, scopes: Iterable[str]) -> AccessControl:
+        return attrs.evolve(self, required_scopes=(*self.required_scopes, *scopes))
+
+
+class Capabilities(Mapping[str, Any]):
+    """The secrets given to a handler. They do not print, pickle or encode."""
+
+    __slots__ = ("_secrets",)
+
+    def __init__(self, secrets: Mapping[str, Any] | None = None) -> None:
+        self._secrets = dict(secrets or {})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._secrets[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._secrets)
+
+    def __len__(self) -> int:
+        return len(self._secrets)
+
+    def __repr__(self) -> str:
+        return f"<Capabilities {', '.join(self._secrets)}>"
+
+    def __reduce__(self) -> Any:
+        raise TypeError("capabilities cannot be serialised")
+
+    def redact(self, text: str) -> str:
+        for name, secret in self._secrets.items():
+            if isinstance(secret, bytes):
+                text = text.replace(repr(secret), f"<{name}>")
+                secret = secret.decode(errors="ignore")
+            if isinstance(secret, str) and secret:
+                text = text.replace(secret, f"<{name}>").replace(repr(secret)[1:-1], f"<{name}>")
+        return text

@@ -1,0 +1,68 @@
+"""`services/list` and `services/schema`. They show a caller only what it could call."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from alkcall.registry import spine
+from alkcall.registry.context import OperationContext
+from alkcall.registry.handlers import HandlerRegistration, Once
+from alkcall.registry.schemas import SchemaCheck
+from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.wire.errors import CallError, not_found
+
+if TYPE_CHECKING:
+    from alkcall.registry.registry import OperationRegistry
+
+_LIST = OperationSpec(
+    "services/list",
+    OperationType.QUERY,
+    {"type": "object", "properties": {"descriptions": {"type": "boolean", "default": False}}},
+    {"type": "object", "properties": {"operations": {"type": "array"}}},
+    description="List the operations that you may call.",
+)
+_SCHEMA = OperationSpec(
+    "services/schema",
+    OperationType.QUERY,
+    {"type": "object", "properties": {"name": {"type": "string"}}, "required": ["name"]},
+    {"type": "object"},
+    description="Describe one operation: its schemas, errors and access rules.",
+)
+
+
+def visible_spec(
+    registry: OperationRegistry, name: str, ctx: OperationContext
+) -> OperationSpec | None:
+    # As an outside caller, even when composed: a handler's reach is its `uses`, not a listing.
+    outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
+    try:
+        return spine.resolve(registry, name, outside).spec
+    except CallError:
+        return None
+
+
+def visible_specs(registry: OperationRegistry, ctx: OperationContext) -> list[OperationSpec]:
+    names = {*registry._local, *(registry._imports.names() if registry._imports else ())}
+    specs = (visible_spec(registry, name, ctx) for name in sorted(names))
+    return [spec for spec in specs if spec is not None]
+
+
+def built_in(spec: OperationSpec, handler: Any) -> HandlerRegistration:
+    """Its schema is compiled on first use, so that a client never loads the validator."""
+    return HandlerRegistration(spec, handler, check_input=SchemaCheck(spec.name, spec.input_schema))
+
+
+def registrations(registry: OperationRegistry) -> list[HandlerRegistration]:
+    async def list_operations(input: dict[str, Any], ctx: OperationContext) -> Any:
+        specs = visible_specs(registry, ctx)
+        if input.get("descriptions"):
+            return {"operations": [{**s.summary(), "description": s.description} for s in specs]}
+        return {"operations": [spec.summary() for spec in specs]}
+
+    async def describe(input: dict[str, Any], ctx: OperationContext) -> Any:
+        spec = visible_spec(registry, input["name"], ctx)
+        if spec is None:
+            raise not_found(input["name"].removeprefix("/"))
+        return spec.to_wire()
+
+    return [built_in(_LIST, Once(list_operations)), built_in(_SCHEMA, Once(describe))]

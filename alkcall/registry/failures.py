@@ -1,0 +1,76 @@
+"""Whatever a handler raises, as the one error that its caller gets."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import traceback
+from collections.abc import Iterator
+
+import trio
+
+from alkcall.registry.context import OperationContext, mark_aborted
+from alkcall.registry.handlers import HandlerRegistration, Provenance
+from alkcall.wire.errors import FORBIDDEN, INTERNAL, CallError, clip, never_started
+from alkcall.wire.values import NotData, pack, unpack
+
+log = logging.getLogger("alkcall.call")
+
+
+def leaves(exc: BaseException) -> Iterator[BaseException]:
+    if isinstance(exc, BaseExceptionGroup):
+        for member in exc.exceptions:
+            yield from leaves(member)
+    else:
+        yield exc
+
+
+def as_call_error(
+    exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
+) -> CallError:
+    """Re-raises `exc` if it is not the handler's: a cancellation, or the user's Ctrl-C."""
+    found = list(leaves(exc))
+    if any(isinstance(leaf, KeyboardInterrupt) for leaf in found):
+        raise exc
+    if trio.current_effective_deadline() == -math.inf:
+        mark_aborted(ctx)
+        found = [leaf for leaf in found if not isinstance(leaf, trio.Cancelled)]
+        if not found:
+            raise exc
+    errors = [leaf for leaf in found if isinstance(leaf, CallError)]
+    if len(errors) == len(found):
+        try:
+            return _passed_on(errors[0], registration)
+        except NotData as problem:
+            exc = problem
+    reference = os.urandom(6).hex()
+    trace = registration.capabilities.redact("".join(traceback.format_exception(exc)))
+    fields = {**_fields(registration.spec.name, ctx), "reference": reference, "traceback": trace}
+    log.error("handler failed: reference %s", reference, extra={"fields": fields})
+    message = f"internal error; the node's log has it under reference {reference}"
+    return CallError(INTERNAL, message, details={"reference": reference})
+
+
+def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError:
+    # Packing finds what could not be sent, while it can still be reported.
+    pack([error.code, error.message])
+    details, retryable = unpack(pack(error.details)), error.retryable
+    if never_started(error) and registration.provenance is not Provenance.FROM_CALL:
+        # That was true of something the handler called. This call did start.
+        del details["started"]
+        retryable = retryable and registration.spec.op_type != "mutation"
+    return CallError(error.code, error.message, retryable=retryable, details=details)
+
+
+def log_refusal(name: str, ctx: OperationContext, error: CallError) -> None:
+    """An `INVALID_INPUT` may quote the input, so only some messages are logged."""
+    fields = {**_fields(name, ctx), "code": error.code}
+    if error.code in (FORBIDDEN, INTERNAL):
+        fields["cause"] = error.message
+    log.info("call refused", extra={"fields": fields})
+
+
+def _fields(name: str, ctx: OperationContext) -> dict[str, str]:
+    caller = "anonymous" if ctx.identity is None else ctx.identity.id
+    return {"request_id": clip(ctx.request_id), "operation": clip(name), "caller": caller}

@@ -1,0 +1,153 @@
+"""The two kinds of handler, what they produce, and their registration."""
+
+from __future__ import annotations
+
+import enum
+import inspect
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import attrs
+
+from alkcall.registry.access import Capabilities, Identity, strings
+from alkcall.registry.schemas import SchemaCheck
+from alkcall.registry.spec import OperationSpec, operation_name
+from alkcall.wire.errors import INTERNAL, CallError
+from alkcall.wire.values import NotData, unpack
+
+if TYPE_CHECKING:
+    from alkcall.registry.context import OperationContext
+
+T = TypeVar("T")
+
+
+@attrs.define
+class Item(Generic[T]):
+    """An item of a resumable subscription. The stream can go on from just after `cursor`."""
+
+    value: T
+    cursor: str | None = None
+
+
+@attrs.define
+class ResponseEnvelope:
+    """One outcome: an output or an error. Build it with `ok` or `failure`."""
+
+    _value: Any = None  # Packed, once it has been through the spine
+    error: CallError | None = None
+    cursor: str | None = None
+
+    @classmethod
+    def ok(cls, output: Any, *, cursor: str | None = None) -> ResponseEnvelope:
+        return cls(output, None, cursor)
+
+    @classmethod
+    def failure(cls, error: CallError) -> ResponseEnvelope:
+        return cls(None, error)
+
+    @property
+    def output(self) -> Any:
+        return read_output(self._value)
+
+    def unwrap(self) -> Any:
+        """Return the output, or raise the error."""
+        return read_output(carried(self))
+
+
+def carried(envelope: ResponseEnvelope) -> Any:
+    """Like `unwrap`, but leaves a packed output packed."""
+    if envelope.error is not None:
+        raise envelope.error
+    return envelope._value
+
+
+def read_output(value: Any) -> Any:
+    try:
+        return unpack(value)
+    except NotData as exc:
+        raise CallError(INTERNAL, f"the output cannot be read: {exc}") from None
+
+
+class HandlerKind:
+    """`Once` serves queries and mutations, and `Stream` subscriptions."""
+
+    __slots__ = ()
+    Once: ClassVar[type[Once]]
+    Stream: ClassVar[type[Stream]]
+
+
+@attrs.frozen
+class Once(HandlerKind):
+    """`async def handler(input, ctx)`, which returns a value or a `ResponseEnvelope`."""
+
+    handler: Callable[[Any, OperationContext], Awaitable[Any]] = attrs.field()
+
+    @handler.validator
+    def _check(self, _: object, handler: object) -> None:
+        if inspect.isasyncgenfunction(handler) or inspect.isgeneratorfunction(handler):
+            raise TypeError("a generator is a Stream handler, not a Once handler")
+
+
+@attrs.frozen
+class Stream(HandlerKind):
+    """An async generator `handler(input, ctx)` of values, `Item`s or `ResponseEnvelope`s."""
+
+    handler: Callable[[Any, OperationContext], AsyncIterable[Any]] = attrs.field()
+
+    @handler.validator
+    def _check(self, _: object, handler: object) -> None:
+        if inspect.iscoroutinefunction(handler) or inspect.isgeneratorfunction(handler):
+            raise TypeError("a Stream handler is an async generator: an async def that yields")
+
+
+HandlerKind.Once = Once
+HandlerKind.Stream = Stream
+
+
+class Provenance(enum.StrEnum):
+    """Where a handler came from. All but `LOCAL` are leaves: they compose nothing."""
+
+    LOCAL = "local"
+    FROM_CALL = "from_call"
+
+
+def _names(names: Iterable[str]) -> frozenset[str]:
+    return frozenset(map(operation_name, strings(names)))
+
+
+def _capabilities(secrets: Mapping[str, Any] | None) -> Capabilities:
+    return Capabilities(secrets)
+
+
+@attrs.frozen(eq=False)
+class HandlerRegistration:
+    """A spec and its handler, with all that the handler is given.
+
+    `uses` is what it may compose, and `authority` is whom those calls are checked against.
+    """
+
+    spec: OperationSpec
+    handler: Once | Stream = attrs.field()
+    uses: frozenset[str] = attrs.field(default=(), converter=_names, kw_only=True)
+    authority: Identity | None = attrs.field(default=None, kw_only=True)
+    capabilities: Capabilities = attrs.field(default=None, converter=_capabilities, kw_only=True)
+    provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
+    # Takes the input, packed or not, and returns what the handler receives.
+    check_input: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
+
+    @check_input.default
+    def _check_by_schema(self) -> Callable[[Any], Any]:
+        check = SchemaCheck(self.spec.name, self.spec.input_schema)
+        check.compile()
+        return check
+
+    @handler.validator
+    def _check_kind(self, _: object, handler: object) -> None:
+        wanted = Stream if self.spec.streams else Once
+        if not isinstance(handler, wanted):
+            raise TypeError(
+                f"{self.spec.name} is a {self.spec.op_type}, so its handler must be "
+                f"{wanted.__name__}(...), not {type(handler).__name__}"
+            )
+        if self.uses and self.provenance is not Provenance.LOCAL:
+            raise ValueError(f"{self.spec.name} is imported, so it cannot compose")

@@ -1,0 +1,91 @@
+"""Checking an input against an explicit JSON Schema."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import msgspec
+
+from alkcall.wire.errors import INTERNAL, INVALID_INPUT, CallError, clip
+from alkcall.wire.values import Binary, NotData, Packed, pack, unpack
+
+
+def invalid_input(problem: str, path: str = "$") -> CallError:
+    path = clip(path)
+    where = "" if path == "$" else f" at {path}"
+    message = f"invalid input{where}: {clip(problem, 400)}"
+    return CallError(INVALID_INPUT, message, details={"path": path})
+
+
+def pack_input(value: Any) -> Packed:
+    try:
+        return pack(value)
+    except NotData as exc:
+        raise invalid_input(str(exc)) from None
+
+
+def read_input(value: Any) -> Any:
+    try:
+        return unpack(value)
+    except NotData as exc:
+        raise invalid_input(str(exc)) from None
+
+
+class SchemaCheck:
+    """Compiles on first use, so that importing thousands of operations stays cheap."""
+
+    __slots__ = ("_name", "_schema", "_validator")
+
+    def __init__(self, name: str, schema: Any) -> None:
+        self._name = name
+        self._schema = schema
+        self._validator: Any = None
+
+    def compile(self) -> None:
+        """Raises `ValueError` if the schema is not one."""
+        if self._schema in ({}, True):
+            self._validator = False
+            return
+        import jsonschema_rs
+
+        try:
+            # Offline, or a `$ref` in somebody else's schema would read our files and URLs.
+            self._validator = jsonschema_rs.validator_for(self._schema, offline=True)
+        except (ValueError, jsonschema_rs.ReferencingError) as exc:
+            problem = clip(str(getattr(exc, "message", exc)))
+            raise ValueError(f"the input schema of {self._name} is not usable: {problem}") from None
+
+    def __call__(self, packed: Any) -> Any:
+        if self._validator is None:
+            try:
+                self.compile()
+            except ValueError as exc:
+                raise CallError(INTERNAL, str(exc)) from None
+        value = read_input(packed)
+        if self._validator is False:
+            return value
+        if value is None and _expects_object(self._schema):
+            value = {}
+        # To a schema, bytes are the base64 strings that they would be in JSON.
+        instance = msgspec.to_builtins(value) if type(packed) is Binary else value
+        if not self._validator.is_valid(instance):
+            error = next(self._validator.iter_errors(instance))
+            raise invalid_input(error.message, _path(error.instance_path))
+        return value
+
+
+def _expects_object(schema: Any) -> bool:
+    if not isinstance(schema, dict):
+        return False
+    reference = schema.get("$ref")
+    if isinstance(reference, str) and reference.startswith("#/$defs/"):
+        schema = schema.get("$defs", {}).get(reference.removeprefix("#/$defs/"), schema)
+    return isinstance(schema, dict) and (
+        schema.get("type") in ("object", ["object"])
+        or ("type" not in schema and ("properties" in schema or "required" in schema))
+    )
+
+
+def _path(steps: Iterable[str | int]) -> str:
+    return "$" + "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)

@@ -1,0 +1,170 @@
+"""What an operation is, apart from the code that serves it."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterable
+from typing import Any, Final
+
+import attrs
+import msgspec
+
+from alkcall.registry.access import AccessControl
+from alkcall.wire.errors import PROTOCOL_CODES, clip
+
+BUILT_IN_NAMESPACE: Final = "services"
+MAX_NAME_LENGTH: Final = 256
+
+
+class OperationType(enum.StrEnum):
+    QUERY = "query"
+    MUTATION = "mutation"
+    SUBSCRIPTION = "subscription"
+
+
+class Visibility(enum.StrEnum):
+    EXTERNAL = "external"
+    INTERNAL = "internal"  # Reached only by composition
+
+
+def operation_name(name: str) -> str:
+    """The name without its optional leading slash. Raises `ValueError` if it is none."""
+    if not isinstance(name, str):
+        raise TypeError('an operation needs a name, as in @ops.query("math/add")')
+    name = name.removeprefix("/")
+    if len(name) > MAX_NAME_LENGTH or not name.isprintable() or not all(name.split("/")):
+        raise ValueError(
+            f"{clip(name)!r} is not an operation name: write namespace/name, "
+            f"in at most {MAX_NAME_LENGTH} printable characters"
+        )
+    return name
+
+
+@attrs.frozen
+class ErrorSpec:
+    """An error code that an operation declares, with the schema of its `details`."""
+
+    code: str = attrs.field()
+    description: str = ""
+    schema: Any = attrs.field(factory=dict, hash=False)
+    http_status: int | None = attrs.field(default=None)
+
+    @code.validator
+    def _check_code(self, _: object, code: str) -> None:
+        if code in PROTOCOL_CODES:
+            raise ValueError(f"{code} is a protocol code; declare a code of your own")
+
+    @http_status.validator
+    def _check_status(self, _: object, status: int | None) -> None:
+        if status is not None and not 400 <= status <= 599:
+            raise ValueError(f"the http_status of {self.code} must be from 400 to 599")
+
+
+def _error_specs(errors: Iterable[ErrorSpec]) -> tuple[ErrorSpec, ...]:
+    errors = tuple(errors)
+    if not all(isinstance(error, ErrorSpec) for error in errors):
+        raise TypeError('declare each error as ErrorSpec("CODE", "what it means")')
+    return errors
+
+
+@attrs.frozen
+class OperationSpec:
+    name: str = attrs.field(converter=operation_name)
+    op_type: OperationType = attrs.field(converter=OperationType)
+    input_schema: Any = attrs.field(factory=dict, hash=False)
+    output_schema: Any = attrs.field(factory=dict, hash=False)
+    description: str = attrs.field(default="", kw_only=True)
+    visibility: Visibility = attrs.field(
+        default=Visibility.EXTERNAL, converter=Visibility, kw_only=True
+    )
+    error_schemas: tuple[ErrorSpec, ...] = attrs.field(
+        default=(), converter=_error_specs, kw_only=True
+    )
+    access_control: AccessControl = attrs.field(default=AccessControl(), kw_only=True)
+    resumable: bool = attrs.field(default=False, kw_only=True)
+
+    @resumable.validator
+    def _check_resumable(self, _: object, resumable: bool) -> None:
+        if resumable and not self.streams:
+            raise ValueError(f"{self.name}: only a subscription can be resumable")
+
+    @property
+    def namespace(self) -> str:
+        return self.name.partition("/")[0]
+
+    @property
+    def streams(self) -> bool:
+        return self.op_type is OperationType.SUBSCRIPTION
+
+    def summary(self) -> dict[str, Any]:
+        """Its entry in `services/list`."""
+        return {"name": self.name, "namespace": self.namespace, "op_type": self.op_type.value}
+
+    def to_wire(self) -> dict[str, Any]:
+        """The output of `services/schema`."""
+        return {
+            **self.summary(),
+            "visibility": self.visibility.value,
+            "input_schema": self.input_schema,
+            "output_schema": self.output_schema,
+            "error_schemas": [attrs.asdict(error, recurse=False) for error in self.error_schemas],
+            "access_control": attrs.asdict(self.access_control),
+            "description": self.description,
+            "resumable": self.resumable,
+        }
+
+    @classmethod
+    def from_wire(cls, data: Any) -> OperationSpec:
+        """Read a peer's `services/schema`. Raises `ValueError`, naming the field."""
+        told = msgspec.convert(data, _ToldSpec)
+        access = told.access_control or _ToldAccess()
+        return cls(
+            told.name,
+            told.op_type,
+            {} if told.input_schema is None else told.input_schema,
+            {} if told.output_schema is None else told.output_schema,
+            description=told.description or "",
+            visibility=told.visibility,
+            error_schemas=[
+                ErrorSpec(error.code, error.description or "", error.schema, error.failure_status)
+                for error in told.error_schemas or ()
+                if error.code not in PROTOCOL_CODES
+            ],
+            access_control=AccessControl(
+                access.required_scopes or (),
+                access.required_scopes_any,
+                access.resource_type,
+                access.resource_action,
+            ),
+            resumable=told.resumable,
+        )
+
+
+class _ToldError(msgspec.Struct):
+    code: str
+    description: str | None = None
+    schema: Any = {}
+    http_status: int | None = None
+
+    @property
+    def failure_status(self) -> int | None:
+        return self.http_status if 400 <= (self.http_status or 0) <= 599 else None
+
+
+class _ToldAccess(msgspec.Struct):
+    required_scopes: list[str] | None = None
+    required_scopes_any: list[str] | None = None
+    resource_type: str | None = None
+    resource_action: str | None = None
+
+
+class _ToldSpec(msgspec.Struct):
+    name: str
+    op_type: OperationType
+    visibility: Visibility = Visibility.EXTERNAL
+    input_schema: dict[str, Any] | bool | None = None
+    output_schema: dict[str, Any] | bool | None = None
+    error_schemas: list[_ToldError] | None = None
+    access_control: _ToldAccess | None = None
+    description: str | None = None
+    resumable: bool = False

@@ -1,0 +1,97 @@
+"""The dispatch spine: the checks that every call passes, and the running of its handler.
+
+The order of checks is visibility, access, handler kind, input. Both functions raise nothing but
+`CallError` and cancellation. Whoever calls `answer` enforces `ctx.deadline`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from alkcall.registry.context import OperationContext, bind
+from alkcall.registry.failures import as_call_error, log_refusal
+from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope, carried
+from alkcall.registry.pump import Sink, pump
+from alkcall.registry.schemas import invalid_input, pack_input
+from alkcall.registry.spec import OperationSpec, Visibility
+from alkcall.wire.errors import INVALID_OPERATION_TYPE, CallError, not_found
+from alkcall.wire.values import Packed, pack
+
+if TYPE_CHECKING:
+    from alkcall.registry.registry import OperationRegistry
+
+
+async def answer(
+    registry: OperationRegistry, name: str, input: Any, ctx: OperationContext
+) -> Packed:
+    registration, checked = _admit(registry, name, input, ctx, streams=False)
+    try:
+        output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
+        return pack(carried(output) if type(output) is ResponseEnvelope else output)
+    except BaseException as exc:
+        raise as_call_error(exc, registration, ctx) from None
+
+
+async def stream(
+    registry: OperationRegistry, name: str, input: Any, ctx: OperationContext, sink: Sink
+) -> None:
+    ctx.deadline = None
+    registration, checked = _admit(registry, name, input, ctx, streams=True)
+    try:
+        await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
+    except BaseException as exc:
+        raise as_call_error(exc, registration, ctx) from None
+
+
+def admits(spec: OperationSpec, ctx: OperationContext) -> bool:
+    """Whether this caller passes the visibility and access checks."""
+    visible = ctx.internal or spec.visibility is Visibility.EXTERNAL
+    return visible and spec.access_control.refusal(ctx.identity) is None
+
+
+def resolve(registry: OperationRegistry, name: str, ctx: OperationContext) -> HandlerRegistration:
+    """The registration that this caller gets for a name, past visibility and access."""
+    refusal = None
+    for registration in _candidates(registry, name.removeprefix("/"), ctx.peer):
+        spec = registration.spec
+        if ctx.internal or spec.visibility is Visibility.EXTERNAL:
+            refusal = spec.access_control.refusal(ctx.identity)
+            if refusal is None:
+                return registration
+    raise refusal or not_found(name.removeprefix("/"), pinned=ctx.peer)
+
+
+def _candidates(
+    registry: OperationRegistry, name: str, peer: str | None
+) -> Iterable[HandlerRegistration]:
+    imports = registry._imports
+    if peer is None or (imports is not None and imports.is_this_node(peer)):
+        local = registry._local.get(name)
+        if local is not None:
+            return (local,)
+    return () if imports is None else imports.find(name, peer)
+
+
+def _admit(
+    registry: OperationRegistry, name: str, input: Any, ctx: OperationContext, *, streams: bool
+) -> tuple[HandlerRegistration, Any]:
+    registration = None
+    try:
+        registration = resolve(registry, name, ctx)
+        spec = registration.spec
+        if spec.streams is not streams:
+            fix = "subscribe to it" if spec.streams else "call it"
+            raise CallError(INVALID_OPERATION_TYPE, f"{spec.name} is a {spec.op_type}: {fix}")
+        if ctx.resume_from is not None and not spec.resumable:
+            raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
+        checked = registration.check_input(pack_input(input))
+    except CallError as error:
+        log_refusal(name, ctx, error)
+        raise
+    except BaseException as exc:  # The input's own classes run code: validators, __post_init__
+        if registration is None:
+            raise
+        raise as_call_error(exc, registration, ctx) from None
+    bind(ctx, registry, registration)
+    return registration, checked

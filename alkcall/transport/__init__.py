@@ -1,0 +1,1 @@
+"""Ways to get a link. Nothing here knows what an operation is."""

@@ -1,0 +1,82 @@
+"""What every transport yields."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Final
+
+import attrs
+import trio
+
+# What a stream raises once it is of no more use.
+STREAM_ERRORS: Final = (trio.BrokenResourceError, trio.ClosedResourceError)
+
+
+class ConnectError(ConnectionError):
+    """No link could be made. The message names the address and the cause."""
+
+
+class Carrier(trio.abc.HalfCloseableStream):
+    """The lowest layer of a link, under any TLS or WebSocket.
+
+    It counts the bytes received, since any byte is a sign of life, even part of a TLS record.
+    """
+
+    received: int
+
+    @abstractmethod
+    def close(self) -> None:
+        """Close at once. Whoever is waiting on any layer above is woken with an error."""
+
+    async def aclose(self) -> None:
+        self.close()
+        await trio.lowlevel.checkpoint()
+
+    async def wait_send_all_might_not_block(self) -> None:
+        await trio.lowlevel.checkpoint()
+
+
+class Layer(trio.abc.HalfCloseableStream):
+    """A stream on top of another, which it closes."""
+
+    def __init__(self, inner: trio.abc.HalfCloseableStream) -> None:
+        self.inner = inner
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        await self.inner.send_all(data)
+
+    async def wait_send_all_might_not_block(self) -> None:
+        await self.inner.wait_send_all_might_not_block()
+
+    async def send_eof(self) -> None:
+        await self.inner.send_eof()
+
+    async def aclose(self) -> None:
+        await self.inner.aclose()
+
+
+class Rewound(Layer):
+    """A stream with the bytes that were read to identify it put back."""
+
+    def __init__(self, inner: trio.abc.HalfCloseableStream, read: bytes) -> None:
+        super().__init__(inner)
+        self._read = read
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        if not self._read:
+            return bytes(await self.inner.receive_some(max_bytes))
+        await trio.lowlevel.checkpoint()
+        data = self._read[:max_bytes]
+        self._read = self._read[len(data) :]
+        return data
+
+
+@attrs.frozen
+class Link:
+    """A two-way stream of length-prefixed frames, whatever carries them."""
+
+    stream: trio.abc.HalfCloseableStream
+    carrier: Carrier
+    label: str
+    fingerprint: str | None = None  # Of the key that the other end proved to hold
+    pinged: bool = False  # The transport draws bytes from a living peer, with or without a hello

@@ -1,0 +1,114 @@
+"""The dialling side of TLS. The server is verified before any frame is sent."""
+
+from __future__ import annotations
+
+import ssl
+import tempfile
+from pathlib import Path
+
+import trio
+from cryptography.hazmat.primitives import serialization
+
+from alkcall.transport.address import Address
+from alkcall.transport.keys import Key, certificate_fingerprints
+from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
+
+
+async def start_tls(
+    inner: trio.abc.HalfCloseableStream, address: Address, key: Key | None, ca: Path | None
+) -> tuple[TlsStream, str]:
+    """Returns the stream and the server's fingerprint. Without pins, a CA must vouch for it."""
+    context = _context(address, key, ca)
+    wants_key = any(pin.startswith("ed25519:") for pin in address.pins)
+    stream = TlsStream(inner, _Engine(context, KEY_SERVER_NAME if wants_key else address.host))
+    await stream.handshake()
+    fingerprints = certificate_fingerprints(stream.engine.peer_certificate() or b"")
+    if address.pins and not set(fingerprints) & set(address.pins):
+        raise trio.BrokenResourceError(
+            f"the server's fingerprint is {fingerprints[0]}, "
+            f"not the pinned {' or '.join(address.pins)}"
+        )
+    return stream, fingerprints[0]
+
+
+def _context(address: Address, key: Key | None, ca: Path | None) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.set_alpn_protocols(["http/1.1" if address.websocket else ALPN_FRAMES])
+    if address.pins:
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE  # The handshake still proves that it holds the key.
+    elif ca is not None:
+        try:
+            context.load_verify_locations(ca)
+        except OSError:
+            raise trio.BrokenResourceError(
+                f"{ca} is not a readable file of PEM certificates"
+            ) from None
+    else:
+        context.load_default_certs()
+    if key is not None:
+        _present(context, key)
+    return context
+
+
+def _present(context: ssl.SSLContext, key: Key) -> None:
+    """`ssl` loads only from files, so the key goes there encrypted by a password that does not."""
+    password = ssl.RAND_bytes(32).hex().encode()
+    pem = serialization.Encoding.PEM
+    locked = key.private.private_bytes(
+        pem, serialization.PrivateFormat.PKCS8, serialization.BestAvailableEncryption(password)
+    )
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(key.certificate().public_bytes(pem) + locked)
+        file.flush()
+        context.load_cert_chain(file.name, password=password)
+
+
+class _Engine:
+    def __init__(self, context: ssl.SSLContext, server_name: str) -> None:
+        self._in, self._out = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._in, self._out, server_hostname=server_name)
+
+    def handshake(self) -> None:
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            raise WantsMore from None
+        except ssl.SSLCertVerificationError as exc:
+            raise trio.BrokenResourceError(
+                f"the server is not verified ({exc.verify_message}); pin its key by adding "
+                "#ed25519:... to the address, or name the CA that signed its certificate"
+            ) from None
+        except ssl.SSLError as exc:
+            raise trio.BrokenResourceError(
+                f"the TLS handshake failed ({exc.reason}); does it listen with tls://?"
+            ) from None
+
+    def feed(self, ciphertext: bytes) -> None:
+        self._in.write(ciphertext)
+
+    def read(self) -> bytes:
+        try:
+            return self._tls.read(RECORD_SIZE)
+        except ssl.SSLWantReadError:
+            raise WantsMore from None
+        except ssl.SSLZeroReturnError:
+            return b""
+        except ssl.SSLError as exc:
+            raise trio.BrokenResourceError(f"TLS failed ({exc.reason})") from None
+
+    def write(self, plaintext: bytes | bytearray | memoryview) -> None:
+        try:
+            self._tls.write(plaintext)
+        except ssl.SSLError as exc:
+            raise trio.BrokenResourceError(f"TLS failed ({exc.reason})") from None
+
+    def outgoing(self) -> bytes:
+        return self._out.read()
+
+    def peer_certificate(self) -> bytes | None:
+        return self._tls.getpeercert(binary_form=True)
+
+    def protocol(self) -> str | None:
+        return self._tls.selected_alpn_protocol()

@@ -1,0 +1,131 @@
+"""The listening side of TLS."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, Final
+
+import trio
+from cryptography.hazmat.primitives import serialization
+from OpenSSL import SSL, crypto
+
+from alkcall.transport.keys import Key, certificate_fingerprints
+from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
+
+_PROTOCOLS: Final = (ALPN_FRAMES.encode(), b"h2", b"http/1.1")
+_DRAIN_SIZE: Final = 120 * 1024
+
+
+class TlsServer:
+    """Presents the ordinary certificate if there is one, and the node's key to whoever pins it."""
+
+    def __init__(self, key: Key | None, certificate: tuple[Path, Path] | None) -> None:
+        """Raises `ValueError` if the certificate cannot be used."""
+        contexts = []
+        if certificate is not None:
+            contexts.append(_certificate_context(*certificate))
+        if key is not None:
+            contexts.append(context := _context())
+            context.use_certificate(key.certificate())
+            context.use_privatekey(key.private)
+        self._default, self._for_key = contexts[0], contexts[-1]
+        self._default.set_tlsext_servername_callback(self._choose_certificate)
+
+    def _choose_certificate(self, connection: SSL.Connection) -> None:
+        if connection.get_servername() == KEY_SERVER_NAME.encode():
+            connection.set_context(self._for_key)
+
+    async def accept(self, inner: trio.abc.HalfCloseableStream) -> tuple[TlsStream, str | None]:
+        """Returns the stream and the client's fingerprint, if it showed a certificate."""
+        stream = TlsStream(inner, _Engine(self._default))
+        await stream.handshake()
+        der = stream.engine.peer_certificate()
+        return stream, None if der is None else certificate_fingerprints(der)[0]
+
+
+def _context() -> SSL.Context:
+    context = SSL.Context(SSL.TLS_SERVER_METHOD)
+    context.set_min_proto_version(SSL.TLS1_3_VERSION)
+    # Any certificate will do: it proves a key, and the key is what gets looked up.
+    context.set_verify(SSL.VERIFY_PEER, lambda *_: True)
+    # No resumption, so that every connection proves its key afresh.
+    context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
+    context.set_options(SSL.OP_NO_TICKET)
+    context.set_session_id(b"alkcall")
+    context.set_alpn_select_callback(_choose_protocol)
+    return context
+
+
+def _certificate_context(chain: Path, private_key: Path) -> SSL.Context:
+    context = _context()
+    try:
+        context.use_certificate_chain_file(chain)
+    except SSL.Error:
+        raise ValueError(f"{chain} is not a readable PEM certificate") from None
+    try:
+        private: Any = serialization.load_pem_private_key(private_key.read_bytes(), None)
+        context.use_privatekey(private)
+        context.check_privatekey()
+    except (OSError, ValueError, TypeError, SSL.Error):
+        raise ValueError(f"{private_key} is not the unencrypted PEM key of {chain}") from None
+    return context
+
+
+def _choose_protocol(_: SSL.Connection, offered: list[bytes]) -> Any:
+    return next((name for name in _PROTOCOLS if name in offered), SSL.NO_OVERLAPPING_PROTOCOLS)
+
+
+def _broken(exc: SSL.Error) -> trio.BrokenResourceError:
+    causes = exc.args[0] if exc.args and isinstance(exc.args[0], list) else []
+    return trio.BrokenResourceError(f"TLS failed ({causes[0][-1] if causes else 'no cause given'})")
+
+
+class _Engine:
+    def __init__(self, context: SSL.Context) -> None:
+        self._tls = SSL.Connection(context, None)
+        self._tls.set_accept_state()
+
+    def handshake(self) -> None:
+        try:
+            self._tls.do_handshake()
+        except SSL.WantReadError:
+            raise WantsMore from None
+        except SSL.Error as exc:
+            raise _broken(exc) from None
+
+    def feed(self, ciphertext: bytes) -> None:
+        self._tls.bio_write(ciphertext)
+
+    def read(self) -> bytes:
+        try:
+            return self._tls.recv(RECORD_SIZE)
+        except SSL.WantReadError:
+            raise WantsMore from None
+        except SSL.ZeroReturnError:
+            return b""
+        except SSL.Error as exc:
+            raise _broken(exc) from None
+
+    def write(self, plaintext: bytes | bytearray | memoryview) -> None:
+        try:
+            self._tls.sendall(plaintext)
+        except SSL.Error as exc:
+            raise _broken(exc) from None
+
+    def outgoing(self) -> bytes:
+        pieces: list[bytes] = []
+        try:
+            while not pieces or len(pieces[-1]) == _DRAIN_SIZE:
+                pieces.append(self._tls.bio_read(_DRAIN_SIZE))
+        except SSL.WantReadError:
+            pass
+        return b"".join(pieces)
+
+    def peer_certificate(self) -> bytes | None:
+        certificate = self._tls.get_peer_certificate()
+        if certificate is None:
+            return None
+        return crypto.dump_certificate(crypto.FILETYPE_ASN1, certificate)
+
+    def protocol(self) -> str | None:
+        return self._tls.get_alpn_proto_negotiated().decode() or None

@@ -1,0 +1,83 @@
+"""CBOR, restricted to the data that JSON has, plus byte strings."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Final
+
+import cbor2
+
+from alkcall.wire.values import NotData, Survey
+
+_BIG_INTEGER_TAGS: Final = (2, 3)
+# Past about this size Python refuses to write an integer as text, so JSON could not carry it on.
+_BIG_INTEGER_BYTES: Final = 1700
+
+
+class TooDeep(NotData):
+    pass
+
+
+class _TagDecoders(Mapping[int, Callable[..., Any]]):
+    """Answers for every tag, so that none of cbor2's own (regexes, cycles) is ever reached."""
+
+    def __getitem__(self, tag: int) -> Callable[..., Any]:
+        def decode(value: Any, _immutable: bool) -> int:
+            if tag not in _BIG_INTEGER_TAGS or type(value) is not bytes:
+                raise NotData(f"tag {tag} is not plain data")
+            if len(value) > _BIG_INTEGER_BYTES:
+                raise NotData("an integer is too long")
+            magnitude = int.from_bytes(value)
+            return magnitude if tag == 2 else -1 - magnitude
+
+        return decode
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(_BIG_INTEGER_TAGS)
+
+    def __len__(self) -> int:
+        return len(_BIG_INTEGER_TAGS)
+
+
+_TAGS: Final = _TagDecoders()
+
+
+def starts_a_map(first_byte: int) -> bool:
+    return 0xA0 <= first_byte <= 0xBF
+
+
+def encode(plain: Any) -> bytes:
+    """`plain` must have passed a `Survey`: cbor2 overflows the C stack on very deep data."""
+    return cbor2.dumps(plain)
+
+
+def decode(data: bytes, nesting: int) -> Any:
+    stream = io.BytesIO(data)
+    try:
+        value = _decoder(stream, nesting).decode()
+    except cbor2.CBORError as exc:
+        if "nesting depth" in str(exc):
+            raise TooDeep(str(exc)) from None
+        raise NotData(str(exc.__cause__ or exc)) from None
+    if stream.tell() != len(data):
+        raise NotData("bytes follow the CBOR value")
+    return Survey(nesting).copy(value)
+
+
+def leading_strings(head: bytes, count: int) -> list[str]:
+    """The keys and values at the start of a map that may be cut short, while they are strings."""
+    strings: list[str] = []
+    decoder = _decoder(io.BytesIO(head[1:]), 1)
+    try:
+        while len(strings) < count and isinstance(value := decoder.decode(), str):
+            strings.append(value)
+    except cbor2.CBORError:
+        pass
+    return strings
+
+
+def _decoder(stream: io.BytesIO, nesting: int) -> cbor2.CBORDecoder:
+    return cbor2.CBORDecoder(
+        stream, semantic_decoders=_TAGS, max_depth=nesting, strict_hashable_types=True
+    )

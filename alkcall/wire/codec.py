@@ -1,0 +1,132 @@
+"""Frame bodies to events and back. JSON and CBOR are told apart by the first byte."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, Final, get_args, get_origin
+
+import msgspec
+from msgspec import Raw
+
+from alkcall.wire import cbor, events
+from alkcall.wire.errors import clip
+from alkcall.wire.events import Requested, Responded, Response, Unreadable
+from alkcall.wire.framing import HEAD_SIZE, InvalidLength, Oversized
+from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.values import Binary, NotData, Packed, as_json, unpack
+
+
+class _Envelope(msgspec.Struct):
+    type: str
+    id: str | None = None
+
+
+_DECODED_EVENT: Final = events.event_union(Any)
+_KNOWN_TYPES: Final = frozenset(
+    (get_origin(event) or event).__struct_config__.tag for event in get_args(_DECODED_EVENT)
+)
+_decode_json: Final = msgspec.json.Decoder(events.event_union(Raw)).decode
+_encode_json: Final = msgspec.json.Encoder().encode
+_STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
+_JSON_HEAD: Final = re.compile(rb"\s*\{%b:%b,%b:%b" % ((_STRING,) * 4))
+
+
+def decode(frame: bytes | Oversized | InvalidLength, nesting: int) -> Any:
+    """The event in a frame, `Unreadable`, or None for an event that is to be ignored.
+
+    The input of a request and the output of a response are left packed.
+    """
+    if not isinstance(frame, bytes):
+        if isinstance(frame, Oversized):
+            return _salvage(frame.head, "a frame is too large", "frame_size")
+        return Unreadable(None, None, f"a frame has the invalid length {frame.length}")
+    if frame[0] != 0x7B and cbor.starts_a_map(frame[0]):
+        return _decode_cbor(frame, nesting)
+    if len(frame) > 2 * nesting and json_deeper_than(frame, nesting):
+        return _salvage(frame, "a frame is nested too deeply", "nesting")
+    try:
+        if not frame.isascii():
+            frame.decode()  # msgspec checks no text that it leaves packed, and we may pass it on.
+        return _decode_json(frame)
+    except msgspec.ValidationError as exc:
+        try:
+            return _misshapen(msgspec.json.decode(frame, type=_Envelope), exc)
+        except ValueError:
+            return _salvage(frame, f"a frame is not an envelope: {exc}")
+    except (ValueError, RecursionError) as exc:
+        return _salvage(frame, f"a frame is not JSON in UTF-8: {exc}")
+
+
+def _decode_cbor(frame: bytes, nesting: int) -> Any:
+    try:
+        plain = cbor.decode(frame, nesting)
+    except cbor.TooDeep:
+        return _salvage(frame, "a frame is nested too deeply", "nesting")
+    except NotData as exc:
+        return _salvage(frame, f"a frame is not plain data in CBOR: {exc}")
+    try:
+        event = msgspec.convert(plain, _DECODED_EVENT)
+    except msgspec.ValidationError as exc:
+        try:
+            return _misshapen(msgspec.convert(plain, _Envelope), exc)
+        except msgspec.ValidationError:
+            return Unreadable(None, None, f"a frame is not an envelope: {exc}")
+    if type(event) is Responded:
+        event.payload.output = Binary(event.payload.output, len(frame))
+    elif type(event) is Requested:
+        event.payload.input = Binary(event.payload.input, len(frame))
+    return event
+
+
+def _misshapen(envelope: _Envelope, problem: Exception) -> Unreadable | None:
+    if envelope.type not in _KNOWN_TYPES:
+        return None
+    return Unreadable(
+        envelope.type, envelope.id, f"malformed {envelope.type}: {clip(str(problem))}"
+    )
+
+
+def _salvage(frame: bytes, problem: str, limit: str | None = None) -> Unreadable:
+    """Find whose frame this was. That works when `type` and `id` come first, as ours do."""
+    head = frame[:HEAD_SIZE]
+    if cbor.starts_a_map(head[0]):
+        strings = cbor.leading_strings(head, 4)
+    else:
+        match = _JSON_HEAD.match(head)
+        strings = [group.decode() for group in match.groups()] if match else []
+    members = dict(zip(strings[::2], strings[1::2], strict=False))
+    if members.keys() != {"type", "id"}:
+        return Unreadable(None, None, clip(problem), limit)
+    return Unreadable(members["type"], members["id"], clip(problem), limit)
+
+
+def encode(type_: str, id_: str, payload: dict[str, Any]) -> bytes:
+    """A JSON frame body. The payload is alkcall's own, or else its members are `Raw`."""
+    return _encode_json({"type": type_, "id": id_, "payload": payload})
+
+
+def encode_with(
+    type_: str, id_: str, payload: dict[str, Any], key: str, value: Packed, use_cbor: bool
+) -> bytes:
+    """A frame body with `value` under `key`: CBOR if it holds bytes and that is allowed."""
+    if type(value) is Raw:
+        payload[key] = value
+    elif use_cbor:
+        payload[key] = unpack(value)
+        return cbor.encode({"type": type_, "id": id_, "payload": payload})
+    else:
+        payload[key] = Raw(as_json(value))
+    return _encode_json({"type": type_, "id": id_, "payload": payload})
+
+
+def response_prefix(id_: str) -> bytes:
+    """What precedes the output in each `call.responded` of a call. `RESPONSE_SUFFIX` follows."""
+    return b'{"type":"call.responded","id":%b,"payload":{"output":' % _encode_json(id_)
+
+
+RESPONSE_SUFFIX: Final = b"}}"
+
+
+def encode_item(id_: str, item: Response[Any], use_cbor: bool) -> bytes:
+    payload = {} if item.cursor is None else {"cursor": item.cursor}
+    return encode_with(events.RESPONDED, id_, payload, "output", item.output, use_cbor)

@@ -1,0 +1,51 @@
+"""Flow control for one stream on one hop, counted in bytes of frame bodies.
+
+The sender may send while its balance is positive, so an item larger than the window still goes.
+The receiver gives bytes back as its reader consumes them.
+"""
+
+from __future__ import annotations
+
+from typing import Final
+
+FIRST_WINDOW: Final = 64 * 1024
+# On a short path the window is sized by time instead: large enough for work to come in batches,
+# and small enough that a call beside the stream waits only a few milliseconds behind it.
+_LEAST_DRAIN_TIME: Final = 0.002
+
+
+class ReceiveWindow:
+    """The receiver's copy of the sender's balance.
+
+    The window starts small, so that a stream whose reader is slow holds little. It doubles
+    whenever the reader gets through all of it so fast that the window is what holds it back.
+    """
+
+    __slots__ = ("_lap_bytes", "_lap_start", "_owed", "balance", "size")
+
+    def __init__(self, size: int, now: float) -> None:
+        self.size = size
+        self.balance = size
+        self._owed = 0
+        self._lap_bytes = 0
+        self._lap_start = now
+
+    def consumed(self, count: int, now: float, round_trip: float, largest: int) -> int:
+        """Note that the reader is done with `count` bytes, and return the grant to send, or 0.
+
+        Grants wait until they are worth a frame. That cannot stall the sender: once all is
+        consumed, its balance is the window less what is owed, which is under a quarter of it.
+        """
+        self._owed += count
+        self._lap_bytes += count
+        if self._lap_bytes >= self.size:
+            if now - self._lap_start < max(2 * round_trip, _LEAST_DRAIN_TIME):
+                growth = max(0, min(self.size, largest - self.size))
+                self.size += growth
+                self._owed += growth
+            self._lap_bytes, self._lap_start = 0, now
+        if self._owed < self.size // 4:
+            return 0
+        grant, self._owed = self._owed, 0
+        self.balance += grant
+        return grant

@@ -1,0 +1,134 @@
+"""The events as they are received. `protocol/README.md` is their specification.
+
+These are msgspec structs, not attrs classes, so that one pass in C checks and builds each.
+`V` is how a codec leaves an input or output: as JSON text, or as decoded data.
+"""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Final, Generic, Literal, TypeVar
+
+from msgspec import Meta, Struct, field
+
+from alkcall.wire.errors import CallError
+
+REQUESTED: Final = "call.requested"
+RESPONDED: Final = "call.responded"
+COMPLETED: Final = "call.completed"
+ERROR: Final = "call.error"
+ABORTED: Final = "call.aborted"
+CREDIT: Final = "call.credit"
+HELLO: Final = "link.hello"
+ALIVE: Final = "link.alive"
+CLOSING: Final = "link.closing"
+
+VERSION: Final = 1
+
+V = TypeVar("V")
+Count = Annotated[int, Meta(ge=1, le=2**53)]
+Label = Annotated[str, Meta(min_length=1, max_length=128)]
+
+
+class Request(Struct, Generic[V], gc=False):
+    operation: str = field(name="operationId")
+    input: V = None  # type: ignore[assignment]
+    auth_token: str | None = None
+    forwarded_for: Any = None
+    expect: Literal["once", "stream"] | None = None
+    window: Count | None = None
+    timeout_ms: Annotated[float, Meta(ge=0, le=2**53)] | None = None
+    via: Annotated[tuple[Label, ...], Meta(max_length=255)] = ()
+    peer: Label | None = None
+    resume_from: str | None = None
+
+
+class Response(Struct, Generic[V], gc=False):
+    output: V = None  # type: ignore[assignment]
+    cursor: str | None = None
+
+
+class Failure(Struct):
+    code: str
+    message: str = ""
+    retryable: bool = False
+    details: Any = None
+
+    def to_error(self) -> CallError:
+        return CallError(self.code, self.message, retryable=self.retryable, details=self.details)
+
+
+class Grant(Struct, gc=False):
+    bytes: Count
+
+
+class NodeName(Struct, frozen=True):
+    """`id` is unique to one run of one node; `name` is what people call it."""
+
+    id: Label
+    name: Label
+
+
+class Greeting(Struct):
+    version: Count
+    node: NodeName | None = None
+    codecs: tuple[str, ...] = ("json",)
+    features: tuple[str, ...] = ()
+    heartbeat: Annotated[float, Meta(ge=0.05)] | None = None
+    limits: dict[str, Any] = {}
+
+
+class Requested(Struct, Generic[V], tag=REQUESTED, gc=False):
+    id: str
+    payload: Request[V]
+
+
+class Responded(Struct, Generic[V], tag=RESPONDED, gc=False):
+    id: str
+    payload: Response[V]
+
+
+class Completed(Struct, tag=COMPLETED, gc=False):
+    id: str
+
+
+class Errored(Struct, tag=ERROR):
+    id: str
+    payload: Failure
+
+
+class Aborted(Struct, tag=ABORTED, gc=False):
+    id: str
+
+
+class Credited(Struct, tag=CREDIT, gc=False):
+    id: str
+    payload: Grant
+
+
+class Hello(Struct, tag=HELLO):
+    payload: Greeting
+
+
+class Closing(Struct, tag=CLOSING):
+    pass
+
+
+class Unreadable(Struct):
+    """A frame that holds no usable event.
+
+    With an `id`, the fault belongs to that call. Without one nobody can say which call has lost
+    an event, so the link must end.
+    """
+
+    type: str | None
+    id: str | None
+    problem: str
+    limit: str | None = None
+
+
+def event_union(value: Any) -> Any:
+    """The events that have an effect. `link.alive` has none beyond its arrival."""
+    return (
+        Requested[value] | Responded[value]
+        | Completed | Errored | Aborted | Credited | Hello | Closing
+    )  # fmt: skip
