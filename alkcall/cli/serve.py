@@ -18,7 +18,7 @@ import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config

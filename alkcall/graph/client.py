@@ -13,8 +13,8 @@ from alkcall.connection.session import Endpoint, Session
 from alkcall.graph.dialler import dialled
 from alkcall.graph.reconnecting import Reconnecting
 from alkcall.registry.gate import Gate, identify_nobody
-from alkcall.registry.life import background
 from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.link import ConnectError

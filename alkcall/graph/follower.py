@@ -16,8 +16,8 @@ from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_spec
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
 from alkcall.graph.routes import Route
-from alkcall.registry.life import background
 from alkcall.registry.spec import OperationSpec
+from alkcall.registry.tasks import background
 from alkcall.wire.errors import CONNECTION_CLOSED, SHUTTING_DOWN, CallError, clip
 from alkcall.wire.events import Label
 

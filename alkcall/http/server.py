@@ -21,7 +21,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from alkcall.http.exchange import Exchange
 from alkcall.registry.gate import Identify
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 from alkcall.transport.link import STREAM_ERRORS, Layer
 from alkcall.transport.sockets import Socket
 from alkcall.wire.limits import Limits
@@ -62,30 +62,26 @@ class HttpServer:
         state: Any = {"client": client}
         app: Any = self._request
         server = TCPServer(ASGIWrapper(app), self._config, WorkerContext(None), state, wrapped)
+        stopped = trio.Event()
         async with background() as nursery:
-            nursery.start_soon(self._guard, server, wrapped.finished)
+            nursery.start_soon(self._guard, server, wrapped.finished, stopped)
             try:
                 await wrapped.finished.wait()
                 nursery.cancel_scope.cancel()
-                await self._linger(stream, client.socket)
+                with trio.move_on_after(_LINGER_TIME, shield=True):
+                    await stopped.wait()
+                    await _linger(stream, client.socket)
             finally:
                 client.socket.close()  # Hypercorn shields its sends. Nothing else ends them.
 
-    async def _guard(self, server: TCPServer, finished: trio.Event) -> None:
+    async def _guard(self, server: TCPServer, finished: trio.Event, stopped: trio.Event) -> None:
         try:
             await server.run()
         except Exception as exc:
             log.debug("HTTP connection failed", extra={"fields": {"cause": type(exc).__name__}})
         finally:
             finished.set()
-
-    async def _linger(self, stream: trio.abc.HalfCloseableStream, socket: Socket) -> None:
-        """Closing on unread bytes resets the connection, and can destroy the last response."""
-        errors = (*STREAM_ERRORS, trio.BusyResourceError)
-        with trio.move_on_after(_LINGER_TIME, shield=True), contextlib.suppress(*errors):
-            await stream.send_eof()
-            while await socket.receive_some():
-                pass
+            stopped.set()
 
     async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.requests += 1
@@ -101,6 +97,14 @@ class HttpServer:
     async def wait_until_idle(self) -> None:
         while self.requests:
             await self._idle.park()
+
+
+async def _linger(stream: trio.abc.HalfCloseableStream, socket: Socket) -> None:
+    """Closing on unread bytes resets the connection, and can destroy the last response."""
+    with contextlib.suppress(*STREAM_ERRORS):
+        await stream.send_eof()
+        while await socket.receive_some():
+            pass
 
 
 class _HypercornStream(Layer):

@@ -14,7 +14,7 @@ from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.node.config import Peer
 from alkcall.node.identities import Identities
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.link import ConnectError, Link
 

@@ -18,7 +18,7 @@ from alkcall.http.upgrade import accept_upgrade, sniff_upgrade
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
 from alkcall.registry.access import Identity
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, Link, Rewound
 from alkcall.transport.sockets import Socket

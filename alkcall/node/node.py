@@ -31,8 +31,8 @@ from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
 from alkcall.registry.access import strings
 from alkcall.registry.gate import Gate
-from alkcall.registry.life import background
 from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.keys import Key

@@ -6,24 +6,16 @@ import logging
 import math
 import os
 import traceback
-from collections.abc import Iterator
 
 import trio
 
 from alkcall.registry.context import OperationContext, mark_aborted
 from alkcall.registry.handlers import HandlerRegistration, Provenance
+from alkcall.registry.tasks import leaves
 from alkcall.wire.errors import FORBIDDEN, INTERNAL, CallError, clip, never_started
 from alkcall.wire.values import NotData, pack, unpack
 
 log = logging.getLogger("alkcall.call")
-
-
-def leaves(exc: BaseException) -> Iterator[BaseException]:
-    if isinstance(exc, BaseExceptionGroup):
-        for member in exc.exceptions:
-            yield from leaves(member)
-    else:
-        yield exc
 
 
 def as_call_error(

@@ -9,32 +9,11 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
+from alkcall.registry.tasks import background
+
 T = TypeVar("T")
 
 _CLOSE_TIME: Final = 5.0
-
-
-@asynccontextmanager
-async def background() -> AsyncIterator[trio.Nursery]:
-    """A nursery whose tasks end with the block, and which leaves the block's exception bare.
-
-    User code runs inside several of our nurseries, and must not find its errors in groups.
-    """
-    raised: BaseException | None = None
-    async with trio.open_nursery() as nursery:
-        try:
-            yield nursery
-        except trio.Cancelled:
-            raise
-        except BaseException as exc:
-            raised = exc
-        finally:
-            nursery.cancel_scope.cancel()
-    if raised is not None:
-        try:
-            raise raised
-        finally:
-            raised = None  # The traceback holds this frame.
 
 
 class Resource(Generic[T]):

@@ -10,8 +10,8 @@ import trio
 
 from alkcall.registry.buffer import ItemBuffer
 from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.life import background
 from alkcall.registry.pump import Sink
+from alkcall.registry.tasks import background
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Response
 from alkcall.wire.values import Packed

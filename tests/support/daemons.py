@@ -34,9 +34,10 @@ def wait_until(condition, timeout=30):
 class Daemon:
     def __init__(self, arguments, log_file, env):
         self.log_file = log_file
+        serve = ["serve", "--log-format", "json", "--stop-with-stdin"]
         with log_file.open("w") as log:
             self.process = subprocess.Popen(
-                [*ALKCALL, "serve", "--log-format", "json", "--stop-with-stdin", *map(str, arguments)],
+                [*ALKCALL, *serve, *map(str, arguments)],
                 stdin=subprocess.PIPE, stderr=log, env=environment(**env), cwd=log_file.parent,
             )  # fmt: skip
 

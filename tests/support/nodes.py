@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from alkcall import CallError, Limits, connect, open_node
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 
 ANY_PORT = "127.0.0.1:0"
 SHARED_DATA = Path(__file__).parents[3] / "shared" / "data"

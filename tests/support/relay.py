@@ -5,7 +5,7 @@ import socket
 
 import trio
 
-from alkcall.registry.life import background
+from alkcall.registry.tasks import background
 
 
 class Relay:

@@ -33,7 +33,8 @@ async def posted(address, path, body, version="1.1", headers=""):
     """A socket that has sent a request and read the response's head."""
     host, port = address.split(":")
     data = json.dumps(body).encode()
-    head = f"POST {path} HTTP/{version}\r\nhost: {address}\r\n{headers}content-length: {len(data)}\r\n\r\n"
+    head = f"POST {path} HTTP/{version}\r\nhost: {address}\r\n"
+    head += f"{headers}content-length: {len(data)}\r\n\r\n"
     async with await trio.open_tcp_stream(host, int(port)) as stream:
         await stream.send_all(head.encode() + data)
         received = b""

@@ -1,0 +1,39 @@
+"""Nurseries that do not wrap their callers' errors, and looking inside those that do."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
+
+import trio
+
+
+def leaves(exc: BaseException) -> Iterator[BaseException]:
+    if isinstance(exc, BaseExceptionGroup):
+        for member in exc.exceptions:
+            yield from leaves(member)
+    else:
+        yield exc
+
+
+@asynccontextmanager
+async def background() -> AsyncIterator[trio.Nursery]:
+    """A nursery whose tasks end with the block, and which leaves the block's exception bare.
+
+    User code runs inside several of our nurseries, and must not find its errors in groups.
+    """
+    raised: BaseException | None = None
+    async with trio.open_nursery() as nursery:
+        try:
+            yield nursery
+        except BaseException as exc:
+            if any(isinstance(leaf, trio.Cancelled) for leaf in leaves(exc)):
+                raise  # It may be the nursery's own, and must meet its scope.
+            raised = exc
+        finally:
+            nursery.cancel_scope.cancel()
+    if raised is not None:
+        try:
+            raise raised
+        finally:
+            raised = None  # The traceback holds this frame.

@@ -1,0 +1,133 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import tomllib
+
+import pytest
+
+from alkcall.cli.inputs import read_input
+from alkcall.node.identities import token_digest
+from tests.support.daemons import ALKCALL, OPERATIONS, Daemons, run, wait_until
+from tests.support.nodes import free_address
+
+
+@pytest.fixture(scope="module")
+def address(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    (folder / "ops.py").write_text(
+        "from alkcall import OperationRegistry\nops = OperationRegistry()\n"
+        "@ops.query('a/zip')\ndef f(zip: str, n: int):\n"
+        "    '[bold]\\x1b[2J markup'\n    return [zip, n]\n"
+    )
+    with Daemons(folder) as daemons:
+        worker = daemons.start(OPERATIONS, "ops.py", "--demo", "--name", "worker")
+        hub = daemons.start("--peer", worker.address, "--name", "hub")
+        wait_until(lambda: "a/zip" in run("ls", hub.address).stdout)
+        yield hub.address
+
+
+def test_call_takes_every_form_of_input(address, tmp_path):
+    (tmp_path / "in.json").write_text('{"a": 1, "b": 2}', "utf-16")
+    assert run("call", address, "math/add", '{"a": 1, "b": 2}').stdout == "3\n"
+    assert run("call", address, "math/add", f"@{tmp_path}/in.json").stdout == "3\n"
+    assert (
+        run("call", "math/add", "-", input='{"a":1,"b":2}', env={"ALKCALL_ADDRESS": address}).stdout
+        == "3\n"
+    )
+    assert run("call", address, "a/zip", "zip=90210", "n=5").stdout == '["90210",5]\n'
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["{'a': 1}"], "straight double quotes"),
+        (['{"a": 1,}'], "no comma after the last"),
+        (['{"a": 1, "a": 2}'], "given twice"),
+        (["a=1", "a=2"], "twice"),
+        (["a=1", "b"], "word 2 of INPUT is not key=value"),
+        (["@/no/such/file"], "cannot read /no/such/file"),
+    ],
+)
+def test_bad_input_names_its_cause(words, message):
+    with pytest.raises(ValueError, match=message):
+        read_input(tuple(words))
+
+
+def test_failures_are_one_line_and_have_their_exit_codes(address, tmp_path):
+    (tmp_path / "broken.py").write_text("\nimport no_such_module")
+    for arguments, status, message in [
+        (["call", address, "math/ad"], 1, "did you mean math/add?"),
+        (["call", address, "demo/pi"], 1, "subscribe to it"),
+        (["call", address, "math/add", "a=x", "b=1"], 1, "$.a"),
+        (["call", free_address(), "a/b"], 3, "connection refused"),
+        (["ls", "localhost"], 2, "needs a host and a port"),
+        (["serve", "--listen", address], 2, "address already in use"),
+        (["serve", tmp_path / "broken.py"], 2, "broken.py, line 2"),
+        (["check", tmp_path / "absent.toml"], 2, "absent.toml: cannot be read"),
+    ]:
+        done = run(*arguments)
+        assert (done.returncode, done.stdout, done.stderr.count("\n")) == (status, "", 1), (
+            done.stderr
+        )
+        assert message in done.stderr
+    assert json.loads(run("call", address, "a/absent", "--json").stderr)["code"] == "NOT_FOUND"
+
+
+def test_subscribe_prints_items_and_then_the_error(address):
+    done = run("subscribe", address, "test/count", "to=3", "fail=true")
+    assert (done.returncode, done.stdout) == (1, "0\n1\n2\n") and "MIDWAY" in done.stderr
+    assert (
+        run("subscribe", address, "test/chunks", "to=2", "size=4", "--raw", text=False).stdout
+        == bytes(7) + b"\1"
+    )
+
+
+@pytest.mark.parametrize("leave", ["ctrl-c", "closed pipe"])
+def test_leaving_subscribe_quietly_stops_the_generator(address, leave):
+    def streams():
+        return json.loads(run("call", address, "demo/streams").stdout)
+
+    before = streams()["aborted"]
+    command = [*ALKCALL, "subscribe", address, "demo/pi"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as reader:
+        assert [reader.stdout.readline() for _ in range(3)] == [b"3\n", b"1\n", b"4\n"]
+        reader.send_signal(signal.SIGINT) if leave == "ctrl-c" else reader.stdout.close()
+        assert (reader.wait(30), reader.stderr.read()) == (130 if leave == "ctrl-c" else 0, b"")
+    wait_until(lambda: streams()["aborted"] == before + 1)
+
+
+def test_listings(address):
+    table = run("ls", address).stdout
+    assert re.search(r"^a/zip +query +\[bold\]\\x1b\[2J markup$", table, re.MULTILINE)
+    assert json.loads(run("ls", address, "--json").stdout)["operations"][0]["name"] == "a/zip"
+    assert re.search(r"input +zip: string +required", run("schema", address, "a/zip").stdout)
+    assert len(json.loads(run("schema", address, "--json").stdout)) == table.count("\n") - 1
+    assert re.match(r"hub\n└── worker  a/zip, ", run("graph", address).stdout)
+    assert re.search(r'"hub~\w+" -> "worker~\w+";', run("graph", address, "--dot").stdout)
+    assert json.loads(run("graph", address, "--json").stdout)["peers"][1]["peer_id"] == "worker"
+
+
+def test_key_token_and_check(tmp_path):
+    first, again = run("key", tmp_path / "a.key"), run("key", tmp_path / "a.key")
+    assert first.stdout == again.stdout and re.fullmatch("ed25519:[0-9a-f]{64}\n", first.stdout)
+    minted = run("token", "web", "--scope", "chat", "--expires", "30d")
+    (entry,) = tomllib.loads(minted.stderr)["tokens"]
+    assert entry["sha256"] == token_digest(minted.stdout.strip()) and entry["expires"]
+    (tmp_path / "node.toml").write_text('key = "a.key"\n' + minted.stderr)
+    assert "tokens: web" in run("check", tmp_path / "node.toml").stdout
+    refused = run("key", tmp_path / "node.toml")
+    assert refused.returncode == 2 and (tmp_path / "node.toml").read_text().startswith("key =")
+
+
+def test_the_demo_streams_aborts_and_leaves_no_process():
+    done = run("demo")
+    assert done.returncode == 0, done.stderr
+    assert "3.1415926535897932384626433832795028841971" in done.stdout
+    assert "0 running, 1 aborted" in done.stdout
+    pids = re.findall(r"pid (\d+)", done.stdout)
+    assert len(set(pids)) == 3
+    for pid in pids:
+        with pytest.raises(ProcessLookupError):
+            os.kill(int(pid), 0)
