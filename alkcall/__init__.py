@@ -9,7 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from alkcall.connection.connection import CallConnection, Subscription
+    from alkcall.connection.connection import CallConnection
     from alkcall.graph.client import connect
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
@@ -27,8 +27,10 @@ if TYPE_CHECKING:
     )
     from alkcall.registry.registry import OperationRegistry
     from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
+    from alkcall.registry.subscription import Subscription
     from alkcall.transport.link import ConnectError
     from alkcall.wire.errors import CallError
+    from alkcall.wire.events import Notice
     from alkcall.wire.limits import Limits
 
 __all__ = [
@@ -46,6 +48,7 @@ __all__ = [
     "Item",
     "Limits",
     "Node",
+    "Notice",
     "Once",
     "OperationContext",
     "OperationEnv",
@@ -62,7 +65,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "connection.connection": ("CallConnection", "Subscription"),
+    "connection.connection": ("CallConnection",),
     "graph.client": ("connect",),
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
@@ -75,8 +78,10 @@ _HOMES = {
     ),
     "registry.registry": ("OperationRegistry",),
     "registry.spec": ("ErrorSpec", "OperationSpec", "OperationType", "Visibility"),
+    "registry.subscription": ("Subscription",),
     "transport.link": ("ConnectError",),
     "wire.errors": ("CallError",),
+    "wire.events": ("Notice",),
     "wire.limits": ("Limits",),
 }  # fmt: skip
 

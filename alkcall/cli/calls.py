@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
+import os
+import sys
 from typing import Any
 
 import click
+import trio
 
 from alkcall.cli.client import Client, client_options, split_address, write, write_json
 from alkcall.cli.exits import BAD_USAGE, fail
-from alkcall.cli.inputs import Input, read_input
-from alkcall.connection.connection import CallConnection, next_batch
+from alkcall.cli.inputs import Input, read_document, read_input
+from alkcall.cli.notices import NoticeDisplay
+from alkcall.connection.connection import CallConnection
 from alkcall.http.framings import one_line, raw_bytes
+from alkcall.registry.subscription import Subscription, feed_of
+from alkcall.registry.tasks import background
+from alkcall.wire.errors import INVALID_INPUT, CallError
+from alkcall.wire.events import Notice
 from alkcall.wire.values import as_json
 
 _words = click.argument("words", nargs=-1, required=True, metavar="[ADDR] OPERATION [INPUT]")
 _peer = click.option("--peer", metavar="NODE", help="The one node that may serve it.")
 _raw = click.option("--raw", is_flag=True, help="Write bytes and strings as they are, not as JSON.")
+_quiet = click.option("--quiet", "-q", is_flag=True, help="Do not ask for logs and progress.")
 
 
 def _target(words: tuple[str, ...]) -> tuple[str, str, Input]:
@@ -35,9 +45,15 @@ def _target(words: tuple[str, ...]) -> tuple[str, str, Input]:
 )
 @_peer
 @_raw
+@_quiet
 @client_options
 def call(
-    words: tuple[str, ...], timeout: float | None, peer: str | None, raw: bool, **options: Any
+    words: tuple[str, ...],
+    timeout: float | None,
+    peer: str | None,
+    raw: bool,
+    quiet: bool,
+    **options: Any,
 ) -> None:
     """Call a query or mutation, and print its output as JSON.
 
@@ -45,10 +61,16 @@ def call(
     ALKCALL_ADDRESS, and then to 127.0.0.1:7470.
     """
     address, operation, input = _target(words)
+    display = NoticeDisplay(options["as_json"])
 
     async def work(connection: CallConnection) -> None:
         value = await input.for_operation(connection, operation)
-        output = await connection.call(operation, value, timeout=timeout, peer=peer)
+        try:
+            output = await connection.call(
+                operation, value, timeout=timeout, peer=peer, on_notice=None if quiet else display
+            )
+        finally:
+            display.clear()
         await (write(raw_bytes(output)) if raw else write_json(output))
 
     Client(address=address, **options).run(work, operation)
@@ -58,27 +80,75 @@ def call(
 @_words
 @click.option("--resume-from", metavar="CURSOR", help="Go on after this cursor.")
 @click.option("--reconnect", is_flag=True, help="Dial again, and resume, if the link is lost.")
+@click.option("--signals", is_flag=True, help="Send each JSON line of standard input as a signal.")
 @_peer
 @_raw
+@_quiet
 @client_options
 def subscribe(
-    words: tuple[str, ...], resume_from: str | None, peer: str | None, raw: bool, **options: Any
+    words: tuple[str, ...],
+    resume_from: str | None,
+    signals: bool,
+    peer: str | None,
+    raw: bool,
+    quiet: bool,
+    **options: Any,
 ) -> None:
     """Print a subscription's items, one JSON line each. Ctrl-C aborts it.
 
     INPUT and ADDR are as for `alkcall call`.
     """
     address, operation, input = _target(words)
+    display = NoticeDisplay(options["as_json"])
 
     async def work(connection: CallConnection) -> None:
         value = await input.for_operation(connection, operation)
-        async with connection.subscribe(
-            operation, value, resume_from=resume_from, peer=peer
-        ) as items:
-            while batch := await next_batch(items):
-                if raw:
-                    await write(b"".join(raw_bytes(item.output) for item in batch))
-                else:
-                    await write(b"".join(one_line(as_json(item.output)) + b"\n" for item in batch))
+        on_notice = None if quiet else display
+        async with (
+            connection.subscribe(
+                operation, value, resume_from=resume_from, peer=peer, on_notice=on_notice
+            ) as items,
+            background() as nursery,
+        ):
+            if signals:
+                nursery.start_soon(_send_lines, items)
+            try:
+                while batch := await feed_of(items).buffer.take():
+                    await _print(batch, raw, display)
+            finally:
+                display.clear()
 
     Client(address=address, **options).run(work, operation)
+
+
+async def _print(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:
+    for kind, run in itertools.groupby(batch, type):
+        if kind is Notice:
+            for notice in run:
+                display(notice)
+            continue
+        if sys.stdout.isatty():
+            display.clear()
+        if raw:
+            await write(b"".join(raw_bytes(item.output) for item in run))
+        else:
+            await write(b"".join(one_line(as_json(item.output)) + b"\n" for item in run))
+
+
+async def _send_lines(subscription: Subscription) -> None:
+    pending, number = b"", 0
+    try:
+        while True:
+            data = await trio.to_thread.run_sync(os.read, 0, 65536, abandon_on_cancel=True)
+            *lines, pending = (pending + (data or b"\n")).split(b"\n")
+            for line in lines:
+                number += 1
+                if line.strip():
+                    await subscription.signal(
+                        read_document(line, f"line {number} of standard input")
+                    )
+            if not data:
+                return await subscription.end_signals()
+    except (ValueError, CallError) as exc:
+        error = exc if isinstance(exc, CallError) else CallError(INVALID_INPUT, str(exc))
+        feed_of(subscription).buffer.end(error)

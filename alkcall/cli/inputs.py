@@ -48,14 +48,14 @@ def read_input(words: tuple[str, ...]) -> Input:
     if not words:
         return Input()
     if words == ("-",):
-        return Input(_document(sys.stdin.buffer.read(), "standard input"))
+        return Input(read_document(sys.stdin.buffer.read(), "standard input"))
     if len(words) == 1 and words[0].startswith("@"):
         try:
-            return Input(_document(Path(words[0][1:]).expanduser().read_bytes(), words[0][1:]))
+            return Input(read_document(Path(words[0][1:]).expanduser().read_bytes(), words[0][1:]))
         except OSError as exc:
             raise ValueError(f"cannot read {words[0][1:]}: {exc.strerror}") from None
     if len(words) == 1 and not _PAIR.fullmatch(words[0]):
-        return Input(_document(words[0].encode(errors="surrogateescape"), "INPUT"))
+        return Input(read_document(words[0].encode(errors="surrogateescape"), "INPUT"))
     return _pairs(words)
 
 
@@ -77,7 +77,7 @@ def _pairs(words: tuple[str, ...]) -> Input:
     return input
 
 
-def _document(data: bytes, source: str) -> Any:
+def read_document(data: bytes, source: str) -> Any:
     try:
         text = decode_text(data)
         if not text.strip():

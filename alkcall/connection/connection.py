@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from time import perf_counter
 from typing import Any, Protocol
 
 import trio
 
 from alkcall.connection.session import ConnectionStatistics
-from alkcall.registry.buffer import ItemBuffer
 from alkcall.registry.handlers import read_output
-from alkcall.registry.pump import TIME_SLICE
 from alkcall.registry.schemas import pack_input
-from alkcall.wire.errors import CallError, aborted
-from alkcall.wire.events import Response
+from alkcall.registry.subscription import Feed, OnNotice, Subscription, reading
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
@@ -25,51 +21,19 @@ class Caller(Protocol):
 
     limits: Limits
 
-    async def call(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed: ...
+    async def call(
+        self,
+        payload: dict[str, Any],
+        input: Packed,
+        deadline: float,
+        on_notice: OnNotice | None = None,
+    ) -> Packed: ...
 
     def subscribing(
         self, payload: dict[str, Any], input: Packed
-    ) -> AbstractAsyncContextManager[ItemBuffer]: ...
+    ) -> AbstractAsyncContextManager[Feed]: ...
 
     def statistics(self) -> ConnectionStatistics: ...
-
-
-class Subscription:
-    """The items of one stream. Iterating raises `CallError` after the last one if it failed."""
-
-    def __init__(self, buffer: ItemBuffer) -> None:
-        self._buffer = buffer
-        self._batch: list[Response[Any]] = []  # Reversed
-        self._slice_end = 0.0
-        self._failure: CallError | None = None
-        self.cursor: str | None = None  # Of the last item, to pass as `resume_from`
-
-    def __aiter__(self) -> Subscription:
-        return self
-
-    async def __anext__(self) -> Any:
-        if self._batch and perf_counter() > self._slice_end:
-            await trio.lowlevel.checkpoint()
-            self._slice_end = perf_counter() + TIME_SLICE
-        if not self._batch:
-            if self._failure is not None:
-                raise self._failure
-            batch = await self._buffer.take()
-            if not batch:
-                raise StopAsyncIteration
-            batch.reverse()
-            self._batch, self._slice_end = batch, perf_counter() + TIME_SLICE
-        item = self._batch.pop()
-        try:
-            output = read_output(item.output)
-        except CallError as error:
-            self._fail(error)  # Reading on would skip an item.
-            raise
-        self.cursor = item.cursor
-        return output
-
-    def _fail(self, error: CallError) -> None:
-        self._batch, self._failure = [], error
 
 
 class CallConnection:
@@ -85,16 +49,18 @@ class CallConnection:
         *,
         timeout: float | None = None,
         peer: str | None = None,
+        on_notice: OnNotice | None = None,
     ) -> Any:
         """Call a query or mutation, and return its output or raise `CallError`.
 
         `timeout`, in seconds, is for the whole tree of calls that this one starts. `peer` names
-        the one node that may serve it. Cancelling the task aborts the call.
+        the one node that may serve it. `on_notice` is given the handler's logs and progress.
+        Cancelling the task aborts the call.
         """
         caller = self._caller
         deadline = trio.current_time() + (caller.limits.deadline if timeout is None else timeout)
         return read_output(
-            await caller.call(_payload(operation, peer), pack_input(input), deadline)
+            await caller.call(_payload(operation, peer), pack_input(input), deadline, on_notice)
         )
 
     @asynccontextmanager
@@ -105,18 +71,20 @@ class CallConnection:
         *,
         resume_from: str | None = None,
         peer: str | None = None,
+        on_notice: OnNotice | None = None,
     ) -> AsyncIterator[Subscription]:
-        """Open a subscription. Leaving the block aborts it."""
+        """Open a subscription. Leaving the block aborts it.
+
+        `on_notice` is called from within the iteration, so notices keep their place among items.
+        """
         payload = _payload(operation, peer)
         if resume_from is not None:
             payload["resume_from"] = resume_from
-        async with self._caller.subscribing(payload, pack_input(input)) as buffer:
-            subscription = Subscription(buffer)
-            try:
+        if on_notice is not None:
+            payload["notices"] = True
+        async with self._caller.subscribing(payload, pack_input(input)) as feed:
+            with reading(feed, on_notice) as subscription:
                 yield subscription
-            finally:
-                if subscription._batch:
-                    subscription._fail(aborted())
 
     def statistics(self) -> ConnectionStatistics:
         return self._caller.statistics()
@@ -127,8 +95,3 @@ def _payload(operation: str, peer: str | None) -> dict[str, Any]:
     if peer is not None:
         payload["peer"] = peer
     return payload
-
-
-async def next_batch(subscription: Subscription) -> list[Response[Any]]:
-    """Instead of iterating, for a reader that wants all that is ready, still packed."""
-    return await subscription._buffer.take()

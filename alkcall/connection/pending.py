@@ -5,15 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 import os
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import trio
 
 from alkcall.connection.deadlines import Deadlines
-from alkcall.connection.outbox import Outbox
+from alkcall.connection.outbox import CALL_LEVEL, Outbox
 from alkcall.registry.buffer import ItemBuffer
 from alkcall.wire import events
-from alkcall.wire.credit import FIRST_WINDOW, ReceiveWindow
+from alkcall.wire.credit import FIRST_WINDOW, NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
 from alkcall.wire.errors import (
     INVALID_OPERATION_TYPE,
     SLOW_CONSUMER,
@@ -22,8 +23,13 @@ from alkcall.wire.errors import (
     internal,
     timed_out,
 )
-from alkcall.wire.events import Response
+from alkcall.wire.events import Notice, Response
 from alkcall.wire.limits import Limits
+from alkcall.wire.values import Packed
+
+
+def _not_a_single_answer() -> CallError:
+    return CallError(INVALID_OPERATION_TYPE, "the operation is a subscription: subscribe to it")
 
 
 class CallEntry:
@@ -43,8 +49,7 @@ class CallEntry:
         self._map.end(self.id, None)
 
     def complete(self) -> None:
-        message = "the operation is a subscription: subscribe to it"
-        self._map.end(self.id, CallError(INVALID_OPERATION_TYPE, message))
+        self._map.end(self.id, _not_a_single_answer())
 
     def ended(self, error: CallError | None) -> None:
         self._map.deadlines.discard(self)
@@ -58,16 +63,33 @@ class CallEntry:
 class SubscribeEntry:
     """A subscription. Its buffer outlasts the entry, until the reader has had all of it."""
 
-    __slots__ = ("_asked_at", "_map", "buffer", "id", "window")
+    __slots__ = (
+        "_asked_at",
+        "_floor",
+        "_map",
+        "_signal_balance",
+        "_signal_room",
+        "buffer",
+        "id",
+        "window",
+    )
 
-    def __init__(self, map_: PendingRequestMap, id_: str) -> None:
+    def __init__(self, map_: PendingRequestMap, id_: str, notices: bool) -> None:
         self._map = map_
         self.id = id_
+        # The balance at which a sender has broken the rules. Notices may overdraw it.
+        self._floor = -2 * NOTICE_ALLOWANCE if notices else 0
+        self._signal_balance = SIGNAL_WINDOW
+        self._signal_room: trio.Event | None = None
         self._asked_at: float | None = trio.current_time()
         self.window = ReceiveWindow(map_.first_window, self._asked_at)
         self.buffer = ItemBuffer(self.window.size // 4, self._consumed)
 
-    def respond(self, response: Response[Any], size: int) -> None:
+    def notice(self, notice: Notice, size: int) -> None:
+        if self._floor:
+            SubscribeEntry.respond(self, notice, size)
+
+    def respond(self, response: Response[Any] | Notice, size: int) -> None:
         window, map_ = self.window, self._map
         if window.balance <= 0 or map_.buffered > map_.limits.buffered_bytes:
             if not self._may_overflow():
@@ -86,7 +108,7 @@ class SubscribeEntry:
         elif not map_.peer_takes_credit:
             if unread >= map_.limits.window:
                 map_.overfull.add(self)
-        elif self.window.balance <= 0:
+        elif self.window.balance <= self._floor:
             map_.abort(self.id, internal(SLOW_CONSUMER, "the other end sent past its credit"))
         return not self.buffer.ended
 
@@ -118,6 +140,32 @@ class SubscribeEntry:
         self._map.overfull.discard(self)
         self._map.progress.unpark_all()
         self.buffer.end(error)
+        self.credit_signals(0)
+
+    async def send_signal(self, value: Packed | None) -> bool:
+        await trio.lowlevel.checkpoint()
+        map_ = self._map
+        if not await map_.peer_takes_signals():
+            return False
+        await map_.outbox.wait_below(CALL_LEVEL)
+        while value is not None and self._signal_balance <= 0 and not self.buffer.ended:
+            self._signal_room = self._signal_room or trio.Event()
+            await self._signal_room.wait()
+        if self.buffer.ended:
+            return False
+        if value is None:
+            map_.outbox.post(events.SIGNAL, self.id, {"end": True})
+        else:
+            self._signal_balance -= map_.outbox.post_with(
+                events.SIGNAL, self.id, {}, "value", value
+            )
+        return True
+
+    def credit_signals(self, count: int) -> None:
+        self._signal_balance += count
+        if self._signal_room is not None:
+            self._signal_room.set()
+            self._signal_room = None
 
     def leave(self) -> None:
         """The reader is done, wherever the stream has got to."""
@@ -125,10 +173,38 @@ class SubscribeEntry:
         self.buffer.discard(aborted())
 
 
+class NoticedCallEntry(SubscribeEntry):
+    """A query or mutation with notices. They are buffered as items are, and its answer is last."""
+
+    __slots__ = ()
+
+    def respond(self, response: Response[Any] | Notice, size: int) -> None:
+        self._map.buffered += size
+        self.buffer.add(response, size)
+        self._map.end(self.id, None)
+
+    def complete(self) -> None:
+        self._map.end(self.id, _not_a_single_answer())
+
+    def ended(self, error: CallError | None) -> None:
+        self._map.deadlines.discard(self)
+        super().ended(error)
+
+    def expire(self) -> None:
+        self._map.abort(self.id, timed_out())
+
+
 class PendingRequestMap:
     """An entry leaves the map exactly once, by `end`. Events for any other id are ignored."""
 
-    def __init__(self, outbox: Outbox, deadlines: Deadlines, limits: Limits) -> None:
+    def __init__(
+        self,
+        outbox: Outbox,
+        deadlines: Deadlines,
+        limits: Limits,
+        peer_takes_signals: Callable[[], Awaitable[bool]],
+    ) -> None:
+        self.peer_takes_signals = peer_takes_signals
         self.outbox = outbox
         self.deadlines = deadlines
         self.limits = limits
@@ -149,8 +225,14 @@ class PendingRequestMap:
         self.deadlines.add(entry, deadline)
         return entry
 
-    def add_subscription(self) -> SubscribeEntry:
-        entry = SubscribeEntry(self, next(self._ids))
+    def add_noticed_call(self, deadline: float) -> NoticedCallEntry:
+        entry = NoticedCallEntry(self, next(self._ids), notices=True)
+        self.entries[entry.id] = entry
+        self.deadlines.add(entry, deadline)
+        return entry
+
+    def add_subscription(self, notices: bool) -> SubscribeEntry:
+        entry = SubscribeEntry(self, next(self._ids), notices)
         self.entries[entry.id] = entry
         return entry
 

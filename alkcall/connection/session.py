@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, Final
 
 import attrs
 import trio
 
-from alkcall.connection.deadlines import Deadlines
+from alkcall.connection.calling import Calling
 from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.heartbeat import Heartbeat
-from alkcall.connection.outbox import CALL_LEVEL, Outbox
-from alkcall.connection.pending import PendingRequestMap, SubscribeEntry
+from alkcall.connection.pending import SubscribeEntry
 from alkcall.connection.workers import Workers
-from alkcall.registry.buffer import ItemBuffer
 from alkcall.registry.gate import Gate, Identify
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.link import STREAM_ERRORS, Link
@@ -25,7 +22,6 @@ from alkcall.wire.errors import CallError
 from alkcall.wire.events import Greeting, NodeName, Requested, Responded, Unreadable
 from alkcall.wire.framing import FrameReader
 from alkcall.wire.limits import KIB, MAX_FRAME_SIZE
-from alkcall.wire.values import Binary, Packed, pack
 
 CLOSED_HERE: Final = "this end closed it"
 CLOSED_THERE: Final = "the other end closed it"
@@ -53,26 +49,18 @@ class Endpoint:
     features: tuple[str, ...] = ()
 
 
-class Session:
+class Session(Calling):
     def __init__(
         self, link: Link, endpoint: Endpoint, identify: Identify, token: str | None = None
     ) -> None:
+        super().__init__(endpoint.gate.limits, token)
         self.link = link
-        self.limits = endpoint.gate.limits
-        self.greeting: Greeting | None = None  # None for a base peer, once `settle` has returned
-        self.ending = trio.Event()  # No new call may start: it has closed, or said that it will.
-        self.closed = trio.Event()
         self.close_reason = ""
         self._endpoint = endpoint
         self._identify = identify
-        self._token = token
-        self._outbox = Outbox()
-        self._deadlines = Deadlines()
         self._frames = FrameReader(self.limits.frame_size)
-        self._pending = PendingRequestMap(self._outbox, self._deadlines, self.limits)
         self._scope = trio.CancelScope()
         self._greeted_at: float | None = None
-        self._heard = False
         self._listening = True
 
     async def run(
@@ -133,7 +121,7 @@ class Session:
 
     def statistics(self) -> ConnectionStatistics:
         entries = self._pending.entries.values()
-        subscriptions = sum(isinstance(entry, SubscribeEntry) for entry in entries)
+        subscriptions = sum(type(entry) is SubscribeEntry for entry in entries)
         held = self._pending.buffered + self._dispatcher.input_bytes
         return ConnectionStatistics(
             pending_calls=len(entries) - subscriptions,
@@ -143,99 +131,11 @@ class Session:
             buffered_bytes=held + self._outbox.size + self._frames.buffered,
         )
 
-    # Calling
-
-    async def call(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed:
-        """`payload` holds `operationId` and any routing; the rest of the request is added here."""
-        if self._must_wait(input):
-            with trio.move_on_at(deadline):
-                await self._wait_to_send(input)
-        self._check_open()
-        return await self._exchange(payload, input, deadline)
-
-    async def _exchange(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed:
-        left = deadline - trio.current_time()
-        if left <= 0 or trio.current_effective_deadline() == -math.inf:
-            await trio.lowlevel.checkpoint()  # A call that is cancelled already is not sent.
-            raise errors.timed_out()
-        payload["expect"] = "once"
-        # Rounded up, so that the caller's own timer is the first to fire and abort the tree.
-        payload["timeout_ms"] = math.ceil(min(left * 1000, 2**53))
-        entry = self._pending.add_call(deadline)
-        self._request(entry.id, payload, input)
-        try:
-            await entry.done.wait()
-        except BaseException:
-            self._pending.abort(entry.id, errors.aborted())
-            raise
-        if entry.error is not None:
-            raise entry.error
-        return entry.output  # type: ignore[no-any-return]
-
-    @asynccontextmanager
-    async def subscribing(
-        self, payload: dict[str, Any], input: Packed
-    ) -> AsyncIterator[ItemBuffer]:
-        await trio.lowlevel.checkpoint_if_cancelled()
-        if self._must_wait(input):
-            await self._wait_to_send(input)
-        self._check_open()
-        if self._pending.buffered > self.limits.buffered_bytes:
-            raise errors.overloaded("buffered_bytes", self.limits.buffered_bytes)
-        entry = self._pending.add_subscription()
-        payload["expect"] = "stream"
-        payload["window"] = entry.window.size
-        self._request(entry.id, payload, input)
-        try:
-            yield entry.buffer
-        finally:
-            entry.leave()
-
-    def _must_wait(self, input: Packed) -> bool:
-        return self._outbox.size >= CALL_LEVEL or (not self._heard and type(input) is Binary)
-
-    async def _wait_to_send(self, input: Packed) -> None:
-        if type(input) is Binary:
-            await self.settle()  # Whether bytes can stay bytes depends on the hello.
-        await self._outbox.wait_below(CALL_LEVEL)
-
-    def _check_open(self) -> None:
-        if self.closed.is_set():
-            raise errors.turned_away(errors.CONNECTION_CLOSED, "connection closed")
-        if self.ending.is_set():
-            raise errors.turned_away(errors.SHUTTING_DOWN, "the node is shutting down")
-
-    def _request(self, id_: str, payload: dict[str, Any], input: Packed) -> None:
-        if self._token is not None:
-            payload["auth_token"] = self._token
-        try:
-            self._outbox.post_with(events.REQUESTED, id_, payload, "input", input)
-        except BaseException:
-            self._pending.end(id_, errors.aborted())
-            raise
-
-    async def settle(self) -> None:
-        """Return once it is known whether the other end says hello, which would come first."""
-        if not self._heard:
-            await self._round_trip()
-
-    async def _round_trip(self) -> None:
-        """Any request will do, even a refused one, and every peer answers this one."""
-        if not self.closed.is_set():
-            with suppress(CallError):
-                await self._exchange(
-                    {"operationId": "/services/schema"},
-                    pack({"name": "services/list"}),
-                    trio.current_time() + self.limits.deadline,
-                )
-
     async def announce_closing(self) -> None:
         """Return when every request sent before the other end heard this has arrived."""
         if self.greeting is not None:
             self._outbox.post(events.CLOSING, "", {})
             await self._round_trip()
-
-    # Receiving
 
     async def _read(self) -> None:
         receive, feed = self.link.stream.receive_some, self._frames.feed
@@ -261,19 +161,28 @@ class Session:
                     entry.respond(event.payload, len(frame))
             elif kind is Requested:
                 self._dispatcher.dispatch(event.id, event.payload, len(frame))
-            elif event is not None:
-                self._handle_other(event)
+            elif kind is Unreadable:
+                self._on_unreadable(event)
                 if self.closed.is_set():
                     return
+            elif event is not None:
+                self._handle_other(event, len(frame))
         if frames:
             self._heard = True
 
-    def _handle_other(self, event: Any) -> None:
+    def _handle_other(self, event: Any, size: int) -> None:
+        entry = self._pending.entries.get(getattr(event, "id", ""))
         match event:
-            case events.Credited():
+            case events.Credited() if not event.payload.signals:
                 self._dispatcher.credit(event.id, event.payload.bytes)
-            case events.Completed() if event.id in self._pending.entries:
-                self._pending.entries[event.id].complete()
+            case events.Credited() if isinstance(entry, SubscribeEntry):
+                entry.credit_signals(event.payload.bytes)
+            case events.Signalled():
+                self._dispatcher.signal(event.id, event.payload, size)
+            case events.Noticed() if isinstance(entry, SubscribeEntry):
+                entry.notice(event.payload, size)
+            case events.Completed() if entry is not None:
+                entry.complete()
             case events.Errored():
                 self._pending.end(event.id, event.payload.to_error())
             case events.Aborted():
@@ -283,8 +192,6 @@ class Session:
                 self._on_hello(event.payload)
             case events.Closing():
                 self.ending.set()
-            case Unreadable():
-                self._on_unreadable(event)
 
     def _on_unreadable(self, frame: Unreadable) -> None:
         if frame.limit is not None:
@@ -294,19 +201,17 @@ class Session:
             error = CallError(code, frame.problem)
         if frame.id is None or frame.type is None or frame.type.startswith("link."):
             self.close(error.message)
-        elif frame.type in (events.RESPONDED, events.COMPLETED, events.ERROR):
+        elif frame.type in (events.RESPONDED, events.COMPLETED, events.ERROR, events.NOTICE):
             self._pending.abort(frame.id, error)
-        elif frame.type in (events.REQUESTED, events.CREDIT, events.ABORTED):
+        elif frame.type in (events.REQUESTED, events.CREDIT, events.ABORTED, events.SIGNAL):
             self._dispatcher.reject(frame.id, error, new=frame.type == events.REQUESTED)
-
-    # The link's own events
 
     def _greet(self) -> None:
         self._greeted_at = trio.current_time()
         hello: dict[str, Any] = {
             "version": events.VERSION,
             "codecs": ["json", "cbor"],
-            "features": self._endpoint.features,
+            "features": (events.SIGNAL_FEATURE, *self._endpoint.features),
             "heartbeat": self.limits.heartbeat,
             "limits": {"frame_size": self.limits.frame_size},
         }

@@ -1,7 +1,8 @@
 """When a call may go again by another route, for forwarding nodes and reconnecting clients alike.
 
 A call that certainly never started may always. One that was cut off may only if it is a query, or
-a resumable subscription, which then goes on from its last delivered cursor.
+a resumable subscription, which then goes on from its last delivered cursor. A stream that
+has been sent a signal never does, since the signal would be lost.
 """
 
 from __future__ import annotations
@@ -13,6 +14,9 @@ import attrs
 import trio
 
 from alkcall.connection.session import Session
+from alkcall.graph.relay import SignalRelay
+from alkcall.registry.signals import Signals
+from alkcall.registry.subscription import OnNotice
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     NOT_FOUND,
@@ -121,20 +125,20 @@ class _Attempts:
             self._failed, self._error = [], None
 
 
-async def call(routes: Routes, deadline: float) -> Packed:
+async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> Packed:
     attempts = _Attempts(routes)
     while True:
         hop = await attempts.next()
         try:
-            return await hop.session.call(hop.payload, hop.input, deadline)
+            return await hop.session.call(hop.payload, hop.input, deadline, on_notice)
         except CallError as error:
             attempts.failed(hop, error, may_repeat=hop.repeatable)
         finally:
             routes.release(hop)
 
 
-async def stream(routes: Routes) -> AsyncIterator[Response[Any]]:
-    attempts = _Attempts(routes)
+async def stream(routes: Routes, signals: Signals) -> AsyncIterator[Any]:
+    attempts, relay = _Attempts(routes), SignalRelay(signals)
     last: Response[Any] | None = None
     while True:
         hop = await attempts.next()
@@ -142,13 +146,17 @@ async def stream(routes: Routes) -> AsyncIterator[Response[Any]]:
             hop.payload["resume_from"] = last.cursor
         began, delivered = trio.current_time(), False
         try:
-            async with hop.session.subscribing(hop.payload, hop.input) as buffer:
-                while batch := await buffer.take():
+            async with hop.session.subscribing(hop.payload, hop.input) as feed, relay.to(feed):
+                while batch := await feed.buffer.take():
                     for item in batch:
                         yield item
-                    last, delivered = Response(None, batch[-1].cursor), True
+                    newest = next((i for i in reversed(batch) if type(i) is Response), None)
+                    if newest is not None:
+                        last, delivered = Response(None, newest.cursor), True
             return
         except CallError as error:
+            if relay.used:
+                raise
             # After an item without a cursor, nobody can say where to go on from.
             resumable = hop.repeatable and (last is None or last.cursor is not None)
             if resumable and _was_cut_off(error) and (delivered or not never_started(error)):

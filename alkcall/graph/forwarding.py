@@ -12,6 +12,7 @@ import trio
 
 from alkcall.connection.connection import CallConnection, Caller
 from alkcall.graph.offers import ImportRules
+from alkcall.graph.relay import SignalRelay
 from alkcall.registry.context import OperationContext
 from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.registry.schemas import SchemaCheck
@@ -32,6 +33,10 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
         payload["forwarded_for"] = ctx.identity.to_wire()
     if ctx.resume_from is not None:
         payload["resume_from"] = ctx.resume_from
+    if ctx.traceparent is not None:
+        payload["traceparent"] = ctx.traceparent
+    if ctx._notify is not None:
+        payload["notices"] = True
     return payload
 
 
@@ -63,11 +68,14 @@ async def from_call(
 def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
     async def once(input: Any, ctx: OperationContext) -> Packed:
         assert ctx.deadline is not None
-        return await caller.call(request_for(name, ctx), pack(input), ctx.deadline)
+        return await caller.call(request_for(name, ctx), pack(input), ctx.deadline, ctx._notify)
 
     async def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
-        async with caller.subscribing(request_for(name, ctx), pack(input)) as buffer:
-            while batch := await buffer.take():
+        async with (
+            caller.subscribing(request_for(name, ctx), pack(input)) as feed,
+            SignalRelay(ctx.signals).to(feed),
+        ):
+            while batch := await feed.buffer.take():
                 for item in batch:
                     yield item
 

@@ -17,7 +17,7 @@ from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
 from alkcall.wire.nesting import json_deeper_than
 
 # The members of a spec that an offer gives by digest.
-SCHEMA_KEYS: Final = ("input_schema", "output_schema", "error_schemas")
+SCHEMA_KEYS: Final = ("input_schema", "output_schema", "error_schemas", "signal_schema")
 _CACHE_SIZE: Final = 256
 _encode: Final = msgspec.json.Encoder().encode
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Hashable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Final
 
 import attrs
@@ -13,9 +13,9 @@ from alkcall.connection.session import ConnectionStatistics, Session
 from alkcall.graph import failover
 from alkcall.graph.dialler import Backoff
 from alkcall.graph.failover import Hop
-from alkcall.registry.buffer import ItemBuffer
-from alkcall.registry.pump import Sink, pump
-from alkcall.registry.responses import buffer_of, open_responses
+from alkcall.registry.pump import pump
+from alkcall.registry.responses import LocalFeed, open_feed
+from alkcall.registry.subscription import Feed, OnNotice
 from alkcall.transport.address import Address
 from alkcall.transport.link import ConnectError
 from alkcall.wire.errors import (
@@ -114,20 +114,24 @@ class Reconnecting:
             )
         return known[name]
 
-    async def call(self, payload: dict[str, Any], input: Packed, deadline: float) -> Packed:
+    async def call(
+        self,
+        payload: dict[str, Any],
+        input: Packed,
+        deadline: float,
+        on_notice: OnNotice | None = None,
+    ) -> Packed:
         with trio.move_on_at(deadline):
-            return await failover.call(_ClientRoutes(self, payload, input), deadline)
+            return await failover.call(_ClientRoutes(self, payload, input), deadline, on_notice)
         raise timed_out()
 
-    @asynccontextmanager
-    async def subscribing(
+    def subscribing(
         self, payload: dict[str, Any], input: Packed
-    ) -> AsyncIterator[ItemBuffer]:
-        async def produce(sink: Sink) -> None:
-            await pump(failover.stream(_ClientRoutes(self, payload, input)), sink)
+    ) -> AbstractAsyncContextManager[Feed]:
+        async def produce(feed: LocalFeed) -> None:
+            await pump(failover.stream(_ClientRoutes(self, payload, input), feed.signals), feed)
 
-        async with open_responses(produce) as responses:
-            yield buffer_of(responses)
+        return open_feed(produce)
 
     def statistics(self) -> ConnectionStatistics:
         each = [attrs.astuple(session.statistics()) for session in self._sessions]

@@ -41,10 +41,12 @@ class Router:
 
         async def once(input: Packed, ctx: OperationContext) -> Packed:
             assert ctx.deadline is not None
-            return await failover.call(_CallRoutes(graph, spec, input, ctx), ctx.deadline)
+            return await failover.call(
+                _CallRoutes(graph, spec, input, ctx), ctx.deadline, ctx._notify
+            )
 
         def stream(input: Packed, ctx: OperationContext) -> AsyncIterator[Any]:
-            return failover.stream(_CallRoutes(graph, spec, input, ctx))
+            return failover.stream(_CallRoutes(graph, spec, input, ctx), ctx.signals)
 
         entry.forwarder = HandlerRegistration(
             spec,

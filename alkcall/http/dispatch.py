@@ -14,9 +14,10 @@ from alkcall.registry.context import OperationContext, new_request_id
 from alkcall.registry.failures import log_refusal
 from alkcall.registry.gate import Gate
 from alkcall.registry.handlers import ResponseEnvelope
+from alkcall.registry.notices import NoticeSink
 from alkcall.registry.pump import Sink
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.responses import ResponseStream, end_stream, open_responses
+from alkcall.registry.responses import ResponseStream, local_feed, open_responses
 from alkcall.registry.spec import OperationSpec
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.limits import Limits
@@ -25,13 +26,14 @@ from alkcall.wire.limits import Limits
 class CallOptions(TypedDict, total=False):
     request_id: str
     peer: str | None
+    traceparent: str | None
     # Asked again when tokens or peers change, so that a revoked caller loses the call.
     identify: Callable[[], Identity | None]
 
 
 class _RootCall:
-    def __init__(self, identity: Identity | None, options: CallOptions) -> None:
-        self.identity = identity
+    def __init__(self, identity: Identity | None, operation: str, options: CallOptions) -> None:
+        self.operation = operation
         self.identify_again = options.get("identify", lambda: identity)
         self.end: Callable[[CallError], None]
         # The one root context: never internal, and never with a `forwarded_for`.
@@ -39,6 +41,7 @@ class _RootCall:
             request_id=options.get("request_id") or new_request_id(),
             identity=identity,
             peer=options.get("peer"),
+            traceparent=options.get("traceparent"),
         )
 
 
@@ -56,10 +59,11 @@ class GatewayDispatch:
         input: Any = None,
         *,
         timeout: float | None = None,
+        notices: NoticeSink | None = None,
         **options: Unpack[CallOptions],
     ) -> ResponseEnvelope:
         """Run a query or mutation. A failure is returned, not raised."""
-        call, scope, ending = _RootCall(identity, options), trio.CancelScope(), aborted()
+        call, scope, ending = _RootCall(identity, operation, options), trio.CancelScope(), aborted()
 
         def end(error: CallError) -> None:
             nonlocal ending
@@ -70,9 +74,9 @@ class GatewayDispatch:
         seconds = self._gate.limits.deadline if timeout is None else timeout
         call.ctx.deadline = trio.current_time() + seconds
         try:
-            self._enter(call, operation)
+            self._enter(call)
             with scope:
-                return await self._registry.invoke(operation, input, call.ctx)
+                return await self._registry._invoke(operation, input, call.ctx, notices)
         except CallError as refusal:
             ending = refusal
         finally:
@@ -87,19 +91,20 @@ class GatewayDispatch:
         input: Any = None,
         *,
         resume_from: str | None = None,
+        notices: bool = False,
         **options: Unpack[CallOptions],
     ) -> AsyncIterator[ResponseStream]:
         """Run a subscription for the length of an `async with` block, which iterates it."""
-        call = _RootCall(identity, options)
+        call = _RootCall(identity, operation, options)
         call.ctx.resume_from = resume_from
 
         async def produce(sink: Sink) -> None:
-            self._enter(call, operation)
-            await spine.stream(self._registry, operation, input, call.ctx, sink)
+            self._enter(call)
+            await spine.stream(self._registry, operation, input, call.ctx, sink, notices)
 
         try:
             async with open_responses(produce) as responses:
-                call.end = lambda error: end_stream(responses, error)
+                call.end = local_feed(responses).end
                 yield responses
         finally:
             self._gate.leave(call)
@@ -114,9 +119,9 @@ class GatewayDispatch:
         except CallError:
             return None
 
-    def _enter(self, call: _RootCall, operation: str) -> None:
+    def _enter(self, call: _RootCall) -> None:
         try:
             self._gate.enter(call, trio.current_time())
         except CallError as error:
-            log_refusal(operation, call.ctx, error)
+            log_refusal(call.operation, call.ctx, error)
             raise

@@ -10,7 +10,7 @@ import msgspec
 
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CONNECTION_CLOSED, OVERLOADED, SHUTTING_DOWN, CallError
-from alkcall.wire.events import Response
+from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import as_json, unpack
 
 # Event ids that no cursor has. An `EventSource` reconnects after every end, sending its last id,
@@ -41,7 +41,7 @@ class Framing:
     # If the body has no way to state an error, the status waits for the first item.
     status_tells_refusal = False
 
-    def items(self, batch: list[Response[Any]]) -> bytes:
+    def items(self, batch: list[Any]) -> bytes:
         raise NotImplementedError
 
     def ending(self, error: CallError | None) -> bytes | None:
@@ -56,14 +56,18 @@ class Sse(Framing):
     def __init__(self, *, all_events: bool = False) -> None:
         self._all_events = all_events
 
-    def items(self, batch: list[Response[Any]]) -> bytes:
-        plain = [as_json(item.output) for item in batch if item.cursor is None]
+    def items(self, batch: list[Any]) -> bytes:
+        plain = [
+            as_json(item.output) for item in batch if type(item) is Response and item.cursor is None
+        ]
         if len(plain) == len(batch):
             # JSON holds no NUL, so that can stand for the boundaries while line breaks go.
             return b"data: %b\n\n" % one_line(b"\0".join(plain)).replace(b"\0", b"\n\ndata: ")
         return b"".join(map(self._item, batch))
 
-    def _item(self, item: Response[Any]) -> bytes:
+    def _item(self, item: Response[Any] | Notice) -> bytes:
+        if isinstance(item, Notice):
+            return sse_event(item.kind, item)
         data = b"data: %b\n\n" % one_line(as_json(item.output))
         if item.cursor is None:
             return data
@@ -100,10 +104,8 @@ class Ndjson(Framing):
     def __init__(self, request_id: str) -> None:
         self._id = request_id
 
-    def items(self, batch: list[Response[Any]]) -> bytes:
-        return b"".join(
-            one_line(codec.encode_item(self._id, item, False)) + b"\n" for item in batch
-        )
+    def items(self, batch: list[Any]) -> bytes:
+        return b"".join(one_line(codec.encode_item(self._id, item)) + b"\n" for item in batch)
 
     def ending(self, error: CallError | None) -> bytes:
         if error is None:
@@ -123,7 +125,7 @@ class RawChunks(Framing):
     media_type = "application/octet-stream"
     status_tells_refusal = True
 
-    def items(self, batch: list[Response[Any]]) -> bytes:
+    def items(self, batch: list[Any]) -> bytes:
         return b"".join(raw_bytes(item.output) for item in batch)
 
     def ending(self, error: CallError | None) -> bytes | None:

@@ -142,7 +142,12 @@ class Gateway:
         else:
             resume_from = framings.cursor_of(last_id) if last_id else call.resume_from
             responses = self.dispatch.invoke_streaming(
-                caller.identity, call.operation, call.input, resume_from=resume_from, **options
+                caller.identity,
+                call.operation,
+                call.input,
+                resume_from=resume_from,
+                notices=_wants_notices(request),
+                **options,
             )
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
         resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
@@ -202,6 +207,11 @@ def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
         if name in offered and weight > best_weight:
             best, best_weight = name, weight
     return best
+
+
+def _wants_notices(request: Request) -> bool:
+    asked = request.method == "GET" or request.query_params.get("events") == "all"
+    return asked and preferred(request, _STREAM_TYPES) != framings.RawChunks.media_type
 
 
 def _failing(error: CallError) -> AbstractAsyncContextManager[ResponseStream]:

@@ -12,7 +12,7 @@ from starlette.types import Receive, Scope, Send
 
 from alkcall.http.framings import Framing
 from alkcall.http.responses import error_response
-from alkcall.registry.responses import ResponseStream, buffer_of
+from alkcall.registry.responses import ResponseStream, local_feed
 from alkcall.wire.errors import CallError
 
 
@@ -46,7 +46,7 @@ class StreamedResponse(Response):
                 await send({"type": "http.response.body", "body": body, "more_body": more})
 
         async with self._responses as responses:
-            buffer = buffer_of(responses)
+            buffer = local_feed(responses).buffer
             batch: list[Any] | None = None
             if framing.status_tells_refusal:
                 try:

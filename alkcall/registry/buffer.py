@@ -1,4 +1,4 @@
-"""The items of one stream, waiting for their reader."""
+"""What one stream has delivered, waiting for its reader."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import Any
 import trio
 
 from alkcall.wire.errors import CallError
-from alkcall.wire.events import Response
 
 
 class ItemBuffer:
@@ -28,8 +27,8 @@ class ItemBuffer:
     def __init__(self, batch_size: int, on_consumed: Callable[[int], None]) -> None:
         self.batch_size = batch_size
         self._on_consumed = on_consumed
-        self._sealed: deque[tuple[list[Response[Any]], int]] | None = None  # Deques are large.
-        self._open: list[Response[Any]] = []
+        self._sealed: deque[tuple[list[Any], int]] | None = None  # Deques are large.
+        self._open: list[Any] = []
         self._open_size = 0
         self._taken_size = 0
         self._waiter: trio.Event | None = None
@@ -37,7 +36,7 @@ class ItemBuffer:
         self.ended = False
         self.error: CallError | None = None
 
-    def add(self, item: Response[Any], size: int) -> None:
+    def add(self, item: Any, size: int) -> None:
         if self._open_size >= self.batch_size:
             if self._sealed is None:
                 self._sealed = deque()
@@ -63,7 +62,7 @@ class ItemBuffer:
         self._release()
         self._wake()
 
-    async def take(self) -> list[Response[Any]]:
+    async def take(self) -> list[Any]:
         """The next batch, or an empty one at the end. Raises the stream's error. Cancel-safe."""
         self._release()
         if self._open or self._sealed or self.ended:
@@ -72,14 +71,26 @@ class ItemBuffer:
             if self._waiter is None:
                 self._waiter = trio.Event()
             await self._waiter.wait()
+        batch = self._next_batch()
+        if not batch and self.error is not None:
+            raise self.error
+        return batch
+
+    def take_nowait(self) -> list[Any]:
+        self._release()
+        return self._next_batch()
+
+    @property
+    def ready(self) -> bool:
+        return bool(self._open or self._sealed)
+
+    def _next_batch(self) -> list[Any]:
         if self._sealed:
             batch, size = self._sealed.popleft()
         else:
             batch, size = self._open, self._open_size
             self._open, self._open_size = [], 0
         self._taken_size += size
-        if not batch and self.error is not None:
-            raise self.error
         return batch
 
     def _release(self) -> None:

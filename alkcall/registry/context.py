@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 import itertools
 import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -12,9 +14,14 @@ import trio
 
 from alkcall.registry.access import Capabilities, Identity
 from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.registry.notices import log_notice, progress_notice
+from alkcall.registry.responses import local_feed
+from alkcall.registry.signals import Signals
+from alkcall.registry.subscription import OnNotice, Subscription, reading
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
 
 if TYPE_CHECKING:
+    from alkcall.registry.pump import Sink
     from alkcall.registry.registry import OperationRegistry
 
 _ID_PREFIX = os.urandom(4).hex()
@@ -45,10 +52,13 @@ class OperationContext:
     resume_from: str | None = None
     peer: str | None = None
     via: tuple[str, ...] = ()
+    traceparent: str | None = None
 
     _registry: OperationRegistry = attrs.field(init=False, repr=False)
     _registration: HandlerRegistration = attrs.field(init=False, repr=False)
     _children: set[trio.CancelScope] | None = attrs.field(default=None, init=False, repr=False)
+    _sink: Sink | None = attrs.field(default=None, init=False, repr=False)
+    _notify: OnNotice | None = attrs.field(default=None, init=False, repr=False)
     _aborted: bool = attrs.field(default=False, init=False, repr=False)
 
     @property
@@ -63,6 +73,41 @@ class OperationContext:
     def aborted(self) -> bool:
         """For a plain function to poll in its thread. An async handler is cancelled instead."""
         return self._aborted
+
+    @property
+    def signals(self) -> Signals:
+        """What the caller of a subscription sends while it runs."""
+        if self._sink is None:
+            raise RuntimeError("only a subscription has signals")
+        signals = self._sink.signals
+        signals._check = self._registration.check_signal
+        return signals
+
+    def log(self, message: str, /, *, level: str = "info", **data: Any) -> None:
+        """Send the caller a log line, if it asked for notices. Any thread may call this."""
+        if self._notify is not None:
+            self._notify(log_notice(message, level, data))
+
+    def progress(self, done: float, total: float | None = None, message: str | None = None) -> None:
+        """Tell the caller how far the work is, if it asked for notices."""
+        if self._notify is not None:
+            self._notify(progress_notice(done, total, message))
+
+    @asynccontextmanager
+    async def subscribe(
+        self,
+        name: str,
+        input: Any = None,
+        *,
+        resume_from: str | None = None,
+        peer: str | None = None,
+    ) -> AsyncIterator[Subscription]:
+        """Open a subscription in this handler's `uses`, as a source of items for the block."""
+        child = _child(self, name, peer)
+        child.resume_from = resume_from
+        async with self._registry.invoke_streaming(name, input, child) as responses:
+            with reading(local_feed(responses), None) as subscription:
+                yield subscription
 
 
 def bind(ctx: OperationContext, registry: OperationRegistry, found: HandlerRegistration) -> None:
@@ -99,7 +144,7 @@ class OperationEnv:
         authority. `peer` names the one node that may serve it.
         """
         parent = self._parent
-        child = self._child(name, peer)
+        child = _child(parent, name, peer)
         detach = AbortPolicy(policy) is AbortPolicy.CONTINUE_RUNNING
         await trio.lowlevel.checkpoint_if_cancelled()
         if parent._aborted:
@@ -115,22 +160,6 @@ class OperationEnv:
             finally:
                 parent._children.discard(scope)
         raise aborted()
-
-    def _child(self, name: str, peer: str | None) -> OperationContext:
-        parent = self._parent
-        registration = parent._registration
-        if name.removeprefix("/") not in registration.uses:
-            raise CallError(
-                NOT_FOUND,
-                f"operation not found: {clip(name)} is not in the uses of {registration.spec.name}",
-            )
-        return OperationContext(
-            identity=registration.authority,
-            deadline=parent.deadline,
-            internal=True,
-            parent_request_id=parent.request_id,
-            peer=peer,
-        )
 
     async def _outliving(self, name: str, input: Any, child: OperationContext) -> ResponseEnvelope:
         registry = self._parent._registry
@@ -152,3 +181,20 @@ class OperationEnv:
                 await run()
             await trio.lowlevel.checkpoint_if_cancelled()
         return outcome
+
+
+def _child(parent: OperationContext, name: str, peer: str | None) -> OperationContext:
+    registration = parent._registration
+    if name.removeprefix("/") not in registration.uses:
+        raise CallError(
+            NOT_FOUND,
+            f"operation not found: {clip(name)} is not in the uses of {registration.spec.name}",
+        )
+    return OperationContext(
+        identity=registration.authority,
+        deadline=parent.deadline,
+        internal=True,
+        parent_request_id=parent.request_id,
+        peer=peer,
+        traceparent=parent.traceparent,
+    )

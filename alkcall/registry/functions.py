@@ -32,6 +32,7 @@ class Options(TypedDict, total=False):
     authority: Identity
     capabilities: Mapping[str, Any]
     resumable: bool
+    signals: Any
 
 
 def registration_of(
@@ -42,6 +43,7 @@ def registration_of(
         raise TypeError(f"{name}: unknown option {unknown!r}; the options are {known}")
     signature = _Signature(function, name)
     resource_type, resource_action = options.get("resource", (None, None))
+    signals = _input_hint(name, "signals", options.get("signals", Any))
     spec = OperationSpec(
         name,
         op_type,
@@ -54,6 +56,7 @@ def registration_of(
             options.get("scopes", ()), options.get("any_scope"), resource_type, resource_action
         ),
         resumable=options.get("resumable", False),
+        signal_schema=hints.schema_of(signals) if "signals" in options else None,
     )
     return HandlerRegistration(
         spec,
@@ -62,6 +65,7 @@ def registration_of(
         authority=options.get("authority"),
         capabilities=options.get("capabilities"),
         check_input=signature.arguments,
+        check_signal=lambda packed: _converted(read_input(packed), signals, "signal"),
     )
 
 
@@ -134,23 +138,21 @@ class _Signature:
         value = read_input(packed)
         if value is None:
             value = {}
-        try:
-            arguments = msgspec.structs.asdict(hints.convert(value, self._struct))
-            if self._rest is not None:
-                rest = {key: value[key] for key in value if key not in arguments}
-                if self._rest is not Any:
-                    rest = {key: self._extra(key, member) for key, member in rest.items()}
-                arguments.update(rest)
-        except msgspec.ValidationError as exc:
-            problem, _, path = str(exc).partition(" - at `")
-            raise invalid_input(problem, path.removesuffix("`") or "$") from None
+        arguments = msgspec.structs.asdict(_converted(value, self._struct))
+        if self._rest is Any:
+            return value | arguments  # type: ignore[no-any-return]
+        if self._rest is not None:
+            for key in [key for key in value if key not in arguments]:
+                arguments[key] = _converted(value[key], self._rest, f"$.{key}")
         return arguments
 
-    def _extra(self, key: str, value: Any) -> Any:
-        try:
-            return hints.convert(value, self._rest)
-        except msgspec.ValidationError as exc:
-            raise invalid_input(str(exc), f"$.{key}") from None
+
+def _converted(value: Any, hint: Any, place: str = "$") -> Any:
+    try:
+        return hints.convert(value, hint)
+    except msgspec.ValidationError as exc:
+        problem, _, path = str(exc).partition(" - at `$")
+        raise invalid_input(problem, place + path.removesuffix("`")) from None
 
 
 def _input_hint(name: str, parameter: str, hint: Any) -> Any:

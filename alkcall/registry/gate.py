@@ -8,6 +8,7 @@ from typing import Protocol, TypeAlias
 import trio
 
 from alkcall.registry.access import Identity
+from alkcall.registry.context import OperationContext
 from alkcall.wire.errors import FORBIDDEN, SHUTTING_DOWN, CallError, overloaded, turned_away
 from alkcall.wire.limits import Limits
 
@@ -23,7 +24,10 @@ def identify_nobody(token: str | None) -> Identity | None:
 
 
 class RootCall(Protocol):
-    identity: Identity | None
+    ctx: OperationContext
+
+    @property
+    def operation(self) -> str: ...
 
     def identify_again(self) -> Identity | None: ...
 
@@ -51,7 +55,7 @@ class Gate:
         if len(self._calls) >= limits.total_calls:
             raise overloaded("total_calls", limits.total_calls)
         # Each call costs its share of a second, and a caller may be one second in debt.
-        caller = None if call.identity is None else call.identity.id
+        caller = None if call.ctx.identity is None else call.ctx.identity.id
         cost = 1 / limits.call_rate
         paid_until = self._paid_until.get(caller, now)
         debt = paid_until - now if paid_until > now else 0.0
@@ -69,8 +73,8 @@ class Gate:
         """End the calls whose caller is no longer known, or has lost any of its rights."""
         for call in list(self._calls):
             try:
-                current = call.identify_again()
-                if call.identity is None or (current and current.covers(call.identity)):
+                before, current = call.ctx.identity, call.identify_again()
+                if before is None or (current and current.covers(before)):
                     continue
             except CallError:
                 pass

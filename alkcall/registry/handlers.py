@@ -109,6 +109,9 @@ class Provenance(enum.StrEnum):
 
     LOCAL = "local"
     FROM_CALL = "from_call"
+    FROM_OPENAPI = "from_openapi"
+    FROM_MCP = "from_mcp"
+    WASM = "wasm"
 
 
 def _names(names: Iterable[str]) -> frozenset[str]:
@@ -134,6 +137,11 @@ class HandlerRegistration:
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
     # Takes the input, packed or not, and returns what the handler receives.
     check_input: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
+    check_signal: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
+
+    @check_signal.default
+    def _check_signal_by_schema(self) -> Callable[[Any], Any]:
+        return SchemaCheck(self.spec.name, self.spec.signal_schema or {})
 
     @check_input.default
     def _check_by_schema(self) -> Callable[[Any], Any]:

@@ -15,7 +15,9 @@ from typing import Any, Final, Protocol
 import trio
 
 from alkcall.registry.handlers import Item, ResponseEnvelope, carried
-from alkcall.wire.events import Response
+from alkcall.registry.notices import NoticeSink
+from alkcall.registry.signals import Signals
+from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Packed, pack
 
 # How long a task with work in hand runs before it lets the others, in seconds. Time, not a count
@@ -23,10 +25,13 @@ from alkcall.wire.values import Packed, pack
 TIME_SLICE: Final = 0.0005
 
 
-class Sink(Protocol):
+class Sink(NoticeSink, Protocol):
     """Where a stream's items go."""
 
     closed: bool
+
+    @property
+    def signals(self) -> Signals: ...
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """Accept an item, always. True asks the producer to `wait_for_room` before the next."""
@@ -72,6 +77,8 @@ async def pump(source: AsyncIterable[Any], sink: Sink) -> None:
             kind = type(item)
             if kind is Response:  # A forwarder passes on what it received.
                 full = put(item.output, item.cursor)
+            elif kind is Notice:
+                full = sink.put_notice(item)
             elif kind is Item or kind is ResponseEnvelope:
                 item = pack_item(item)
                 full = put(item.value, item.cursor)

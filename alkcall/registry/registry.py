@@ -15,6 +15,7 @@ from alkcall.registry.context import OperationContext
 from alkcall.registry.functions import Options, registration_of
 from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.registry.life import Life, Resource
+from alkcall.registry.notices import NoticeSink
 from alkcall.registry.pump import Sink
 from alkcall.registry.responses import ResponseStream, open_responses
 from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
@@ -117,13 +118,17 @@ class OperationRegistry:
         self, name: str, input: Any = None, context: OperationContext | None = None
     ) -> ResponseEnvelope:
         """Run a query or mutation within its deadline. A failure is returned, not raised."""
-        ctx = _own_copy(context)
+        return await self._invoke(name, input, _own_copy(context), None)
+
+    async def _invoke(
+        self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None
+    ) -> ResponseEnvelope:
         if ctx.deadline is None:
             ctx.deadline = trio.current_time() + self._default_deadline
         with trio.move_on_at(ctx.deadline):
             await trio.lowlevel.checkpoint_if_cancelled()
             try:
-                outcome = ResponseEnvelope.ok(await spine.answer(self, name, input, ctx))
+                outcome = ResponseEnvelope.ok(await spine.answer(self, name, input, ctx, notices))
             except CallError as error:
                 outcome = ResponseEnvelope.failure(error)
             await trio.lowlevel.cancel_shielded_checkpoint()

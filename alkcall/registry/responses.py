@@ -10,100 +10,132 @@ import trio
 
 from alkcall.registry.buffer import ItemBuffer
 from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.pump import Sink
+from alkcall.registry.signals import Signals, inbox_of
 from alkcall.registry.tasks import background
+from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
-from alkcall.wire.events import Response
-from alkcall.wire.values import Packed
+from alkcall.wire.events import Notice, Response
+from alkcall.wire.values import Packed, pack
 
 _BATCH_SIZE: Final = 128 * 1024
+_FULL: Final = 2 * _BATCH_SIZE
 _ITEM_OVERHEAD: Final = 32
 
 
-class _BufferSink:
+class LocalFeed:
+    """Both ends of a stream in memory: the handler's `Sink`, and the reader's `Feed`."""
+
     def __init__(self) -> None:
         self.closed = False
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
+        self.signals = Signals(self._consumed)
         self._room = trio.lowlevel.ParkingLot()
+        self._scope = trio.CancelScope()
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         if self.closed:
             return True
         size = len(value) + _ITEM_OVERHEAD
         self.buffer.add(Response(value, cursor), size if cursor is None else size + len(cursor))
-        return self.buffer.size >= 2 * _BATCH_SIZE
+        return self.buffer.size >= _FULL
+
+    def put_notice(self, notice: Notice) -> bool:
+        if not self.closed:
+            self.buffer.add(notice, len(pack(notice)) + _ITEM_OVERHEAD)
+        return self.closed or self.buffer.size >= _FULL
+
+    def is_overdrawn(self) -> bool:
+        return self.buffer.size >= _FULL + NOTICE_ALLOWANCE
 
     async def wait_for_room(self) -> None:
-        while self.buffer.size >= 2 * _BATCH_SIZE and not self.closed:
+        while self.buffer.size >= _FULL and not self.closed:
             await self._room.park()
 
-    def _consumed(self, _: int) -> None:
-        self._room.unpark()
+    async def send_signal(self, value: Packed | None) -> bool:
+        inbox = inbox_of(self.signals)
+        await trio.lowlevel.checkpoint()
+        while value is not None and inbox.size >= SIGNAL_WINDOW and not self.closed:
+            await self._room.park()
+        if self.closed:
+            return False
+        if value is None:
+            inbox.end(None)
+        else:
+            inbox.add(value, len(value) + _ITEM_OVERHEAD)
+        return True
 
-    def close(self, error: CallError | None) -> None:
+    def _consumed(self, _: int) -> None:
+        if self._room:
+            self._room.unpark_all()
+
+    def end(self, error: CallError | None) -> None:
+        """Stop the handler. The reader gets what was already produced, and then `error`."""
         self.closed = True
         self.buffer.end(error)
-        self._room.unpark()
+        inbox_of(self.signals).discard(aborted())
+        self._room.unpark_all()
+        self._scope.cancel()
+
+    async def _run(self, produce: Callable[[LocalFeed], Awaitable[None]]) -> None:
+        error: CallError | None = aborted()
+        try:
+            with self._scope:
+                await produce(self)
+                error = None
+        except CallError as failure:
+            error = failure
+        finally:
+            self.end(error)
+
+
+@asynccontextmanager
+async def open_feed(produce: Callable[[LocalFeed], Awaitable[None]]) -> AsyncIterator[LocalFeed]:
+    """Runs `produce` for as long as the block lasts."""
+    feed = LocalFeed()
+    async with background() as nursery:
+        nursery.start_soon(feed._run, produce)
+        try:
+            yield feed
+        finally:
+            feed.buffer.discard(aborted())
+            feed.end(aborted())
 
 
 class ResponseStream:
     """An async iterator of `ResponseEnvelope`s. One with an error is the last."""
 
-    def __init__(self) -> None:
-        self._sink = _BufferSink()
-        self._scope = trio.CancelScope()
-        self._batch: list[Response[Any]] = []
+    def __init__(self, feed: LocalFeed) -> None:
+        self._feed = feed
+        self._batch: list[Any] = []
         self._failed = False
 
     def __aiter__(self) -> ResponseStream:
         return self
 
     async def __anext__(self) -> ResponseEnvelope:
-        if not self._batch:
+        while not self._batch:
             if self._failed:
                 raise StopAsyncIteration
             try:
-                self._batch = (await self._sink.buffer.take())[::-1]
+                batch = await self._feed.buffer.take()
             except CallError as error:
                 self._failed = True
                 return ResponseEnvelope.failure(error)
-            if not self._batch:
+            if not batch:
                 raise StopAsyncIteration
+            self._batch = [item for item in reversed(batch) if type(item) is Response]
         item = self._batch.pop()
         return ResponseEnvelope.ok(item.output, cursor=item.cursor)
-
-    async def _run(self, produce: Callable[[Sink], Awaitable[None]]) -> None:
-        error: CallError | None = aborted()
-        try:
-            with self._scope:
-                await produce(self._sink)
-                error = None
-        except CallError as failure:
-            error = failure
-        finally:
-            self._sink.close(error)
-
-
-def buffer_of(stream: ResponseStream) -> ItemBuffer:
-    """For a reader that wants whole batches, still packed."""
-    return stream._sink.buffer
-
-
-def end_stream(stream: ResponseStream, error: CallError) -> None:
-    """Stop the handler. The reader gets what was already produced, and then `error`."""
-    stream._sink.close(error)
-    stream._scope.cancel()
 
 
 @asynccontextmanager
 async def open_responses(
-    produce: Callable[[Sink], Awaitable[None]],
+    produce: Callable[[LocalFeed], Awaitable[None]],
 ) -> AsyncIterator[ResponseStream]:
-    stream = ResponseStream()
-    async with background() as nursery:
-        nursery.start_soon(stream._run, produce)
-        try:
-            yield stream
-        finally:
-            stream._sink.buffer.discard(aborted())
-            end_stream(stream, aborted())
+    async with open_feed(produce) as feed:
+        yield ResponseStream(feed)
+
+
+def local_feed(stream: ResponseStream) -> LocalFeed:
+    """For a route that wants whole batches, still packed, or the notices, or to send signals."""
+    return stream._feed

@@ -82,11 +82,14 @@ class OperationSpec:
     )
     access_control: AccessControl = attrs.field(default=AccessControl(), kw_only=True)
     resumable: bool = attrs.field(default=False, kw_only=True)
+    signal_schema: Any = attrs.field(default=None, hash=False, kw_only=True)
 
     @resumable.validator
     def _check_resumable(self, _: object, resumable: bool) -> None:
         if resumable and not self.streams:
             raise ValueError(f"{self.name}: only a subscription can be resumable")
+        if self.signal_schema is not None and not self.streams:
+            raise ValueError(f"{self.name}: only a subscription takes signals")
 
     @property
     def namespace(self) -> str:
@@ -111,6 +114,7 @@ class OperationSpec:
             "access_control": attrs.asdict(self.access_control),
             "description": self.description,
             "resumable": self.resumable,
+            "signal_schema": self.signal_schema,
         }
 
     @classmethod
@@ -137,6 +141,7 @@ class OperationSpec:
                 access.resource_action,
             ),
             resumable=told.resumable,
+            signal_schema=told.signal_schema,
         )
 
 
@@ -168,3 +173,4 @@ class _ToldSpec(msgspec.Struct):
     access_control: _ToldAccess | None = None
     description: str | None = None
     resumable: bool = False
+    signal_schema: dict[str, Any] | bool | None = None

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from alkcall.registry.context import OperationContext, bind
 from alkcall.registry.failures import as_call_error, log_refusal
 from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope, carried
+from alkcall.registry.notices import NoticeSink, Notifier
 from alkcall.registry.pump import Sink, pump
 from alkcall.registry.schemas import invalid_input, pack_input
 from alkcall.registry.spec import OperationSpec, Visibility
@@ -23,25 +24,42 @@ if TYPE_CHECKING:
 
 
 async def answer(
-    registry: OperationRegistry, name: str, input: Any, ctx: OperationContext
+    registry: OperationRegistry,
+    name: str,
+    input: Any,
+    ctx: OperationContext,
+    notices: NoticeSink | None = None,
 ) -> Packed:
     registration, checked = _admit(registry, name, input, ctx, streams=False)
+    notifier = ctx._notify = None if notices is None else Notifier(notices)
     try:
         output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
         return pack(carried(output) if type(output) is ResponseEnvelope else output)
     except BaseException as exc:
         raise as_call_error(exc, registration, ctx) from None
+    finally:
+        if notifier is not None:
+            notifier.flush()
 
 
 async def stream(
-    registry: OperationRegistry, name: str, input: Any, ctx: OperationContext, sink: Sink
+    registry: OperationRegistry,
+    name: str,
+    input: Any,
+    ctx: OperationContext,
+    sink: Sink,
+    notices: bool = False,
 ) -> None:
-    ctx.deadline = None
+    ctx.deadline, ctx._sink = None, sink
     registration, checked = _admit(registry, name, input, ctx, streams=True)
+    notifier = ctx._notify = Notifier(sink) if notices else None
     try:
         await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
     except BaseException as exc:
         raise as_call_error(exc, registration, ctx) from None
+    finally:
+        if notifier is not None:
+            notifier.flush()
 
 
 def admits(spec: OperationSpec, ctx: OperationContext) -> bool:

@@ -15,9 +15,10 @@ from typing import Any, Final
 import trio
 
 from alkcall.registry.context import OperationContext, mark_aborted
-from alkcall.registry.handlers import Item
 from alkcall.registry.pump import pack_item
 from alkcall.wire.errors import overloaded
+from alkcall.wire.events import Notice
+from alkcall.wire.values import pack
 
 FUNCTION_THREADS: Final = 64
 GENERATOR_THREADS: Final = 1024
@@ -56,7 +57,7 @@ async def call(
 
 async def iterate(
     start: Callable[[Any, OperationContext], Generator[Any]], arguments: Any, ctx: OperationContext
-) -> AsyncIterator[Item[Any]]:
+) -> AsyncIterator[Any]:
     limiter = _limiter(GENERATOR_THREADS)
     handoff = _Handoff()
     try:
@@ -64,6 +65,9 @@ async def iterate(
     except trio.WouldBlock:
         raise overloaded("generator threads", GENERATOR_THREADS) from None
     handoff.when_finished = lambda: limiter.release_on_behalf_of(handoff)
+    _ = ctx.signals  # Made here, so that the thread and the loop do not each make their own.
+    if ctx._notify is not None:  # Notices take the items' road, and so keep their place.
+        ctx._notify = handoff.put_notice
     async with trio.open_nursery() as nursery:
         nursery.start_soon(handoff.run_thread, lambda: start(arguments, ctx))
         try:
@@ -85,7 +89,7 @@ class _Handoff:
     def __init__(self) -> None:
         self._token = trio.lowlevel.current_trio_token()
         self._lock = threading.Condition()
-        self._items: list[Item[Any]] = []
+        self._items: list[Any] = []
         self._size = 0
         self._stopped = False
         self._finished = False
@@ -104,7 +108,8 @@ class _Handoff:
         try:
             with closing(start()) as generator:
                 for value in generator:
-                    if not self._put(pack_item(value)):
+                    item = pack_item(value)
+                    if not self._put(item, len(item.value)):
                         break
         except BaseException as exc:  # It must come after the items, so it takes their road.
             self.failure = exc
@@ -114,12 +119,17 @@ class _Handoff:
                 self._wake_loop()
             self._on_loop(self.when_finished)
 
-    def _put(self, item: Item[Any]) -> bool:
+    def put_notice(self, notice: Notice) -> None:
+        self._put(notice, len(pack(notice)))
+
+    def _put(self, item: Any, size: int) -> bool:
         with self._lock:
+            if self._stopped:
+                return False
             self._items.append(item)
-            self._size += len(item.value) + _ITEM_OVERHEAD
+            self._size += size + _ITEM_OVERHEAD
             self._wake_loop()
-            while self._size >= _READ_AHEAD and not self._stopped:
+            while self._size >= _READ_AHEAD and not (self._stopped or trio.lowlevel.in_trio_run()):
                 self._lock.wait()
             return not self._stopped
 
@@ -132,13 +142,13 @@ class _Handoff:
         with suppress(trio.RunFinishedError):
             self._token.run_sync_soon(function)
 
-    async def take(self) -> list[Item[Any]]:
+    async def take(self) -> list[Any]:
         """All that is ready, or nothing once the generator has ended."""
         while True:
             with self._lock:
                 if self._items or self._finished:
                     batch, self._items, self._size = self._items, [], 0
-                    self._lock.notify()
+                    self._lock.notify_all()
                     return batch
                 waiter = self._waiter = trio.Event()
             await waiter.wait()
@@ -147,5 +157,5 @@ class _Handoff:
         """Tell the thread to close its generator, and give it a moment to."""
         with self._lock:
             self._stopped = True
-            self._lock.notify()
+            self._lock.notify_all()
         self._patience.deadline = trio.current_time() + _CLOSE_TIME

@@ -75,6 +75,8 @@ def _decode_cbor(frame: bytes, nesting: int) -> Any:
         event.payload.output = Binary(event.payload.output, len(frame))
     elif type(event) is Requested:
         event.payload.input = Binary(event.payload.input, len(frame))
+    elif type(event) is events.Signalled:
+        event.payload.value = Binary(event.payload.value, len(frame))
     return event
 
 
@@ -100,7 +102,7 @@ def _salvage(frame: bytes, problem: str, limit: str | None = None) -> Unreadable
     return Unreadable(members["type"], members["id"], clip(problem), limit)
 
 
-def encode(type_: str, id_: str, payload: dict[str, Any]) -> bytes:
+def encode(type_: str, id_: str, payload: dict[str, Any] | events.Notice) -> bytes:
     """A JSON frame body. The payload is alkcall's own, or else its members are `Raw`."""
     return _encode_json({"type": type_, "id": id_, "payload": payload})
 
@@ -127,6 +129,9 @@ def response_prefix(id_: str) -> bytes:
 RESPONSE_SUFFIX: Final = b"}}"
 
 
-def encode_item(id_: str, item: Response[Any], use_cbor: bool) -> bytes:
+def encode_item(id_: str, item: Response[Any] | events.Notice) -> bytes:
+    """The JSON event of something that a stream delivered."""
+    if isinstance(item, events.Notice):
+        return encode(events.NOTICE, id_, item)
     payload = {} if item.cursor is None else {"cursor": item.cursor}
-    return encode_with(events.RESPONDED, id_, payload, "output", item.output, use_cbor)
+    return encode_with(events.RESPONDED, id_, payload, "output", item.output, use_cbor=False)

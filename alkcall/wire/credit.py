@@ -9,6 +9,10 @@ from __future__ import annotations
 from typing import Final
 
 FIRST_WINDOW: Final = 64 * 1024
+# What a caller may send as signals before the handler's first grant.
+SIGNAL_WINDOW: Final = 256 * 1024
+# How far below zero notices, which cannot wait, may take a balance.
+NOTICE_ALLOWANCE: Final = 1024 * 1024
 # On a short path the window is sized by time instead: large enough for work to come in batches,
 # and small enough that a call beside the stream waits only a few milliseconds behind it.
 _LEAST_DRAIN_TIME: Final = 0.002

@@ -18,11 +18,14 @@ COMPLETED: Final = "call.completed"
 ERROR: Final = "call.error"
 ABORTED: Final = "call.aborted"
 CREDIT: Final = "call.credit"
+SIGNAL: Final = "call.signal"
+NOTICE: Final = "call.notice"
 HELLO: Final = "link.hello"
 ALIVE: Final = "link.alive"
 CLOSING: Final = "link.closing"
 
 VERSION: Final = 1
+SIGNAL_FEATURE: Final = "signal"
 
 V = TypeVar("V")
 Count = Annotated[int, Meta(ge=1, le=2**53)]
@@ -40,6 +43,8 @@ class Request(Struct, Generic[V], gc=False):
     via: Annotated[tuple[Label, ...], Meta(max_length=255)] = ()
     peer: Label | None = None
     resume_from: str | None = None
+    notices: bool = False
+    traceparent: str | None = None
 
 
 class Response(Struct, Generic[V], gc=False):
@@ -59,6 +64,23 @@ class Failure(Struct):
 
 class Grant(Struct, gc=False):
     bytes: Count
+    signals: bool = False  # From the handler, for the caller's signals
+
+
+class Signal(Struct, Generic[V], gc=False):
+    value: V = None  # type: ignore[assignment]
+    end: bool = False
+
+
+class Notice(Struct, frozen=True, omit_defaults=True):
+    """A log line, with `level`, `message` and `data`, or progress, with `done` of `total`."""
+
+    kind: Literal["log", "progress"]
+    level: Literal["debug", "info", "warning", "error"] | None = None
+    message: str | None = None
+    data: dict[str, Any] | None = None
+    done: int | float | None = None
+    total: int | float | None = None
 
 
 class NodeName(Struct, frozen=True):
@@ -105,6 +127,16 @@ class Credited(Struct, tag=CREDIT, gc=False):
     payload: Grant
 
 
+class Signalled(Struct, Generic[V], tag=SIGNAL, gc=False):
+    id: str
+    payload: Signal[V]
+
+
+class Noticed(Struct, tag=NOTICE):
+    id: str
+    payload: Notice
+
+
 class Hello(Struct, tag=HELLO):
     payload: Greeting
 
@@ -129,6 +161,6 @@ class Unreadable(Struct):
 def event_union(value: Any) -> Any:
     """The events that have an effect. `link.alive` has none beyond its arrival."""
     return (
-        Requested[value] | Responded[value]
-        | Completed | Errored | Aborted | Credited | Hello | Closing
+        Requested[value] | Responded[value] | Signalled[value]
+        | Completed | Errored | Aborted | Credited | Noticed | Hello | Closing
     )  # fmt: skip

@@ -274,9 +274,10 @@ def hostile_peer(routes, texts):
 
 
 def catalogue(*entries, schema="{}"):
-    texts = {digest_of(text.encode()): text for text in (schema, "{}", "[]")}
+    texts = {digest_of(text.encode()): text for text in (schema, "{}", "[]", "null")}
     members = {"op_type": "query", "input_schema": digest_of(schema.encode())}
     members |= {"output_schema": digest_of(b"{}"), "error_schemas": digest_of(b"[]")}
+    members |= {"signal_schema": digest_of(b"null")}
     offer = json.dumps([members | entry for entry in entries])
     digest = digest_of(offer.encode())
     return {"p": [{"name": "p", "path": ["p"], "offer": digest}]}, texts | {digest: offer}

@@ -207,6 +207,7 @@ async def test_the_schema_of_an_operation():
         "visibility": "external",
         "description": "Follow the log.",
         "resumable": True,
+        "signal_schema": None,
         "input_schema": {
             "type": "object",
             "properties": {"count": {"type": "integer", "default": 10}},

@@ -1,0 +1,68 @@
+"""Log lines and progress on their way from a handler to a caller who asked for them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, Final, Protocol
+
+import msgspec
+import trio
+
+from alkcall.wire.errors import clip
+from alkcall.wire.events import Notice
+from alkcall.wire.values import pack
+
+_LONGEST_MESSAGE: Final = 16 * 1024
+_LARGEST_DATA: Final = 64 * 1024
+
+
+def log_notice(message: str, level: str, data: dict[str, Any]) -> Notice:
+    """Raises `ValueError` for a level that is none, or data that cannot be sent."""
+    packed = pack(data)
+    if len(packed) > _LARGEST_DATA:
+        data = {"left_out": f"{len(packed)} bytes of data"}
+    fields = {"message": _text(message), "level": level, "data": msgspec.to_builtins(data) or None}
+    return msgspec.convert({"kind": "log", **fields}, Notice)
+
+
+def progress_notice(done: float, total: float | None, message: str | None) -> Notice:
+    numbers = msgspec.json.decode(pack({"done": done, "total": total}))  # type: ignore[arg-type]
+    text = None if message is None else _text(message)
+    return msgspec.convert({"kind": "progress", **numbers, "message": text}, Notice)
+
+
+def _text(message: object) -> str:
+    return clip(str(message), _LONGEST_MESSAGE).encode(errors="replace").decode()
+
+
+class NoticeSink(Protocol):
+    def put_notice(self, notice: Notice) -> bool:
+        """Like `Sink.put`."""
+
+    def is_overdrawn(self) -> bool:
+        """Whether notices have gone `NOTICE_ALLOWANCE` past the point where an item would wait."""
+
+
+class Notifier:
+    """`ctx.log` cannot wait, so when its reader is far behind it counts instead, and says so."""
+
+    def __init__(self, sink: NoticeSink) -> None:
+        self._sink = sink
+        self._token = trio.lowlevel.current_trio_token()
+        self._skipped = 0
+
+    def __call__(self, notice: Notice) -> None:
+        if not trio.lowlevel.in_trio_run():
+            with suppress(trio.RunFinishedError):
+                trio.from_thread.run_sync(self, notice, trio_token=self._token)
+        elif self._sink.is_overdrawn():
+            self._skipped += 1
+        else:
+            self.flush()
+            self._sink.put_notice(notice)
+
+    def flush(self) -> None:
+        if self._skipped:
+            message = f"{self._skipped} notices were skipped: they came faster than they were read"
+            self._sink.put_notice(log_notice(message, "warning", {"skipped": self._skipped}))
+            self._skipped = 0

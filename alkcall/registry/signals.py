@@ -1,0 +1,80 @@
+"""The values that a subscription's caller sends while it runs."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import trio
+
+from alkcall.registry.buffer import ItemBuffer
+from alkcall.registry.schemas import read_input
+from alkcall.wire.credit import SIGNAL_WINDOW
+from alkcall.wire.errors import CallError
+from alkcall.wire.values import Packed
+
+
+class Signals:
+    """`ctx.signals`. Iterate it, with `for` in a plain generator, or `poll` it between items.
+
+    Iteration ends at the caller's end mark. A value that does not fit the declared type raises
+    `INVALID_INPUT` where it is read; a handler that catches that can read on.
+    """
+
+    def __init__(self, on_consumed: Callable[[int], None] = lambda _: None) -> None:
+        self._buffer = ItemBuffer(SIGNAL_WINDOW // 4, on_consumed)
+        self._taken: deque[Packed] = deque()
+        self._check: Callable[[Any], Any] = read_input
+
+    @property
+    def ended(self) -> bool:
+        """Whether the end mark has come, and every value before it has been read."""
+        return self._buffer.ended and not self._taken and not self._buffer.ready
+
+    def poll(self) -> list[Any]:
+        """The values that have arrived, without waiting."""
+        if not self._taken and not self._buffer.size:
+            return []
+        if not trio.lowlevel.in_trio_run():
+            return trio.from_thread.run_sync(self.poll)
+        while batch := self._buffer.take_nowait():
+            self._taken += batch
+        values: list[Any] = []
+        while self._taken:
+            try:
+                values.append(self._check(self._taken[0]))
+            except CallError:
+                if values:  # The good ones first. The next poll raises.
+                    break
+                self._taken.popleft()
+                raise
+            self._taken.popleft()
+        return values
+
+    def __aiter__(self) -> Signals:
+        return self
+
+    async def __anext__(self) -> Any:
+        packed = await next_packed(self)
+        if packed is None:
+            raise StopAsyncIteration
+        return self._check(packed)
+
+    def __iter__(self) -> Iterator[Any]:
+        while (packed := trio.from_thread.run(next_packed, self)) is not None:
+            yield self._check(packed)
+
+
+async def next_packed(signals: Signals) -> Packed | None:
+    """The next value as it arrived, or None after the end mark."""
+    if signals._taken:
+        await trio.lowlevel.checkpoint_if_cancelled()
+    else:
+        signals._taken += await signals._buffer.take()
+    return signals._taken.popleft() if signals._taken else None
+
+
+def inbox_of(signals: Signals) -> ItemBuffer:
+    """Where a way in puts what its caller sends."""
+    return signals._buffer

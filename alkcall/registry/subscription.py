@@ -1,0 +1,104 @@
+"""A stream as its reader sees it, whether it comes over a link or from this process."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any, Protocol, TypeAlias
+
+import trio
+
+from alkcall.registry.buffer import ItemBuffer
+from alkcall.registry.handlers import read_output
+from alkcall.registry.pump import TIME_SLICE
+from alkcall.registry.schemas import pack_input
+from alkcall.wire.errors import CallError, aborted
+from alkcall.wire.events import Notice
+from alkcall.wire.values import Packed
+
+OnNotice: TypeAlias = Callable[[Notice], object]
+
+
+class Feed(Protocol):
+    """A running subscription: its items come into `buffer`, and signals go the other way."""
+
+    buffer: ItemBuffer
+
+    async def send_signal(self, value: Packed | None) -> bool:
+        """None is the end mark. Waits for room. False if there is nobody to take it."""
+
+
+class Subscription:
+    """The items of one stream. Iterating raises `CallError` after the last one if it failed."""
+
+    def __init__(self, feed: Feed, on_notice: OnNotice | None) -> None:
+        self._feed = feed
+        self._on_notice = on_notice
+        self._batch: list[Any] = []  # Reversed
+        self._slice_end = 0.0
+        self._failure: CallError | None = None
+        self._signals_ended = False
+        self.cursor: str | None = None  # Of the last item, to pass as `resume_from`
+
+    def __aiter__(self) -> Subscription:
+        return self
+
+    async def __anext__(self) -> Any:
+        while True:
+            if not self._batch or perf_counter() > self._slice_end:
+                await self._refill()
+            item = self._batch.pop()
+            if type(item) is not Notice:
+                break
+            if self._on_notice is not None:
+                self._on_notice(item)
+        try:
+            output = read_output(item.output)
+        except CallError as error:
+            self._batch, self._failure = [], error  # Reading on would skip an item.
+            raise
+        self.cursor = item.cursor
+        return output
+
+    async def _refill(self) -> None:
+        if self._batch:
+            await trio.lowlevel.checkpoint()
+        while not self._batch:
+            if self._failure is not None:
+                raise self._failure
+            batch = await self._feed.buffer.take()
+            if not batch:
+                raise StopAsyncIteration
+            self._batch[:0] = reversed(batch)
+        self._slice_end = perf_counter() + TIME_SLICE
+
+    async def signal(self, value: Any) -> bool:
+        """Send a value to the handler's `ctx.signals`, waiting while the handler is behind.
+
+        False if the stream has ended, or the other end knows no signals.
+        """
+        if self._signals_ended:
+            raise RuntimeError("no signal can follow end_signals()")
+        return await self._feed.send_signal(pack_input(value))
+
+    async def end_signals(self) -> None:
+        """Say that no more will come, which ends the handler's loop over `ctx.signals`."""
+        if not self._signals_ended:
+            await self._feed.send_signal(None)
+            self._signals_ended = True
+
+
+@contextmanager
+def reading(feed: Feed, on_notice: OnNotice | None) -> Iterator[Subscription]:
+    subscription = Subscription(feed, on_notice)
+    try:
+        yield subscription
+    finally:
+        if subscription._batch:
+            subscription._batch, subscription._failure = [], aborted()
+
+
+def feed_of(subscription: Subscription) -> Feed:
+    """Instead of iterating, for a reader that wants all that is ready, still packed."""
+    return subscription._feed
