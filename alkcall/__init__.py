@@ -9,6 +9,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from alkcall.adapters.mcp import from_mcp
+    from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.connection.connection import CallConnection
     from alkcall.graph.client import connect
     from alkcall.graph.forwarding import from_call
@@ -61,10 +63,15 @@ __all__ = [
     "Visibility",
     "connect",
     "from_call",
+    "from_jsonschema",
+    "from_mcp",
+    "from_openapi",
     "open_node",
 ]
 
 _HOMES = {
+    "adapters.mcp": ("from_mcp",),
+    "adapters.openapi.adapter": ("from_jsonschema", "from_openapi"),
     "connection.connection": ("CallConnection",),
     "graph.client": ("connect",),
     "graph.forwarding": ("from_call",),

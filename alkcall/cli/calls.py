@@ -112,6 +112,8 @@ def subscribe(
         ):
             if signals:
                 nursery.start_soon(_send_lines, items)
+            else:
+                nursery.start_soon(items.end_signals)
             try:
                 while batch := await feed_of(items).buffer.take():
                     await _print(batch, raw, display)

@@ -18,6 +18,7 @@ import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
+from alkcall.registry.failures import sigint_is_received
 from alkcall.registry.tasks import background
 
 if TYPE_CHECKING:
@@ -114,6 +115,7 @@ class _Daemon:
 
     async def _obey_signals(self, task_status: trio.TaskStatus[None]) -> None:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+            sigint_is_received.set(True)
             task_status.started()
             async for number in signals:
                 if number == signal.SIGHUP:
@@ -132,6 +134,8 @@ class _Daemon:
                 self._node.reload()
         except ConfigError as exc:
             log.error("not reloaded; nothing has changed", extra={"fields": {"cause": str(exc)}})
+        except Exception as exc:  # Its text might quote the file, which may hold a secret.
+            log.error("not reloaded", extra={"fields": {"cause": type(exc).__name__}})
 
     async def _stop_at_end_of_input(self) -> None:
         """For a parent that may be killed: its end of the pipe closes however it dies."""

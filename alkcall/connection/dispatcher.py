@@ -37,7 +37,7 @@ class Dispatcher:
         self.deadlines = deadlines
         self.calls: dict[str, ServedCall] = {}  # Not yet answered
         self.running = 0  # Also those that are answered, but whose handlers are still unwinding
-        self.input_bytes = 0
+        self.held_bytes = 0  # Inputs, unread signals, and answers that wait for the outbox
         self._workers = workers
 
     def dispatch(self, id_: str, request: Request[Any], size: int) -> None:
@@ -51,6 +51,7 @@ class Dispatcher:
             via=request.via,
             traceparent=request.traceparent,
         )
+        ctx._vetted, ctx._repeatable = request.access, request.repeatable
         if request.forwarded_for is not None:
             ctx.forwarded_for = Identity.from_wire(request.forwarded_for)
         try:
@@ -60,7 +61,7 @@ class Dispatcher:
             return self.outbox.post_error(id_, error)
         self.calls[id_] = call
         self.running += 1
-        self.input_bytes += size
+        self.held_bytes += size
         self._workers.submit(call)
 
     def _admit(self, request: Request[Any], ctx: OperationContext, size: int) -> ServedCall:
@@ -68,7 +69,7 @@ class Dispatcher:
         ctx.identity = self.identify(request.auth_token)
         if self.running >= limits.calls_in_flight:
             raise overloaded("calls_in_flight", limits.calls_in_flight)
-        if self.input_bytes + size > limits.buffered_bytes and self.input_bytes:
+        if self.held_bytes + size > limits.buffered_bytes and self.held_bytes:
             raise overloaded("buffered_bytes", limits.buffered_bytes)
         now = trio.current_time()
         call: ServedCall

@@ -24,7 +24,7 @@ from alkcall.wire.errors import (
     timed_out,
 )
 from alkcall.wire.events import Notice, Response
-from alkcall.wire.limits import Limits
+from alkcall.wire.limits import KIB, Limits
 from alkcall.wire.values import Packed
 
 
@@ -82,7 +82,8 @@ class SubscribeEntry:
         self._signal_balance = SIGNAL_WINDOW
         self._signal_room: trio.Event | None = None
         self._asked_at: float | None = trio.current_time()
-        self.window = ReceiveWindow(map_.first_window, self._asked_at)
+        self.window = ReceiveWindow(map_.next_window(), self._asked_at)
+        map_.promised += self.window.size
         self.buffer = ItemBuffer(self.window.size // 4, self._consumed)
 
     def notice(self, notice: Notice, size: int) -> None:
@@ -92,7 +93,7 @@ class SubscribeEntry:
     def respond(self, response: Response[Any] | Notice, size: int) -> None:
         window, map_ = self.window, self._map
         if window.balance <= 0 or map_.buffered > map_.limits.buffered_bytes:
-            if not self._may_overflow():
+            if not self._may_overflow(size):
                 return
         elif self._asked_at is not None:
             map_.round_trip = min(map_.round_trip, trio.current_time() - self._asked_at)
@@ -101,9 +102,10 @@ class SubscribeEntry:
         map_.buffered += size
         self.buffer.add(response, size)
 
-    def _may_overflow(self) -> bool:
+    def _may_overflow(self, size: int) -> bool:
+        """A stream that stays inside its window is never ended for what others hold."""
         map_, unread = self._map, self.buffer.size
-        if map_.buffered > map_.limits.buffered_bytes and unread >= map_.first_window // 2:
+        if map_.buffered > map_.limits.buffered_bytes and unread + size > 2 * self.window.size:
             self.end_as_slow("buffered_bytes")
         elif not map_.peer_takes_credit:
             if unread >= map_.limits.window:
@@ -124,10 +126,10 @@ class SubscribeEntry:
         if self.buffer.ended or not map_.peer_takes_credit:
             return
         before = window.size
-        largest = min(map_.limits.window, before + map_.limits.buffered_bytes // 2 - map_.grown)
+        largest = min(map_.limits.window, before + map_.limits.buffered_bytes // 4 - map_.promised)
         round_trip = 0.0 if map_.round_trip == math.inf else map_.round_trip
         grant = window.consumed(size, trio.current_time(), round_trip, largest)
-        map_.grown += window.size - before
+        map_.promised += window.size - before
         self.buffer.batch_size = window.size // 4
         if grant:
             map_.outbox.post(events.CREDIT, self.id, {"bytes": grant})
@@ -136,7 +138,7 @@ class SubscribeEntry:
         self._map.end(self.id, None)
 
     def ended(self, error: CallError | None) -> None:
-        self._map.grown -= self.window.size - self._map.first_window
+        self._map.promised -= self.window.size
         self._map.overfull.discard(self)
         self._map.progress.unpark_all()
         self.buffer.end(error)
@@ -210,14 +212,22 @@ class PendingRequestMap:
         self.limits = limits
         self.entries: dict[str, CallEntry | SubscribeEntry] = {}
         self.peer_takes_credit = False
-        self.first_window = min(FIRST_WINDOW, limits.window)
         self.round_trip = math.inf  # The least seen
         self.buffered = 0
-        self.grown = 0  # By how much all the windows together have
+        self.promised = 0  # All the windows together
         self.overfull: set[SubscribeEntry] = set()
         self.progress = trio.lowlevel.ParkingLot()
         # `call.aborted` does not say which end made the call, so our ids must not be theirs too.
         self._ids = map(f"{os.urandom(3).hex()}{{:x}}".format, itertools.count(1))
+
+    def next_window(self) -> int:
+        """Small once the link is crowded, so that all windows fit in `buffered_bytes` together."""
+        limits = self.limits
+        half = limits.buffered_bytes // 2
+        size = (
+            FIRST_WINDOW if self.promised + FIRST_WINDOW <= half else half // limits.calls_in_flight
+        )
+        return min(max(size, KIB), FIRST_WINDOW, limits.window)
 
     def add_call(self, deadline: float) -> CallEntry:
         entry = CallEntry(self, next(self._ids))

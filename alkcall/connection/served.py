@@ -15,7 +15,15 @@ from alkcall.registry.context import OperationContext
 from alkcall.registry.signals import Signals, inbox_of
 from alkcall.wire import codec, events
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
-from alkcall.wire.errors import INTERNAL, OVERLOADED, CallError, aborted, internal, timed_out
+from alkcall.wire.errors import (
+    INTERNAL,
+    OVERLOADED,
+    SLOW_CONSUMER,
+    CallError,
+    aborted,
+    internal,
+    timed_out,
+)
 from alkcall.wire.events import Notice, Request, Signal
 from alkcall.wire.framing import length_prefix
 from alkcall.wire.values import Packed
@@ -62,7 +70,7 @@ class ServedCall:
             self._scope = None
             self._close()
             dispatcher.running -= 1
-            dispatcher.input_bytes -= self._size
+            dispatcher.held_bytes -= self._size
             dispatcher.gate.leave(self)
 
     async def _serve(self) -> None:
@@ -72,9 +80,19 @@ class ServedCall:
             self._dispatcher.registry, request.operation, request.input, ctx, notices
         )
         if outbox.size >= CALL_LEVEL:
+            self._hold(len(output))
             await outbox.wait_below(CALL_LEVEL)
         if not self.closed:
             outbox.post_with(events.RESPONDED, ctx.request_id, {}, "output", output)
+
+    def _hold(self, size: int) -> None:
+        """Count an answer that waits for its caller to read the earlier ones."""
+        dispatcher = self._dispatcher
+        if dispatcher.held_bytes > dispatcher.gate.limits.buffered_bytes:
+            message = "the call ran, but too many answers are unread (the limit buffered_bytes)"
+            raise internal(SLOW_CONSUMER, message, limit="buffered_bytes")
+        dispatcher.held_bytes += size
+        self._size += size
 
     def _close(self) -> None:
         if not self.closed:
@@ -167,6 +185,8 @@ class ServedStream(ServedCall):
             self._signal_window = ReceiveWindow(SIGNAL_WINDOW, 0.0)
             if self.closed:
                 inbox_of(self._signals).discard(aborted())
+            elif self._request.expect is None:  # A base caller sends none, nor their end mark.
+                inbox_of(self._signals).end(None)
         return self._signals
 
     def signal(self, signal: Signal[Any], size: int) -> None:
@@ -176,16 +196,16 @@ class ServedStream(ServedCall):
             inbox.end(None)
         elif self._signal_window.balance <= 0:
             self.end(CallError(INTERNAL, "the caller sent signals past its credit"))
-        elif dispatcher.input_bytes > most:
+        elif dispatcher.held_bytes > most:
             message = f"overloaded: the limit buffered_bytes is {most}"
             self.end(internal(OVERLOADED, message, limit="buffered_bytes"))
         else:
             self._signal_window.balance -= size
-            dispatcher.input_bytes += size
+            dispatcher.held_bytes += size
             inbox.add(signal.value, size)
 
     def _signals_consumed(self, size: int) -> None:
-        self._dispatcher.input_bytes -= size
+        self._dispatcher.held_bytes -= size
         grant = self._signal_window.consumed(size, 0.0, 0.0, SIGNAL_WINDOW)
         if grant and not self.closed:
             self._outbox.post(events.CREDIT, self.ctx.request_id, {"bytes": grant, "signals": True})

@@ -21,11 +21,12 @@ from alkcall.wire import codec, errors, events
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Greeting, NodeName, Requested, Responded, Unreadable
 from alkcall.wire.framing import FrameReader
-from alkcall.wire.limits import KIB, MAX_FRAME_SIZE
+from alkcall.wire.limits import KIB, MAX_FRAME_SIZE, STRANGER_FRAME_SIZE
 
 CLOSED_HERE: Final = "this end closed it"
 CLOSED_THERE: Final = "the other end closed it"
 _FAREWELL_TIME: Final = 0.3
+_STRANGER_BITE: Final = STRANGER_FRAME_SIZE // 2
 
 
 @attrs.frozen
@@ -112,17 +113,25 @@ class Session(Calling):
         """Send what is queued, and close. Closing on unread bytes resets the link, which can
         destroy those last frames, so `linger` lets the other end close first."""
         with trio.move_on_after(_FAREWELL_TIME), suppress(*STREAM_ERRORS):
-            await self._outbox.wait_below(1)
+            await self.flush()
             if not self.closed.is_set():
                 await self.link.stream.send_eof()
             if linger:
                 await self.closed.wait()
         self.close(CLOSED_HERE)
 
+    def set_known(self, known: bool) -> None:
+        """A stranger gets only small frames: enough to show a token in, and to do little else."""
+        most = self.limits.frame_size
+        self._frames.limit = most if known else min(most, STRANGER_FRAME_SIZE)
+
+    async def flush(self) -> None:
+        await self._outbox.wait_below(1)
+
     def statistics(self) -> ConnectionStatistics:
         entries = self._pending.entries.values()
         subscriptions = sum(type(entry) is SubscribeEntry for entry in entries)
-        held = self._pending.buffered + self._dispatcher.input_bytes
+        held = self._pending.buffered + self._dispatcher.held_bytes
         return ConnectionStatistics(
             pending_calls=len(entries) - subscriptions,
             pending_subscriptions=subscriptions,
@@ -140,6 +149,10 @@ class Session(Calling):
     async def _read(self) -> None:
         receive, feed = self.link.stream.receive_some, self._frames.feed
         while data := await receive():
+            while self._frames.limit < self.limits.frame_size and len(data) > _STRANGER_BITE:
+                self._handle(feed(data[:_STRANGER_BITE]))  # type: ignore[arg-type]
+                data = data[_STRANGER_BITE:]
+                await trio.lowlevel.checkpoint()
             self._handle(feed(data))  # type: ignore[arg-type]
             del data
             if self._pending.overfull or self._outbox.size > self.limits.buffered_bytes:
@@ -151,9 +164,9 @@ class Session(Calling):
         self.close(CLOSED_THERE)
 
     def _handle(self, frames: list[Any]) -> None:
-        entries, decode, nesting = self._pending.entries, codec.decode, self.limits.nesting
+        entries, decode, limits = self._pending.entries, codec.decode, self.limits
         for frame in frames:
-            event = decode(frame, nesting)
+            event = decode(frame, limits)
             kind = type(event)
             if kind is Responded:
                 entry = entries.get(event.id)
@@ -194,7 +207,9 @@ class Session(Calling):
                 self.ending.set()
 
     def _on_unreadable(self, frame: Unreadable) -> None:
-        if frame.limit is not None:
+        if frame.limit == "frame_size" and self._frames.limit < self.limits.frame_size:
+            error = errors.authentication_required()
+        elif frame.limit is not None:
             error = errors.too_large("a frame", frame.limit, getattr(self.limits, frame.limit))
         else:
             code = errors.INVALID_INPUT if frame.type == events.REQUESTED else errors.INTERNAL
@@ -217,11 +232,16 @@ class Session(Calling):
         }
         if self._endpoint.node is not None:
             hello["node"] = self._endpoint.node
+        if self._token is not None:
+            hello["auth_token"] = self._token
         self._outbox.post(events.HELLO, "", hello)
 
     def _on_hello(self, greeting: Greeting) -> None:
         self.greeting = greeting
         self._pending.peer_takes_credit = True
+        if greeting.auth_token is not None:
+            with suppress(CallError):  # Each request is still judged by its own token.
+                self._identify(greeting.auth_token)
         self._outbox.use_cbor = "cbor" in greeting.codecs
         frame_size = greeting.limits.get("frame_size")
         if isinstance(frame_size, int):

@@ -44,6 +44,10 @@ class Hop:
     repeatable: bool  # A query, or a resumable subscription
     key: Hashable = None
 
+    def __attrs_post_init__(self) -> None:
+        if self.repeatable:  # If that is no longer true, the call is refused before it starts.
+            self.payload["repeatable"] = True
+
 
 class Routes(Protocol):
     """The ways that one call could go."""
@@ -64,7 +68,8 @@ class Routes(Protocol):
 
 
 def _was_cut_off(error: CallError) -> bool:
-    return error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN)
+    """Not if the handler only passed on what befell a call of its own."""
+    return error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN) and not error.details.get("nested")
 
 
 class _Attempts:

@@ -52,7 +52,7 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
     session, delay, last_cause = neighbour.session, _FIRST_RETRY, None
     await session.settle()
     while True:
-        greeting = session.greeting
+        greeting, began = session.greeting, trio.current_time()
         try:
             if greeting and greeting.node and WATCH_FEATURE in greeting.features:
                 await _Watch(graph, neighbour, greeting.node.id).run()
@@ -67,6 +67,8 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
                 last_cause = str(exc)
                 fields = {"peer": neighbour.name, "cause": clip(last_cause)}
                 log.warning("cannot read the peer's catalogue", extra={"fields": fields})
+        if trio.current_time() - began > 2 * delay:
+            delay = _FIRST_RETRY
         await trio.sleep(delay)
         delay = min(2 * delay, _LAST_RETRY)
 
@@ -118,7 +120,7 @@ class _Watch:
                     async for update in updates:
                         self._update(msgspec.convert(update, _Update))
         finally:
-            for origin in self._routes:
+            for origin in list(self._graph.table.origins()):
                 self._graph.learn(self._neighbour, origin, ())
         if self._failure is not None:
             raise self._failure
@@ -223,9 +225,9 @@ class _Watch:
         return {route.offer for route in routes} - self._offers.keys()
 
     async def _fetch_offers(self, digests: set[str]) -> None:
-        store, nesting = self._graph.store, self._graph.limits.nesting
+        store, limits = self._graph.store, self._graph.limits
         offers = {
-            digest: msgspec.convert(parse_text(text, nesting), list[dict[str, Any]])
+            digest: msgspec.convert(parse_text(text, limits), list[dict[str, Any]])
             for digest, text in (await self._texts(digests)).items()
         }
         if sum(map(len, offers.values())) > self._graph.limits.catalogue_operations:
@@ -236,7 +238,7 @@ class _Watch:
         schemas: dict[str, Schema | None] = {d: s for d in named if (s := store.schemas.get(d))}
         for digest, text in (await self._texts(named - schemas.keys())).items():
             try:
-                schemas[digest] = store.schema(text, parse_text(text, nesting))
+                schemas[digest] = store.schema(text, parse_text(text, limits))
             except ValueError:
                 schemas[digest] = None  # Costs only the operations that use it
         for digest, entries in offers.items():

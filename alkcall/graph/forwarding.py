@@ -83,7 +83,7 @@ def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegi
         spec,
         Stream(stream) if spec.streams else Once(once),
         provenance=Provenance.FROM_CALL,
-        check_input=SchemaCheck(spec.name, spec.input_schema),
+        check_input=SchemaCheck(spec.name, spec.input_schema, trusted=False),
     )
 
 

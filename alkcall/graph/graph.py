@@ -143,7 +143,11 @@ class Graph:
                 for spec in self.registry.specs()
                 if spec.namespace != BUILT_IN_NAMESPACE and spec.visibility is Visibility.EXTERNAL
             )
-            self._tell_watchers({self.node.id, *self.table.told_origins()})
+            self.tell_everything()
+
+    def tell_everything(self) -> None:
+        """Have each watcher look again at all that it may see."""
+        self._tell_watchers({self.node.id, *self.table.told_origins()})
 
     def close(self) -> None:
         """End every watch, which withdraws all routes through this node."""

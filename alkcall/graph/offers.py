@@ -14,7 +14,8 @@ import msgspec
 from alkcall.registry.access import strings
 from alkcall.registry.handlers import HandlerRegistration
 from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
-from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.limits import Limits
+from alkcall.wire.nesting import limit_passed
 
 # The members of a spec that an offer gives by digest.
 SCHEMA_KEYS: Final = ("input_schema", "output_schema", "error_schemas", "signal_schema")
@@ -26,10 +27,10 @@ def digest_of(text: bytes) -> str:
     return hashlib.sha256(text).hexdigest()
 
 
-def parse_text(text: bytes, nesting: int) -> Any:
+def parse_text(text: bytes, limits: Limits) -> Any:
     # A few levels less than a frame may have: `services/schema` puts this inside one.
-    if json_deeper_than(text, nesting - 4):
-        raise ValueError("it is nested too deeply (the limit nesting)")
+    if limit := limit_passed(b"[[[[%b]]]]" % text, limits):
+        raise ValueError(f"it is past the limit {limit}")
     return msgspec.json.decode(text)
 
 

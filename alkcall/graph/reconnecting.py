@@ -46,7 +46,7 @@ class Reconnecting:
         self.closed = False
         self._addresses = list(addresses)
         self._open_session = open_session
-        self._sessions: dict[Session, dict[str, bool]] = {}  # With what is repeatable on each
+        self._sessions: dict[Session, dict[Any, bool]] = {}  # With what is repeatable on each
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         """Starts once an address answers, and raises `ConnectError` if none does at first."""
@@ -99,20 +99,25 @@ class Reconnecting:
             finally:
                 del self._sessions[session]
 
-    async def is_repeatable(self, session: Session, name: str) -> bool:
+    async def is_repeatable(
+        self, session: Session, payload: dict[str, Any], *, afresh: bool
+    ) -> bool:
         """Asked before the call, since the node that knows may be gone after it."""
-        known = self._sessions.get(session, {})
-        if name not in known:
+        known, key = self._sessions.get(session, {}), (payload["operationId"], payload.get("peer"))
+        if afresh or key not in known:
+            known.pop(key, None)
             deadline = trio.current_time() + self.limits.deadline
-            request = {"operationId": "/services/schema"}
+            asked = pack({"name": key[0][1:], "peer": key[1]})
             try:
-                spec = unpack(await session.call(request, pack({"name": name[1:]}), deadline))
+                spec = unpack(
+                    await session.call({"operationId": "/services/schema"}, asked, deadline)
+                )
             except CallError:
                 return False
-            known[name] = isinstance(spec, dict) and (
+            known[key] = isinstance(spec, dict) and (
                 spec.get("op_type") == "query" or spec.get("resumable") is True
             )
-        return known[name]
+        return known[key]
 
     async def call(
         self,
@@ -155,8 +160,7 @@ class _ClientRoutes:
         session = client.session
         if session is None or session.ending.is_set():
             return None
-        name = self._payload["operationId"]
-        repeatable = await client.is_repeatable(session, name)
+        repeatable = await client.is_repeatable(session, self._payload, afresh=bool(failed))
         if resuming and not repeatable:  # A restarted hub may not have its routes yet.
             return None
         return Hop(session, dict(self._payload), self._input, repeatable, session)

@@ -15,7 +15,7 @@ from alkcall.registry import spine
 from alkcall.registry.context import OperationContext
 from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.registry.spec import OperationSpec
 from alkcall.wire.errors import CONNECTION_CLOSED, CallError, turned_away
 from alkcall.wire.values import Packed, pack
 
@@ -89,6 +89,7 @@ class _CallRoutes:
         return (
             spec.op_type is self._spec.op_type
             and (spec.resumable or not resuming)
+            and (spec.repeatable or not self._ctx._repeatable)
             and not neighbour.session.ending.is_set()
             and spine.admits(spec, self._ctx)
         )
@@ -104,19 +105,20 @@ class _CallRoutes:
         payload, input = request_for(entry.spec.name, ctx), self._input
         if neighbour.session.greeting is None:  # A base peer checks no input.
             entry.check_input = entry.check_input or SchemaCheck(
-                entry.spec.name, entry.spec.input_schema
+                entry.spec.name, entry.spec.input_schema, trusted=False
             )
             input = pack(entry.check_input(input))
         else:
+            # The next hop trusts this node, not its caller. Ids and names are a peer's own word,
+            # so the rules that the caller passed go along, and nothing stricter is served.
+            payload["access"] = entry.spec.access_control.to_wire()
             payload["via"] = (*ctx.via, graph.node.id)
             if neighbour.session.greeting.node is not None:
-                # The caller passed this origin's rules, so it must reach no other.
                 payload["peer"] = origin
         graph.calls[origin] += 1
         neighbour.calls += 1
         neighbour.last_used = graph.last_used[origin] = next(graph.turns)
-        repeatable = entry.spec.resumable or entry.spec.op_type is OperationType.QUERY
-        return Hop(neighbour.session, payload, input, repeatable, (neighbour, origin))
+        return Hop(neighbour.session, payload, input, entry.spec.repeatable, (neighbour, origin))
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key

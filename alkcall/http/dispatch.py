@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypedDict, Unpack
@@ -19,7 +20,7 @@ from alkcall.registry.pump import Sink
 from alkcall.registry.registry import OperationRegistry
 from alkcall.registry.responses import ResponseStream, local_feed, open_responses
 from alkcall.registry.spec import OperationSpec
-from alkcall.wire.errors import CallError, aborted
+from alkcall.wire.errors import CallError, aborted, timed_out
 from alkcall.wire.limits import Limits
 
 
@@ -91,6 +92,7 @@ class GatewayDispatch:
         input: Any = None,
         *,
         resume_from: str | None = None,
+        timeout: float | None = None,
         notices: bool = False,
         **options: Unpack[CallOptions],
     ) -> AsyncIterator[ResponseStream]:
@@ -100,7 +102,9 @@ class GatewayDispatch:
 
         async def produce(sink: Sink) -> None:
             self._enter(call)
-            await spine.stream(self._registry, operation, input, call.ctx, sink, notices)
+            with trio.move_on_after(math.inf if timeout is None else timeout):
+                return await spine.stream(self._registry, operation, input, call.ctx, sink, notices)
+            raise timed_out()
 
         try:
             async with open_responses(produce) as responses:
@@ -121,6 +125,7 @@ class GatewayDispatch:
 
     def _enter(self, call: _RootCall) -> None:
         try:
+            call.ctx.identity = call.identify_again()  # A batch or a slow body outlasts a reload.
             self._gate.enter(call, trio.current_time())
         except CallError as error:
             log_refusal(call.operation, call.ctx, error)

@@ -31,7 +31,8 @@ class Exchange:
         self._limits = limits
         self._to_app, self._for_app = trio.open_memory_channel[Message](1)
         self._body_ended = trio.Event()
-        self._started = self._finished = self._left = False
+        self._started = self._finished = False
+        self._left = trio.Event()
         self._app_scope = trio.CancelScope()
         self._h2 = _Http2Stream(send) if scope["http_version"] == "2" else None
 
@@ -40,9 +41,9 @@ class Exchange:
             nursery.start_soon(self._listen)
             try:
                 with self._app_scope:
-                    await app(self._scope, self._for_app.receive, self._send_for_app)
+                    await app(self._scope, self._receive_for_app, self._send_for_app)
             finally:
-                if self._started and not self._finished and not self._left:
+                if self._started and not self._finished and not self._left.is_set():
                     await self._cut()
 
     async def _listen(self) -> None:
@@ -52,9 +53,15 @@ class Exchange:
                 self._body_ended.set()
             with contextlib.suppress(trio.BrokenResourceError):
                 await self._to_app.send(message)
-        self._left = True
+        self._left.set()
         if not self._finished:
             self._app_scope.cancel()
+
+    async def _receive_for_app(self) -> Message:
+        with contextlib.suppress(trio.ClosedResourceError):
+            return await self._for_app.receive()
+        await self._left.wait()
+        return {"type": "http.disconnect"}
 
     async def _send_for_app(self, message: Message) -> None:
         if message["type"] == "http.response.start":

@@ -41,6 +41,10 @@ class Framing:
     # If the body has no way to state an error, the status waits for the first item.
     status_tells_refusal = False
 
+    def chunks(self, batch: list[Any]) -> list[bytes]:
+        """Each is one chunk of the body."""
+        return [self.items(batch)]
+
     def items(self, batch: list[Any]) -> bytes:
         raise NotImplementedError
 

@@ -18,7 +18,7 @@ from alkcall.registry.failures import log_refusal
 from alkcall.wire.errors import INVALID_INPUT, TIMEOUT, CallError, overloaded, too_large
 from alkcall.wire.events import Label
 from alkcall.wire.limits import Limits
-from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.nesting import limit_passed
 from alkcall.wire.text import decode_text
 
 T = TypeVar("T")
@@ -112,8 +112,8 @@ def parse_json(body: bytes, shape: type[T], limits: Limits, what: str = "the req
     try:
         if not body.isascii():
             body = decode_text(body).encode()
-        if json_deeper_than(body, limits.nesting):
-            raise BadRequest(413, too_large(what, "nesting", limits.nesting))
+        if limit := limit_passed(body, limits):
+            raise BadRequest(413, too_large(what, limit, getattr(limits, limit)))
         return msgspec.json.decode(body, type=shape)
     except (ValueError, RecursionError) as exc:
         raise unreadable(f"{what} cannot be read: {exc}") from None

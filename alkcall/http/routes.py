@@ -10,7 +10,7 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.routing import BaseRoute, Route
 
-from alkcall.http import framings
+from alkcall.http import feeds, framings
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.document import gateway_document
 from alkcall.http.requests import (
@@ -27,19 +27,22 @@ from alkcall.http.streaming import StreamedResponse
 from alkcall.registry.context import new_request_id
 from alkcall.registry.gate import Gate
 from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.pump import Sink
-from alkcall.registry.responses import ResponseStream, open_responses
+from alkcall.registry.responses import LocalFeed
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 
 BATCH_SIZE: Final = 1000
+RESERVED_PATHS: Final = frozenset({
+    "/call", "/subscribe", "/batch", "/search", "/schema", "/openapi.json", "/healthz", "/mcp",
+    "/metrics", "/alknet/call",
+})  # fmt: skip
 
 
 class Gateway:
     def __init__(self, dispatch: GatewayDispatch, gate: Gate) -> None:
         self.dispatch = dispatch
         self.limits = gate.limits
-        self._gate = gate
+        self.gate = gate
 
     def routes(self) -> list[BaseRoute]:
         return [
@@ -80,7 +83,7 @@ class Gateway:
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
         return error_response(error, caller.identity, spec)
 
-    async def _answer(self, caller: Caller, call: CallRequest) -> Response:
+    async def answer(self, caller: Caller, call: CallRequest) -> Response:
         request_id, outcome = await self.run(caller, call)
         if outcome.error is not None:
             response = self.failure(caller, call, outcome.error)
@@ -90,7 +93,7 @@ class Gateway:
         return response
 
     async def _call(self, request: Request) -> Response:
-        return await self._answer(
+        return await self.answer(
             caller_of(request), await read_json(request, CallRequest, self.limits)
         )
 
@@ -100,20 +103,20 @@ class Gateway:
         return json_response(await self.run_batch(caller, calls))
 
     async def _search(self, request: Request) -> Response:
-        return await self._answer(caller_of(request), CallRequest("services/list"))
+        return await self.answer(caller_of(request), CallRequest("services/list"))
 
     async def _schema(self, request: Request) -> Response:
         caller = caller_of(request)
         if "name" not in request.query_params:
             raise unreadable("name the operation: /schema?name=namespace/operation")
         input = msgspec.Raw(msgspec.json.encode({"name": request.query_params["name"]}))
-        return await self._answer(caller, CallRequest("services/schema", input))
+        return await self.answer(caller, CallRequest("services/schema", input))
 
     async def _document(self, _: Request) -> Response:
         return json_response(gateway_document(BATCH_SIZE))
 
     async def _health(self, _: Request) -> Response:
-        if self._gate.draining:
+        if self.gate.draining:
             return PlainTextResponse("shutting down", 503, {"retry-after": "1"})
         return PlainTextResponse("ok")
 
@@ -129,7 +132,9 @@ class Gateway:
                 request, request.query_params.get("access_token") if by_get else None
             )
         except CallError as refusal:
-            return self._streamed(request, _failing(refusal), new_request_id(), resumable=False)
+            return self._streamed(
+                request, feeds.failing(refusal), new_request_id(), resumable=False
+            )
         call = (
             self._from_query(request)
             if by_get
@@ -138,11 +143,12 @@ class Gateway:
         options = caller.options(call.peer)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"
-            responses = _failing(errors.internal(errors.CONNECTION_CLOSED, message))
+            feed = feeds.failing(errors.internal(errors.CONNECTION_CLOSED, message))
         else:
             resume_from = framings.cursor_of(last_id) if last_id else call.resume_from
-            responses = self.dispatch.invoke_streaming(
-                caller.identity,
+            feed = feeds.streaming(
+                self.dispatch,
+                caller,
                 call.operation,
                 call.input,
                 resume_from=resume_from,
@@ -152,7 +158,7 @@ class Gateway:
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
         resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
         return self._streamed(
-            request, responses, options["request_id"], resumable=resumable,
+            request, feed, options["request_id"], resumable=resumable,
             refuse=lambda error: self.failure(caller, call, error),
         )  # fmt: skip
 
@@ -169,7 +175,7 @@ class Gateway:
     def _streamed(
         self,
         request: Request,
-        responses: AbstractAsyncContextManager[ResponseStream],
+        feed: AbstractAsyncContextManager[LocalFeed],
         request_id: str,
         *,
         resumable: bool,
@@ -185,7 +191,7 @@ class Gateway:
             framing = framings.EventSourceSse(resumable=resumable)
         else:
             framing = framings.Sse(all_events=request.query_params.get("events") == "all")
-        response = StreamedResponse(responses, framing, self.limits.heartbeat, refuse)
+        response = StreamedResponse(feed, framing, self.limits.heartbeat, refuse)
         response.headers["x-request-id"] = request_id
         return response
 
@@ -212,10 +218,3 @@ def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
 def _wants_notices(request: Request) -> bool:
     asked = request.method == "GET" or request.query_params.get("events") == "all"
     return asked and preferred(request, _STREAM_TYPES) != framings.RawChunks.media_type
-
-
-def _failing(error: CallError) -> AbstractAsyncContextManager[ResponseStream]:
-    async def produce(_: Sink) -> None:
-        raise error
-
-    return open_responses(produce)

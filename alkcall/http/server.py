@@ -46,7 +46,7 @@ class HttpServer:
         self._app = app
         self._limits = limits
         self._idle = trio.lowlevel.ParkingLot()
-        self.requests = 0
+        self.requests = self._websockets = 0
         self._config = config = Config()
         config.errorlog = log
         config.include_server_header = False
@@ -84,18 +84,21 @@ class HttpServer:
             stopped.set()
 
     async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
+        websocket = scope["type"] == "websocket"
         self.requests += 1
+        self._websockets += websocket
         try:
-            if scope["type"] == "http":
-                await Exchange(scope, receive, send, self._limits).run(self._app)
-            else:
+            if websocket:
                 await self._app(scope, receive, send)
+            else:
+                await Exchange(scope, receive, send, self._limits).run(self._app)
         finally:
             self.requests -= 1
+            self._websockets -= websocket
             self._idle.unpark_all()
 
-    async def wait_until_idle(self) -> None:
-        while self.requests:
+    async def wait_until_idle(self, *, websockets: bool) -> None:
+        while self.requests > (0 if websockets else self._websockets):
             await self._idle.park()
 
 

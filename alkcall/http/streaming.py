@@ -12,7 +12,7 @@ from starlette.types import Receive, Scope, Send
 
 from alkcall.http.framings import Framing
 from alkcall.http.responses import error_response
-from alkcall.registry.responses import ResponseStream, local_feed
+from alkcall.registry.responses import LocalFeed
 from alkcall.wire.errors import CallError
 
 
@@ -21,12 +21,12 @@ class StreamedResponse(Response):
 
     def __init__(
         self,
-        responses: AbstractAsyncContextManager[ResponseStream],
+        feed: AbstractAsyncContextManager[LocalFeed],
         framing: Framing,
         keep_alive: float,
         refuse: Callable[[CallError], Response] = error_response,
     ) -> None:
-        self._responses = responses
+        self._feed = feed
         self._framing = framing
         self._keep_alive = keep_alive
         self._refuse = refuse
@@ -45,8 +45,8 @@ class StreamedResponse(Response):
             if body or not more:
                 await send({"type": "http.response.body", "body": body, "more_body": more})
 
-        async with self._responses as responses:
-            buffer = local_feed(responses).buffer
+        async with self._feed as feed:
+            buffer = feed.buffer
             batch: list[Any] | None = None
             if framing.status_tells_refusal:
                 try:
@@ -57,7 +57,8 @@ class StreamedResponse(Response):
             await write(framing.opening)
             try:
                 while batch is None or batch:
-                    await write(framing.items(batch) if batch else b"")
+                    for chunk in framing.chunks(batch) if batch else ():
+                        await write(chunk)
                     batch = None
                     with trio.move_on_after(self._keep_alive):
                         batch = await buffer.take()

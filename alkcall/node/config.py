@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import datetime
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import attrs
 
 from alkcall.graph.offers import ImportRules
+from alkcall.http.dialects.common import Dialect
 from alkcall.http.origins import OriginRules
 from alkcall.registry.access import Identity
+from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import Address
 from alkcall.wire.limits import Limits
 
@@ -46,6 +50,12 @@ class Token:
 
 
 @attrs.frozen
+class Adapter:
+    settings: Any  # As written, to tell whether a reload changed them
+    load: Callable[[OperationRegistry], None] = attrs.field(eq=False)
+
+
+@attrs.frozen
 class Config:
     name: str | None = None
     listen: tuple[Address, ...] | None = None  # None is the default listener.
@@ -61,6 +71,8 @@ class Config:
     origin_rules: OriginRules = attrs.Factory(OriginRules)
     peers: tuple[Peer, ...] = ()
     tokens: tuple[Token, ...] = ()
+    adapters: tuple[Adapter, ...] = ()
+    dialects: tuple[Dialect, ...] = ()
 
 
 def check_name(name: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import os
 import re
 import tomllib
 from collections.abc import Iterable
@@ -13,7 +14,9 @@ import attrs
 
 from alkcall.graph.offers import ImportRules
 from alkcall.http.origins import OriginRules, parse_origin
+from alkcall.node.adapters_config import read_adapters
 from alkcall.node.config import Config, ConfigError, Peer, Token, check_name, check_safety
+from alkcall.node.dialects_config import read_dialects
 from alkcall.node.tables import Table
 from alkcall.registry.access import Identity
 from alkcall.transport.address import Address, parse_fingerprint
@@ -25,7 +28,7 @@ FORMAT_VERSION: Final = 1
 
 _TOP_KEYS: Final = (
     "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
-    "limits", "tls", "http", "log", "peers", "tokens",
+    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "dialects",
 )  # fmt: skip
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
 _MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")
@@ -90,6 +93,8 @@ def _read(file: Path) -> Config:
         ),
         peers=_peers(top.tables("peers")),
         tokens=_tokens(top.tables("tokens")),
+        adapters=read_adapters(top),
+        dialects=read_dialects(top.table("dialects")),
     )
 
 
@@ -136,7 +141,7 @@ def _module(table: Table, text: str) -> str:
 
 
 def _key(path: Path) -> Path:
-    if not path.exists():
+    if not os.path.exists(path):
         raise ValueError(f"there is no file {path}; `alkcall key {path}` makes it")
     return Key(path).path
 

@@ -87,7 +87,7 @@ class Links:
         backoff, last_cause = Backoff(), None
         while not self.endpoint.gate.draining:
             try:
-                session: Session = await nursery.start(self._hold, peer.name)
+                session: Session = await nursery.start(self._guard, peer.name)
             except ConnectError as exc:
                 level = logging.DEBUG if str(exc) == last_cause else logging.WARNING
                 last_cause = str(exc)
@@ -104,7 +104,25 @@ class Links:
                 backoff.link_lasted(trio.current_time() - began)
             await backoff.sleep()
 
-    async def _hold(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
+    async def _guard(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
+        """Whatever happens on one link ends that link alone."""
+        started = False
+
+        def report(session: Session) -> None:
+            nonlocal started
+            started = True
+            task_status.started(session)
+
+        try:
+            await self._hold(name, report)
+        except ConnectError:
+            raise
+        except Exception as exc:
+            log.exception("link failed", extra={"fields": {"peer": name}})
+            if not started:
+                raise ConnectError(type(exc).__name__) from None
+
+    async def _hold(self, name: str, started: Callable[[Session], None]) -> None:
         """A draining peer's link stays open beside the next one, for the calls still on it."""
         identities = self.identities
         peer = identities.peer_named(name)
@@ -126,7 +144,7 @@ class Links:
         async with dialled(
             peer.address, self._options, self.endpoint.gate.limits, start
         ) as session:
-            task_status.started(session)
+            started(session)
             log.info("peer connected", extra={"fields": {"peer": name}})
             self.dialled += 1
             try:

@@ -96,6 +96,7 @@ class _Visitor:
         self._link_token: str | None = None
         self._probation = trio.move_on_at(trio.current_time() + acceptor.limits.handshake_time)
         self._known = False
+        self._session: Session | None = None
 
     def _identify(self, token: str | None) -> Identity | None:
         token = self._link_token if token is None else token
@@ -103,6 +104,8 @@ class _Visitor:
         if not self._known:
             self._known = True
             self._probation.deadline = float("inf")
+            if self._session is not None:
+                self._session.set_known(True)
         return identity
 
     def _admit_if_known(self) -> None:
@@ -169,6 +172,8 @@ class _Visitor:
         peer = self._identities.peer_with_key(fingerprint)
         link = Link(stream, self._carrier, self._label, fingerprint, pinged)
         session = Session(link, links.endpoint, self._identify, peer.token if peer else None)
+        self._session = session
+        session.set_known(self._known)
         await nursery.start(partial(session.run, dialled=False))
         fields = {"from": self._label} if peer is None else {"from": self._label, "peer": peer.name}
         level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")

@@ -74,5 +74,14 @@ def set_up_logging(format: str, level: str) -> None:
     handler.addFilter(FloodFilter())
     logging.basicConfig(handlers=[handler], level=level.upper(), force=True)
     # These log URLs, headers and message bodies, any of which may hold a secret.
-    for talkative in ("trio-websocket", "httpx", "httpcore", "hpack", "mcp", "nats"):
+    for talkative in (
+        "trio-websocket",
+        "httpx",
+        "httpx2",
+        "httpcore",
+        "httpcore2",
+        "hpack",
+        "mcp",
+        "nats",
+    ):
         logging.getLogger(talkative).setLevel(logging.CRITICAL)

@@ -14,6 +14,7 @@ from typing import Final
 
 import attrs
 import trio
+from starlette.routing import Route
 
 from alkcall.connection.session import Endpoint
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
@@ -21,6 +22,7 @@ from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
 from alkcall.http.app import App
 from alkcall.http.dispatch import GatewayDispatch
+from alkcall.http.mcp_route import McpRoute
 from alkcall.http.routes import Gateway
 from alkcall.http.server import HttpServer
 from alkcall.node.config import Config, ConfigError
@@ -87,7 +89,10 @@ class Node:
         endpoint = Endpoint(registry, self._gate, node, (WATCH_FEATURE,))
         self._links = Links(endpoint, self._graph, self._identities)
         gateway = Gateway(GatewayDispatch(registry, self._gate), self._gate)
-        self._http = HttpServer(App(gateway.routes(), config.origin_rules), config.limits)
+        self._mcp = McpRoute(gateway)
+        routes = [*gateway.routes(), Route("/mcp", self._mcp, methods=["POST", "DELETE"])]
+        routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
+        self._http = HttpServer(App(routes, config.origin_rules), config.limits)
         self._acceptor = Acceptor(self._links, self._http, config.origin_rules)
 
     def statistics(self) -> NodeStatistics:
@@ -136,6 +141,7 @@ class Node:
         self._config = config
         self._identities.update(config)
         self._gate.revalidate()
+        self._graph.tell_everything()
         self._links.configure(
             self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
         )
@@ -144,6 +150,7 @@ class Node:
         self._nursery = nursery
         self._apply(self._config)
         nursery.start_soon(self._graph.run)
+        nursery.start_soon(self._mcp.run)
         nursery.start_soon(self._end_calls_of_expired_tokens)
         nursery.start_soon(self._accept, close_listeners)
         for address in self.addresses:
@@ -177,11 +184,14 @@ class Node:
                     nursery.start_soon(session.announce_closing)
                 await gate.wait_until_drained()
                 await self.registry._life.wait_for_detached()
+                await self._http.wait_until_idle(websockets=False)
+                for session in list(self._links.sessions):
+                    await session.flush()
                 nursery.cancel_scope.deadline = trio.current_time() + gate.limits.heartbeat / 10
         self._accepting.cancel()
         gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
         with trio.move_on_after(_LAST_WORDS_TIME):
-            await self._http.wait_until_idle()
+            await self._http.wait_until_idle(websockets=True)
         async with trio.open_nursery() as nursery:
             for session in self._links.sessions:
                 nursery.start_soon(partial(session.finish, linger=True))
@@ -200,6 +210,8 @@ def build_registry(config: Config, registries: Iterable[OperationRegistry]) -> O
             registry.include(other)
         except ValueError as exc:
             raise ConfigError(str(exc)) from None
+    for adapter in config.adapters:
+        adapter.load(registry)
     return registry
 
 

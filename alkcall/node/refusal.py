@@ -12,9 +12,10 @@ from alkcall.transport.link import STREAM_ERRORS
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CallError
 from alkcall.wire.framing import FrameReader, length_prefix
-from alkcall.wire.limits import KIB
+from alkcall.wire.limits import KIB, Limits
 
 _TIME: Final = 1.0
+_LIMITS: Final = Limits()
 _HTTP_HEAD: Final = (
     b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\n"
     b"content-type: application/json\r\ncontent-length: %d\r\n\r\n"
@@ -30,7 +31,7 @@ async def refuse(stream: trio.abc.HalfCloseableStream, error: CallError, *, fram
         frames = FrameReader(KIB)
         while data := await stream.receive_some():
             for frame in frames.feed(bytes(data)) if framed else ():
-                event = codec.decode(frame, 16)
+                event = codec.decode(frame, _LIMITS)
                 unread = isinstance(event, events.Unreadable) and event.type == events.REQUESTED
                 if unread or isinstance(event, events.Requested):
                     body = codec.encode(events.ERROR, event.id, error.to_payload())

@@ -49,6 +49,8 @@ class Table:
             yield
         except ConfigError:
             raise
+        except ConnectionError as exc:
+            raise self.error(key, str(exc)) from None
         except OSError as exc:
             raise self.error(key, f"cannot read {exc.filename}: {exc.strerror}") from None
         except (ValueError, TypeError) as exc:
@@ -91,16 +93,16 @@ class Table:
         """A path, which is relative to the file."""
         return self.file.absolute().parent / os.path.expanduser(text)
 
-    def existing_file(self, key: str) -> Path | None:
+    def existing_file(self, key: str, *, quote: bool = True) -> Path | None:
         path = self.parsed(key, self.resolve)
-        if path is not None and not path.is_file():
-            raise self.error(key, f"there is no file {path}")
+        if path is not None and not os.path.isfile(path):
+            raise self.error(key, f"there is no file {path}" if quote else "it names no file")
         return path
 
     def secret(self, prefix: str) -> str | None:
         """From `<prefix>_file` or `<prefix>_env`. A secret is never in the configuration itself."""
         from_file, from_env = f"{prefix}_file", f"{prefix}_env"
-        path, variable = self.existing_file(from_file), self.get(from_env, str)
+        path, variable = self.existing_file(from_file, quote=False), self.get(from_env, str)
         if path is not None and variable is not None:
             raise self.error(from_env, f"give either this or {from_file}")
         if path is not None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, Final
 
 import attrs
 
 from alkcall.wire.errors import FORBIDDEN, CallError, authentication_required
+from alkcall.wire.events import Access
 
 
 def strings(values: Iterable[str]) -> tuple[str, ...]:
@@ -101,8 +102,26 @@ class AccessControl:
                 return None
         return f"missing action {action or '(any)'} on resource {kind or '(any)'}"
 
+    def to_wire(self) -> dict[str, Any]:
+        """Only the rules that it has."""
+        if self == UNRESTRICTED:
+            return {}
+        return attrs.asdict(self, filter=lambda _, value: value is not None)
+
+    def follows_from(self, passed: Access) -> bool:
+        """Whether everyone who passes those rules passes these."""
+        any_of, resource = self.required_scopes_any, (self.resource_type, self.resource_action)
+        return (
+            all(scope in passed.required_scopes for scope in self.required_scopes)
+            and any_of in (None, passed.required_scopes_any)
+            and resource in ((None, None), (passed.resource_type, passed.resource_action))
+        )
+
     def with_scopes(self, scopes: Iterable[str]) -> AccessControl:
         return attrs.evolve(self, required_scopes=(*self.required_scopes, *scopes))
+
+
+UNRESTRICTED: Final = AccessControl()
 
 
 class Capabilities(Mapping[str, Any]):

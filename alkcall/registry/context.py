@@ -19,6 +19,7 @@ from alkcall.registry.responses import local_feed
 from alkcall.registry.signals import Signals
 from alkcall.registry.subscription import OnNotice, Subscription, reading
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
+from alkcall.wire.events import Access
 
 if TYPE_CHECKING:
     from alkcall.registry.pump import Sink
@@ -57,6 +58,10 @@ class OperationContext:
     _registry: OperationRegistry = attrs.field(init=False, repr=False)
     _registration: HandlerRegistration = attrs.field(init=False, repr=False)
     _children: set[trio.CancelScope] | None = attrs.field(default=None, init=False, repr=False)
+    # From a forwarder: the rules that its own caller passed, and so the most that may be asked.
+    _vetted: Access | None = attrs.field(default=None, init=False, repr=False)
+    # The caller takes this for a query or a resumable subscription, and may send it again.
+    _repeatable: bool = attrs.field(default=False, init=False, repr=False)
     _sink: Sink | None = attrs.field(default=None, init=False, repr=False)
     _notify: OnNotice | None = attrs.field(default=None, init=False, repr=False)
     _aborted: bool = attrs.field(default=False, init=False, repr=False)

@@ -24,17 +24,21 @@ _LIST = OperationSpec(
 _SCHEMA = OperationSpec(
     "services/schema",
     OperationType.QUERY,
-    {"type": "object", "properties": {"name": {"type": "string"}}, "required": ["name"]},
+    {
+        "type": "object",
+        "properties": {"name": {"type": "string"}, "peer": {"type": ["string", "null"]}},
+        "required": ["name"],
+    },
     {"type": "object"},
     description="Describe one operation: its schemas, errors and access rules.",
 )
 
 
 def visible_spec(
-    registry: OperationRegistry, name: str, ctx: OperationContext
+    registry: OperationRegistry, name: str, ctx: OperationContext, peer: str | None = None
 ) -> OperationSpec | None:
     # As an outside caller, even when composed: a handler's reach is its `uses`, not a listing.
-    outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
+    outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity, peer=peer)
     try:
         return spine.resolve(registry, name, outside).spec
     except CallError:
@@ -60,7 +64,7 @@ def registrations(registry: OperationRegistry) -> list[HandlerRegistration]:
         return {"operations": [spec.summary() for spec in specs]}
 
     async def describe(input: dict[str, Any], ctx: OperationContext) -> Any:
-        spec = visible_spec(registry, input["name"], ctx)
+        spec = visible_spec(registry, input["name"], ctx, input.get("peer"))
         if spec is None:
             raise not_found(input["name"].removeprefix("/"))
         return spec.to_wire()

@@ -12,10 +12,21 @@ import trio
 from alkcall.registry.context import OperationContext, mark_aborted
 from alkcall.registry.handlers import HandlerRegistration, Provenance
 from alkcall.registry.tasks import leaves
-from alkcall.wire.errors import FORBIDDEN, INTERNAL, CallError, clip, never_started
-from alkcall.wire.values import NotData, pack, unpack
+from alkcall.wire.errors import (
+    CONNECTION_CLOSED,
+    FORBIDDEN,
+    INTERNAL,
+    SHUTTING_DOWN,
+    CallError,
+    clip,
+    never_started,
+)
+from alkcall.wire.values import pack, unpack
 
 log = logging.getLogger("alkcall.call")
+
+# Where a signal receiver takes Ctrl-C, a KeyboardInterrupt can only be a handler's own.
+sigint_is_received = trio.lowlevel.RunVar("sigint_is_received", default=False)
 
 
 def as_call_error(
@@ -23,7 +34,7 @@ def as_call_error(
 ) -> CallError:
     """Re-raises `exc` if it is not the handler's: a cancellation, or the user's Ctrl-C."""
     found = list(leaves(exc))
-    if any(isinstance(leaf, KeyboardInterrupt) for leaf in found):
+    if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
         raise exc
     if trio.current_effective_deadline() == -math.inf:
         mark_aborted(ctx)
@@ -34,7 +45,7 @@ def as_call_error(
     if len(errors) == len(found):
         try:
             return _passed_on(errors[0], registration)
-        except NotData as problem:
+        except Exception as problem:  # Its details are the handler's own objects.
             exc = problem
     reference = os.urandom(6).hex()
     trace = registration.capabilities.redact("".join(traceback.format_exception(exc)))
@@ -48,10 +59,15 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
     # Packing finds what could not be sent, while it can still be reported.
     pack([error.code, error.message])
     details, retryable = unpack(pack(error.details)), error.retryable
-    if never_started(error) and registration.provenance is not Provenance.FROM_CALL:
+    if never_started(error) and registration.provenance is Provenance.LOCAL:
         # That was true of something the handler called. This call did start.
         del details["started"]
         retryable = retryable and registration.spec.op_type != "mutation"
+    if (
+        error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN)
+        and registration.provenance is Provenance.LOCAL
+    ):
+        details["nested"] = True  # The way to this handler is sound, so no failover can help.
     return CallError(error.code, error.message, retryable=retryable, details=details)
 
 

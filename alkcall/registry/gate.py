@@ -74,7 +74,10 @@ class Gate:
         for call in list(self._calls):
             try:
                 before, current = call.ctx.identity, call.identify_again()
-                if before is None or (current and current.covers(before)):
+                # A watch shows at each moment what its caller may see, so it need not end.
+                adapts = call.operation.removeprefix("/") == "services/watch"
+                if before is None or adapts or (current and current.covers(before)):
+                    call.ctx.identity = current
                     continue
             except CallError:
                 pass

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import attrs
 
 from alkcall.registry.access import Capabilities, Identity, strings
+from alkcall.registry.life import Resource
 from alkcall.registry.schemas import SchemaCheck
 from alkcall.registry.spec import OperationSpec, operation_name
 from alkcall.wire.errors import INTERNAL, CallError
@@ -135,6 +136,8 @@ class HandlerRegistration:
     authority: Identity | None = attrs.field(default=None, kw_only=True)
     capabilities: Capabilities = attrs.field(default=None, converter=_capabilities, kw_only=True)
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
+    # What the handler needs open. A registry that registers it owns them.
+    resources: tuple[Resource[Any], ...] = attrs.field(default=(), kw_only=True, repr=False)
     # Takes the input, packed or not, and returns what the handler receives.
     check_input: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
     check_signal: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)

@@ -29,6 +29,10 @@ class Resource(Generic[T]):
         self._held: list[T] = []
 
     @property
+    def is_open(self) -> bool:
+        return bool(self._held)
+
+    @property
     def value(self) -> T:
         if not self._held:
             raise RuntimeError(
@@ -76,7 +80,7 @@ class Life:
     async def open(self) -> AsyncIterator[None]:
         async with AsyncExitStack() as stack:
             for resource in self.resources:
-                if not resource._held:
+                if not resource.is_open:
                     await stack.enter_async_context(resource._opened())
             if self._nursery is None:
                 self._nursery = await stack.enter_async_context(background())

@@ -21,6 +21,7 @@ from alkcall.registry.responses import ResponseStream, open_responses
 from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
 from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.limits import Limits
+from alkcall.wire.values import NotData, pack
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -80,9 +81,14 @@ class OperationRegistry:
             raise ValueError(f"{name}: the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
         if name in self._local:
             raise ValueError(f"{name} is registered twice")
+        try:
+            pack(registration.spec.to_wire())
+        except NotData as exc:
+            raise ValueError(f"{name}: its schemas and description must be JSON: {exc}") from None
         for includer in self._includers:
             includer.register(registration)
         self._local[name] = registration
+        self._life.resources += [r for r in registration.resources if r not in self._life.resources]
         if self._imports is not None:
             self._imports.local_changed()
 

@@ -113,6 +113,7 @@ class ResponseStream:
         return self
 
     async def __anext__(self) -> ResponseEnvelope:
+        inbox_of(self._feed.signals).end(None)  # A reader of envelopes has no way to send any.
         while not self._batch:
             if self._failed:
                 raise StopAsyncIteration

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Final
 
 import msgspec
 
 from alkcall.wire.errors import INTERNAL, INVALID_INPUT, CallError, clip
 from alkcall.wire.values import Binary, NotData, Packed, pack, unpack
 
+_UNFOLDED_SIZE: Final = 5000
+# These move a reference's target, or make a validator walk a schema more than once.
+_ROAMING_KEYWORDS: Final = frozenset(
+    {"$id", "$dynamicRef", "$recursiveRef", "unevaluatedProperties", "unevaluatedItems"}
+)
+
 
 def invalid_input(problem: str, path: str = "$") -> CallError:
-    path = clip(path)
-    where = "" if path == "$" else f" at {path}"
+    path = clip(path, 2000)
+    where = "" if path == "$" else f" at {clip(path)}"
     message = f"invalid input{where}: {clip(problem, 400)}"
     return CallError(INVALID_INPUT, message, details={"path": path})
 
@@ -35,24 +41,35 @@ def read_input(value: Any) -> Any:
 class SchemaCheck:
     """Compiles on first use, so that importing thousands of operations stays cheap."""
 
-    __slots__ = ("_name", "_schema", "_validator")
+    __slots__ = ("_name", "_schema", "_trusted", "_validator")
 
-    def __init__(self, name: str, schema: Any) -> None:
+    def __init__(self, name: str, schema: Any, *, trusted: bool = True) -> None:
+        self._trusted = trusted
         self._name = name
         self._schema = schema
         self._validator: Any = None
 
     def compile(self) -> None:
-        """Raises `ValueError` if the schema is not one."""
-        if self._schema in ({}, True):
+        """Raises `ValueError` if the schema is not one.
+
+        Another node's schema is used only if checking by it is certain to be quick. Otherwise
+        its input goes unchecked, and that node is the judge.
+        """
+        if self._schema in ({}, True) or not (self._trusted or _is_small_unfolded(self._schema)):
             self._validator = False
             return
         import jsonschema_rs
 
         try:
             # Offline, or a `$ref` in somebody else's schema would read our files and URLs.
-            self._validator = jsonschema_rs.validator_for(self._schema, offline=True)
+            linear_time = None if self._trusted else jsonschema_rs.RegexOptions()
+            self._validator = jsonschema_rs.validator_for(
+                self._schema, offline=True, pattern_options=linear_time
+            )
         except (ValueError, jsonschema_rs.ReferencingError) as exc:
+            if not self._trusted:
+                self._validator = False
+                return
             problem = clip(str(getattr(exc, "message", exc)))
             raise ValueError(f"the input schema of {self._name} is not usable: {problem}") from None
 
@@ -73,6 +90,32 @@ class SchemaCheck:
             error = next(self._validator.iter_errors(instance))
             raise invalid_input(error.message, _path(error.instance_path))
         return value
+
+
+def _is_small_unfolded(schema: Any) -> bool:
+    """A few references can stand for an exponential tree, and a cycle for an endless one."""
+    waiting = [schema]
+    for _ in range(_UNFOLDED_SIZE):
+        if not waiting:
+            return True
+        part = waiting.pop()
+        if isinstance(part, list):
+            waiting += part
+        elif isinstance(part, dict):
+            if part.keys() & _ROAMING_KEYWORDS:
+                return False
+            if "$ref" in part:
+                match str(part["$ref"]).split("/"):
+                    case ["#", "$defs" | "definitions" as table, name] if (
+                        isinstance(schema.get(table), dict)
+                        and name in schema[table]
+                        and not {"~", "%"} & set(name)
+                    ):
+                        waiting.append(schema[table][name])
+                    case _:
+                        return False
+            waiting += part.values()
+    return False
 
 
 def _expects_object(schema: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, Final
 import attrs
 import msgspec
 
+from alkcall.registry import hints
 from alkcall.registry.access import AccessControl
 from alkcall.wire.errors import PROTOCOL_CODES, clip
 
@@ -40,13 +41,19 @@ def operation_name(name: str) -> str:
     return name
 
 
+def _schema_or_hint(schema: Any) -> Any:
+    if schema is None or isinstance(schema, dict | bool):
+        return schema
+    return hints.schema_of(hints.supported(schema))
+
+
 @attrs.frozen
 class ErrorSpec:
-    """An error code that an operation declares, with the schema of its `details`."""
+    """An error code that an operation declares, with the schema or type of its `details`."""
 
     code: str = attrs.field()
     description: str = ""
-    schema: Any = attrs.field(factory=dict, hash=False)
+    schema: Any = attrs.field(factory=dict, converter=_schema_or_hint, hash=False)
     http_status: int | None = attrs.field(default=None)
 
     @code.validator
@@ -99,6 +106,10 @@ class OperationSpec:
     def streams(self) -> bool:
         return self.op_type is OperationType.SUBSCRIPTION
 
+    @property
+    def repeatable(self) -> bool:
+        return self.resumable or self.op_type is OperationType.QUERY
+
     def summary(self) -> dict[str, Any]:
         """Its entry in `services/list`."""
         return {"name": self.name, "namespace": self.namespace, "op_type": self.op_type.value}
@@ -148,7 +159,7 @@ class OperationSpec:
 class _ToldError(msgspec.Struct):
     code: str
     description: str | None = None
-    schema: Any = {}
+    schema: dict[str, Any] | bool | None = {}
     http_status: int | None = None
 
     @property

@@ -64,17 +64,21 @@ async def stream(
 
 def admits(spec: OperationSpec, ctx: OperationContext) -> bool:
     """Whether this caller passes the visibility and access checks."""
-    visible = ctx.internal or spec.visibility is Visibility.EXTERNAL
-    return visible and spec.access_control.refusal(ctx.identity) is None
+    return _is_visible(spec, ctx) and spec.access_control.refusal(ctx.identity) is None
+
+
+def _is_visible(spec: OperationSpec, ctx: OperationContext) -> bool:
+    return (ctx.internal or spec.visibility is Visibility.EXTERNAL) and (
+        ctx._vetted is None or spec.access_control.follows_from(ctx._vetted)
+    )
 
 
 def resolve(registry: OperationRegistry, name: str, ctx: OperationContext) -> HandlerRegistration:
     """The registration that this caller gets for a name, past visibility and access."""
     refusal = None
     for registration in _candidates(registry, name.removeprefix("/"), ctx.peer):
-        spec = registration.spec
-        if ctx.internal or spec.visibility is Visibility.EXTERNAL:
-            refusal = spec.access_control.refusal(ctx.identity)
+        if _is_visible(registration.spec, ctx):
+            refusal = registration.spec.access_control.refusal(ctx.identity)
             if refusal is None:
                 return registration
     raise refusal or not_found(name.removeprefix("/"), pinned=ctx.peer)
@@ -101,6 +105,9 @@ def _admit(
         if spec.streams is not streams:
             fix = "subscribe to it" if spec.streams else "call it"
             raise CallError(INVALID_OPERATION_TYPE, f"{spec.name} is a {spec.op_type}: {fix}")
+        if ctx._repeatable and not spec.repeatable:
+            message = f"{spec.name} is a {spec.op_type} that may not be repeated"
+            raise CallError(INVALID_OPERATION_TYPE, message, details={"started": False})
         if ctx.resume_from is not None and not spec.resumable:
             raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
         checked = registration.check_input(pack_input(input))

@@ -8,6 +8,7 @@ from typing import Any, Final
 
 import cbor2
 
+from alkcall.wire.limits import Limits
 from alkcall.wire.values import NotData, Survey
 
 _BIG_INTEGER_TAGS: Final = (2, 3)
@@ -15,8 +16,8 @@ _BIG_INTEGER_TAGS: Final = (2, 3)
 _BIG_INTEGER_BYTES: Final = 1700
 
 
-class TooDeep(NotData):
-    pass
+class PastLimit(NotData):
+    """Its argument is the limit's name."""
 
 
 class _TagDecoders(Mapping[int, Callable[..., Any]]):
@@ -52,17 +53,41 @@ def encode(plain: Any) -> bytes:
     return cbor2.dumps(plain)
 
 
-def decode(data: bytes, nesting: int) -> Any:
+def decode(data: bytes, limits: Limits) -> Any:
+    nesting = limits.nesting
+    if len(data) > limits.frame_values and _more_values_than(data, limits.frame_values):
+        raise PastLimit("frame_values")
     stream = io.BytesIO(data)
     try:
         value = _decoder(stream, nesting).decode()
     except cbor2.CBORError as exc:
         if "nesting depth" in str(exc):
-            raise TooDeep(str(exc)) from None
+            raise PastLimit("nesting") from None
         raise NotData(str(exc.__cause__ or exc)) from None
     if stream.tell() != len(data):
         raise NotData("bytes follow the CBOR value")
     return Survey(nesting).copy(value)
+
+
+def _more_values_than(data: bytes, limit: int) -> bool:
+    """Reads only the heads: one byte can be an array, which costs a hundred once it is built."""
+    position = 0
+    for _ in range(limit):
+        if position >= len(data):
+            return False
+        major, argument = divmod(data[position], 32)
+        position += 1
+        if 24 <= argument <= 27:
+            width = 1 << (argument - 24)
+            argument = int.from_bytes(data[position : position + width])
+            position += width
+        elif argument > 27:
+            continue
+        if major in (2, 3):
+            position += argument
+        elif major in (4, 5) and argument > limit:
+            return True
+    return position < len(data)
 
 
 def leading_strings(head: bytes, count: int) -> list[str]:

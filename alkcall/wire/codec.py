@@ -12,7 +12,8 @@ from alkcall.wire import cbor, events
 from alkcall.wire.errors import clip
 from alkcall.wire.events import Requested, Responded, Response, Unreadable
 from alkcall.wire.framing import HEAD_SIZE, InvalidLength, Oversized
-from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.limits import Limits
+from alkcall.wire.nesting import limit_passed
 from alkcall.wire.values import Binary, NotData, Packed, as_json, unpack
 
 
@@ -31,7 +32,7 @@ _STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
 _JSON_HEAD: Final = re.compile(rb"\s*\{%b:%b,%b:%b" % ((_STRING,) * 4))
 
 
-def decode(frame: bytes | Oversized | InvalidLength, nesting: int) -> Any:
+def decode(frame: bytes | Oversized | InvalidLength, limits: Limits) -> Any:
     """The event in a frame, `Unreadable`, or None for an event that is to be ignored.
 
     The input of a request and the output of a response are left packed.
@@ -41,9 +42,9 @@ def decode(frame: bytes | Oversized | InvalidLength, nesting: int) -> Any:
             return _salvage(frame.head, "a frame is too large", "frame_size")
         return Unreadable(None, None, f"a frame has the invalid length {frame.length}")
     if frame[0] != 0x7B and cbor.starts_a_map(frame[0]):
-        return _decode_cbor(frame, nesting)
-    if len(frame) > 2 * nesting and json_deeper_than(frame, nesting):
-        return _salvage(frame, "a frame is nested too deeply", "nesting")
+        return _decode_cbor(frame, limits)
+    if len(frame) > 2 * limits.nesting and (limit := limit_passed(frame, limits)):
+        return _salvage(frame, "a frame is past a limit", limit)
     try:
         if not frame.isascii():
             frame.decode()  # msgspec checks no text that it leaves packed, and we may pass it on.
@@ -57,11 +58,11 @@ def decode(frame: bytes | Oversized | InvalidLength, nesting: int) -> Any:
         return _salvage(frame, f"a frame is not JSON in UTF-8: {exc}")
 
 
-def _decode_cbor(frame: bytes, nesting: int) -> Any:
+def _decode_cbor(frame: bytes, limits: Limits) -> Any:
     try:
-        plain = cbor.decode(frame, nesting)
-    except cbor.TooDeep:
-        return _salvage(frame, "a frame is nested too deeply", "nesting")
+        plain = cbor.decode(frame, limits)
+    except cbor.PastLimit as exc:
+        return _salvage(frame, "a frame is past a limit", str(exc))
     except NotData as exc:
         return _salvage(frame, f"a frame is not plain data in CBOR: {exc}")
     try:

@@ -60,7 +60,7 @@ class CallError(Exception):
 def never_started(error: CallError) -> bool:
     """Whether the call certainly did not reach its handler, so that any call may be repeated."""
     return (
-        error.code in (INTERNAL, NOT_FOUND)
+        error.code in (INTERNAL, NOT_FOUND, INVALID_OPERATION_TYPE)
         and isinstance(error.details, dict)
         and error.details.get("started") is False
     )

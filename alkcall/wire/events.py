@@ -32,6 +32,13 @@ Count = Annotated[int, Meta(ge=1, le=2**53)]
 Label = Annotated[str, Meta(min_length=1, max_length=128)]
 
 
+class Access(Struct, frozen=True, gc=False):
+    required_scopes: tuple[str, ...] = ()
+    required_scopes_any: tuple[str, ...] | None = None
+    resource_type: str | None = None
+    resource_action: str | None = None
+
+
 class Request(Struct, Generic[V], gc=False):
     operation: str = field(name="operationId")
     input: V = None  # type: ignore[assignment]
@@ -44,6 +51,8 @@ class Request(Struct, Generic[V], gc=False):
     peer: Label | None = None
     resume_from: str | None = None
     notices: bool = False
+    access: Access | None = None
+    repeatable: bool = False
     traceparent: str | None = None
 
 
@@ -97,6 +106,7 @@ class Greeting(Struct):
     features: tuple[str, ...] = ()
     heartbeat: Annotated[float, Meta(ge=0.05)] | None = None
     limits: dict[str, Any] = {}
+    auth_token: str | None = None
 
 
 class Requested(Struct, Generic[V], tag=REQUESTED, gc=False):

@@ -42,11 +42,11 @@ class FrameReader:
     """
 
     def __init__(self, limit: int = MAX_FRAME_SIZE) -> None:
-        self._limit = limit
+        self.limit = limit
         self._partial = bytearray()  # Of a length while `_length` is 0, and then of a body
         self._length = 0
         self._missing = 0
-        self._broken = False
+        self._skipping = self._broken = False
 
     @property
     def buffered(self) -> int:
@@ -55,7 +55,7 @@ class FrameReader:
     def feed(self, data: bytes) -> list[bytes | Oversized | InvalidLength]:
         frames: list[bytes | Oversized | InvalidLength] = []
         position, end = 0, len(data)
-        limit, length_at = self._limit, _LENGTH.unpack_from
+        limit, length_at = self.limit, _LENGTH.unpack_from
         while position < end and not self._broken:
             if not self._partial and not self._length:
                 while end - position > 4:
@@ -88,12 +88,17 @@ class FrameReader:
 
     def _take_body(self, data: memoryview, frames: list[bytes | Oversized | InvalidLength]) -> int:
         piece = data[: self._missing]
-        oversized = self._length > self._limit
-        self._partial += piece[: HEAD_SIZE - len(self._partial)] if oversized else piece
+        # The limit may be raised while a frame arrives, so it is skipped only once past it.
+        if not self._skipping:
+            self._partial += piece
+            if len(self._partial) > self.limit:
+                self._skipping = True
+                del self._partial[HEAD_SIZE:]
         self._missing -= len(piece)
         if not self._missing:
             body = bytes(self._partial)
-            frames.append(Oversized(body) if oversized else body)
+            frames.append(Oversized(body) if self._skipping else body)
+            self._skipping = False
             self._partial.clear()
             self._length = 0
         return len(piece)

@@ -11,6 +11,8 @@ KIB: Final = 1024
 MIB: Final = 1024 * KIB
 
 MAX_FRAME_SIZE: Final = 64 * MIB
+# The largest frame from a connection that has yet to show a key or token, where it must.
+STRANGER_FRAME_SIZE: Final = 64 * KIB
 # Both codecs recurse once a level, so Python's own recursion limit caps this one.
 MAX_NESTING: Final = 256
 
@@ -22,7 +24,7 @@ def _limit(default: float, *, least: float = 0, most: float = math.inf) -> Any:
         kind = "a whole number" if whole else "a number"
         if isinstance(value, bool) or not isinstance(value, int if whole else int | float):
             raise ValueError(f"{field.name} must be {kind}, not {value!r}")
-        if not least <= value <= most or not math.isfinite(value):
+        if not least <= value <= most or not value < 2**63:
             bounds = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most}"
             raise ValueError(f"{field.name} must be {bounds}, not {value!r}")
 
@@ -35,6 +37,7 @@ class Limits:
 
     frame_size: int = _limit(MAX_FRAME_SIZE, least=KIB, most=MAX_FRAME_SIZE)
     nesting: int = _limit(128, least=16, most=MAX_NESTING)
+    frame_values: int = _limit(1_000_000, least=KIB)
     window: int = _limit(16 * MIB, least=KIB)
     buffered_bytes: int = _limit(256 * MIB, least=64 * KIB)
     calls_in_flight: int = _limit(20_000, least=1)

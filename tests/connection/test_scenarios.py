@@ -96,13 +96,22 @@ async def _unencodable():
     return {"private": object()}
 
 
+async def _broken_error():
+    class Forgetful(CallError):
+        def __init__(self):
+            pass
+
+    raise Forgetful
+
+
 async def _unencodable_details():
     raise CallError("OWN", "private", details=object())
 
 
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize(
-    "ending", [_exception, _group, _exit, _aborted_child, _unencodable, _unencodable_details]
+    "ending",
+    [_exception, _group, _exit, _aborted_child, _unencodable, _unencodable_details, _broken_error],
 )
 async def test_every_bad_ending_is_one_error_and_touches_nothing_else(ending, streaming):
     service = Service()

@@ -549,3 +549,92 @@ async def test_a_draining_node_is_routed_around_and_finishes_what_it_has():
 
         nursery.start_soon(drain)
         assert await conn.call("test/change", peer="leaving") == "leaving"
+
+
+async def test_a_peer_that_claims_anothers_name_opens_none_of_its_operations(tmp_path):
+    (tmp_path / "t").write_text("boss-secret")
+    trusted = 'import = ["*"]\nexport = true\ntoken_file = "t"'
+    boss = token_table("boss", 'scopes = ["admin"]')
+    locked = offering("a/wipe", answer="wiped", scopes=["admin"])
+    async with configured(tmp_path, LISTEN + boss, locked) as vault:
+        async with hostile_peer(*catalogue({"name": "a/wipe"})) as address:  # Its id is "p".
+            text = LISTEN + boss + peer_table("p", vault, trusted)
+            text += (
+                f'[[peers]]\nname = "other"\naddress = "{address}"\nimport = ["*"]\nexport = true\n'
+            )
+            async with configured(tmp_path, text, file="hub.toml") as hub:
+                text = LISTEN + peer_table("hub", hub, trusted)
+                async with (
+                    configured(tmp_path, text, file="edge.toml") as edge,
+                    client(edge) as conn,
+                ):
+                    await until(lambda: origins(edge) == 2)
+                    for _ in range(4):
+                        with fails("INVALID_OPERATION_TYPE"):  # How that peer answers anything
+                            await conn.call("a/wipe", {})
+
+
+async def test_a_query_that_has_become_a_mutation_is_not_repeated():
+    address, runs = free_address(), []
+    changed = OperationRegistry()
+
+    @changed.mutation("a/b")
+    async def mutation():
+        runs.append(None)
+        between.cut()
+        await trio.sleep_forever()
+
+    async with node(peers=[address]) as hub, relay(hub.addresses[0]) as between:
+        async with connect(between.address, reconnect=True) as conn:
+            async with node(offering("a/b"), listen=[address]):
+                await has(hub, "a/b")
+                await conn.call("a/b")
+            await until(lambda: not names(hub))
+            async with node(changed, listen=[address]):
+                await has(hub, "a/b")
+                with fails("INTERNAL", "connection_closed"):
+                    await conn.call("a/b")
+    assert len(runs) == 1
+
+
+async def test_a_lost_link_that_a_handler_passes_on_is_no_reason_to_run_it_again():
+    ops, runs = OperationRegistry(), []
+
+    @ops.subscription("a/b", resumable=True)
+    async def handler():
+        runs.append(None)
+        raise CallError("INTERNAL", "connection closed", details={"reason": "connection_closed"})
+        yield
+
+    async with chain(ops) as nodes, client(nodes[-1]) as conn:
+        with fails("INTERNAL", "connection_closed"):
+            await collect(conn, "a/b")
+    assert len(runs) == 1
+
+
+async def test_a_base_peers_schema_that_unfolds_without_bound_is_left_to_that_peer():
+    steps = {f"d{n}": {"anyOf": [{"$ref": f"#/$defs/d{n + 1}"}] * 2} for n in range(60)}
+    async with base_server() as old:
+        old.schemas["old/add"] = {
+            "$ref": "#/$defs/d0",
+            "$defs": steps | {"d60": {"type": "string"}},
+        }
+        async with node(peers=[old.address]) as hub, client(hub) as conn:
+            await has(hub, "old/add")
+            assert await conn.call("old/add", {"a": 1, "b": 2}) == 3
+
+
+async def test_scopes_given_and_taken_by_a_reload_reach_the_hub(tmp_path):
+    (tmp_path / "t").write_text("hub-secret")
+    ops = offering("a/open")
+    ops.include(offering("a/locked", scopes=["admin"]))
+    async with configured(tmp_path, LISTEN + token_table("hub"), ops) as worker:
+        text = LISTEN + peer_table("w", worker, 'import = ["*"]\ntoken_file = "t"')
+        async with configured(tmp_path, text, file="hub.toml") as hub:
+            await has(hub, "a/open")
+            for scopes, expected in [(["admin"], {"a/open", "a/locked"}), ([], {"a/open"})]:
+                (tmp_path / "node.toml").write_text(
+                    LISTEN + token_table("hub", f"scopes = {scopes}")
+                )
+                worker.reload()
+                await until(lambda expected=expected: names(hub) == expected)

@@ -69,6 +69,11 @@ def test_a_version_1_configuration_and_key_open_whole():
             f'[[peers]]\nname = "a"\nfingerprints = ["{PIN}"]\n' * 2,
             "peers[2].name: an earlier peer",
         ),
+        (
+            '[[peers]]\nname = "a"\naddress = "127.0.0.1:1"\ntoken_file = "' + "hunter2" * 50 + '"',
+            "it names no file",
+        ),
+        ("[limits]\nwindow = " + "9" * 400, "limits.window: must be at least"),
         ('[[tokens]]\nname = "a"\nsha256 = "hunter2"', "tokens[1].sha256: must be 64 hex digits"),
         ('[[tokens]]\nname = "a"\ntoken = "hunter2"', "only its digest is stored"),
         ('[http]\norigins = ["app.example"]', "http.origins: an origin is a scheme and a host"),

@@ -7,9 +7,20 @@ import trio
 from alkcall import ConfigError, connect
 from alkcall.node.config_file import load_config
 from alkcall.node.identities import Identities
-from tests.support.daemons import OPERATIONS
-from tests.support.nodes import client, collect, configured, fails, has, names, until
+from tests.support.daemons import OPERATIONS, run
+from tests.support.nodes import (
+    client,
+    collect,
+    configured,
+    fails,
+    has,
+    killable,
+    names,
+    node,
+    until,
+)
 from tests.support.operations import Service
+from tests.support.relay import relay
 from tests.support.secure import listening_on, make_key, token_table
 from tests.support.web import http, sse_events
 
@@ -140,3 +151,43 @@ async def test_keys_rotate_without_dropping_the_link_and_a_removed_peer_loses_it
             await has(hub, "test/who")
             reload(hub_text())
             await until(lambda: not names(hub) and not worker.node.statistics().connections)
+
+
+async def test_a_token_revoked_during_a_batch_runs_no_more_of_it(tmp_path):
+    service = Service()
+
+    @service.ops.mutation("a/revoke")
+    async def revoke():
+        (tmp_path / "node.toml").write_text(LISTEN)
+        server.reload()
+
+    async with configured(tmp_path, LISTEN + token_table("t"), service.ops) as server:
+        async with http(server, headers={"authorization": "Bearer t-secret"}) as web:
+            response = await web.post(
+                "/batch", json=[{"operation": "a/revoke"}, {"operation": "test/who"}]
+            )
+    assert response.json()["results"][1]["error"]["code"] == "FORBIDDEN" and not service.counts
+
+
+async def test_a_drain_lets_a_large_answer_through_a_slow_link():
+    service = Service()
+
+    @service.ops.mutation("a/large")
+    async def large():
+        nursery.start_soon(server.drain)
+        return "x" * 2**23
+
+    async with killable(node(service.ops, grace=60)) as server, relay(server.addresses[0]) as slow:
+        slow.delay = 0.01
+        async with connect(slow.address) as conn, trio.open_nursery() as nursery:
+            assert len(await conn.call("a/large")) == 2**23
+
+
+def test_a_handlers_keyboard_interrupt_is_only_its_own_failure(daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(
+        "from alkcall import OperationRegistry\nops = OperationRegistry()\n"
+        "@ops.query('a/b')\nasync def f(): raise KeyboardInterrupt\n"
+    )
+    daemon = daemons.start("ops.py")
+    for _ in range(2):
+        assert "reference" in run("call", daemon.address, "a/b").stderr

@@ -11,6 +11,7 @@ from tests.support.base import frame, raw
 from tests.support.nodes import (
     SHARED_DATA,
     client,
+    collect,
     configured,
     ends_clean,
     fails,
@@ -209,16 +210,63 @@ async def test_a_client_that_asks_and_never_reads_is_bounded():
             assert server.statistics().buffered_bytes < 2 * 2**20
 
 
-async def test_many_unread_streams_are_bounded_together():
-    limits = Limits(buffered_bytes=200_000)
+async def test_unread_streams_are_bounded_together_and_cost_the_others_nothing():
+    limits = Limits(buffered_bytes=2**20)
     async with node(Service().ops) as server, client(server, limits=limits) as conn:
         async with contextlib.AsyncExitStack() as stack:
-            for _ in range(3):
+            for _ in range(100):
                 await stack.enter_async_context(conn.subscribe("test/count", {"to": 10**6}))
-            await until(lambda: conn.statistics().buffered_bytes >= 3 * 65536)
-            last = await stack.enter_async_context(conn.subscribe("test/count", {"to": 10**6}))
-            await until(lambda: conn.statistics().pending_subscriptions == 3)
-            with fails("INTERNAL", "overloaded"):
-                await stack.enter_async_context(conn.subscribe("test/count", {"to": 1}))
-            with fails("INTERNAL", "slow_consumer", match="buffered_bytes"):
-                [item async for item in last]
+            assert await collect(conn, "test/count", {"to": 5000}) == list(range(5000))
+            assert await steady(lambda: conn.statistics().buffered_bytes) < 2**20
+            assert conn.statistics().pending_subscriptions == 100
+
+
+async def test_unread_items_larger_than_their_windows_are_bounded_too():
+    big = {"to": 9, "size": 2**19}
+    async with (
+        node(Service().ops) as server,
+        client(server, limits=Limits(buffered_bytes=2**20)) as conn,
+    ):
+        async with contextlib.AsyncExitStack() as stack:
+            for _ in range(10):
+                await stack.enter_async_context(conn.subscribe("test/chunks", big))
+            await until(lambda: conn.statistics().pending_subscriptions == 2)
+            with fails("INTERNAL", "overloaded", match="buffered_bytes"):
+                await collect(conn, "test/chunks", big)
+
+
+async def test_answers_that_nobody_reads_are_bounded():
+    service = Service()
+
+    @service.ops.query("a/large")
+    async def large():
+        service.counts["started"] += 1
+        await service.release.wait()
+        return "x" * 2**20
+
+    async with (
+        node(service.ops, buffered_bytes=8 * 2**20) as server,
+        raw(server.addresses[0]) as wire,
+    ):
+        for n in range(100):
+            await wire.request(str(n), "a/large")
+        await until(lambda: service.counts["started"] == 100)
+        service.release.set()
+        await until(lambda: server.statistics().served_calls < 10)
+        assert server.statistics().buffered_bytes < 16 * 2**20
+        events = [await wire.receive() for _ in range(100)]
+        assert {e["payload"]["details"]["reason"] for e in events if e["type"] == "call.error"} == {
+            "slow_consumer"
+        }
+
+
+async def test_a_stranger_gets_only_small_frames_and_a_token_lifts_that_at_once(tmp_path):
+    text = 'listen = ["127.0.0.1:0"]\nallow_anonymous = false\n' + token_table("t")
+    async with configured(tmp_path, text, Service().ops) as server:
+        async with raw(server.addresses[0]) as wire:
+            await wire.stream.send_all(frame("call.requested", "1", {"input": "x" * 2**22})[:-1])
+            assert await steady(lambda: server.statistics().buffered_bytes) < 2**16
+            await wire.stream.send_all(b"}")
+            assert (await wire.receive())["payload"]["message"] == "authentication required"
+        async with client(server, token="t-secret") as conn:
+            assert len(await conn.call("test/echo", {"value": "x" * 2**22})) == 2**22

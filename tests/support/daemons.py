@@ -1,7 +1,9 @@
 """Real daemon processes."""
 
+import contextlib
 import json
 import os
+import socket
 import subprocess
 import sys
 import time
@@ -84,3 +86,21 @@ class Daemons:
     def __exit__(self, *_):
         for daemon in self._all:
             daemon.kill()
+
+
+@contextlib.contextmanager
+def server_process(command, address, **options):
+    """Another program's server, once it listens."""
+    host, port = address.split(":")
+
+    def listens():
+        assert process.poll() is None, f"{command[0]} has exited"
+        with socket.socket() as sock:
+            return sock.connect_ex((host, int(port))) == 0
+
+    with subprocess.Popen(list(map(str, command)), env=environment(), **options) as process:
+        try:
+            wait_until(listens)
+            yield process
+        finally:
+            process.kill()

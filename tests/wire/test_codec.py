@@ -13,10 +13,12 @@ from msgspec import Raw
 
 from alkcall.wire import cbor, codec, events
 from alkcall.wire.framing import FrameReader, length_prefix
-from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.limits import Limits
+from alkcall.wire.nesting import limit_passed
 from alkcall.wire.values import Binary, NotData, as_json, pack, unpack
 from tests.support.nodes import SHARED_DATA, needs_shared_data
 
+LIMITS = Limits()
 scalars = st.none() | st.booleans() | st.integers() | st.text()
 scalars |= st.floats(allow_nan=False, allow_infinity=False)
 
@@ -46,7 +48,7 @@ def test_values_survive_both_codecs_at_every_split_point(value):
     for cut in range(len(data)):
         reader = FrameReader()
         (frame,) = reader.feed(data[:cut]) + reader.feed(data[cut:])
-        assert unpack(codec.decode(frame, 128).payload.output) == value
+        assert unpack(codec.decode(frame, LIMITS).payload.output) == value
 
 
 @given(trees(scalars | st.sampled_from([math.nan, -math.nan, math.inf, -math.inf])))
@@ -62,7 +64,7 @@ def test_numbers_that_json_lacks_are_refused_and_never_sent_as_null(value):
 def test_a_damaged_frame_never_raises(value, data):
     body = bytearray(response(value, use_cbor=True))
     body[data.draw(st.integers(0, len(body) - 1))] = data.draw(st.integers(0, 255))
-    event = codec.decode(bytes(body[: data.draw(st.integers(1, len(body)))]), 128)
+    event = codec.decode(bytes(body[: data.draw(st.integers(1, len(body)))]), LIMITS)
     assert event is None or isinstance(event, events.Responded | events.Unreadable)
 
 
@@ -88,7 +90,7 @@ def test_rich_values_become_plain_data_with_or_without_bytes():
     plain = [{"x": 1}, "red", [1], {"2": 3}, "2030-01-02", [4], 10**30]
     assert unpack(pack(value)) == plain
     body = response([*value, bytearray(b"a")], use_cbor=True)
-    assert unpack(codec.decode(body, 128).payload.output) == [*plain, b"a"]
+    assert unpack(codec.decode(body, LIMITS).payload.output) == [*plain, b"a"]
 
 
 def test_packing_is_a_snapshot():
@@ -127,7 +129,17 @@ def depth(value):
 @given(trees(st.text('[]{}"\\a')), st.integers(0, 5), st.sampled_from([1, 3000]))
 def test_nesting_is_measured_exactly(value, limit, copies):
     value = [value] * copies
-    assert json_deeper_than(json.dumps(value).encode(), limit) == (depth(value) > limit)
+    text = json.dumps(nested(16, value)).encode()
+    assert (limit_passed(text, Limits(nesting=16 + limit)) == "nesting") == (depth(value) > limit)
+
+
+@pytest.mark.parametrize("use_cbor", [False, True])
+def test_a_frame_of_too_many_values_is_refused_before_they_are_built(use_cbor):
+    limits = Limits(frame_values=2000)
+    assert codec.decode(response([b"", [[[]] * 900] * 3], use_cbor), limits).limit == "frame_values"
+    assert isinstance(
+        codec.decode(response([b"[" * 9000, "[" * 9000], use_cbor), limits), events.Responded
+    )
 
 
 @pytest.mark.parametrize(
@@ -141,7 +153,7 @@ def test_nesting_is_measured_exactly(value, limit, copies):
     ids=["json", "cbor"],
 )
 def test_a_very_deep_frame_is_blamed_on_its_call(body):
-    event = codec.decode(body, 128)
+    event = codec.decode(body, LIMITS)
     assert (event.type, event.id, event.limit) == ("call.requested", "7", "nesting")
 
 
@@ -166,7 +178,7 @@ def test_a_very_deep_frame_is_blamed_on_its_call(body):
 )
 def test_cbor_decodes_only_plain_data(output):
     body = cbor2.dumps({"type": "call.responded", "id": "1", "payload": {"output": output}})
-    event = codec.decode(body, 128)
+    event = codec.decode(body, LIMITS)
     assert isinstance(event, events.Unreadable) and event.id == "1"
 
 
@@ -175,7 +187,7 @@ def test_cbor_decodes_only_plain_data(output):
 )
 def test_broken_cbor_is_refused(data):
     with pytest.raises(NotData):
-        cbor.decode(data, 128)
+        cbor.decode(data, LIMITS)
 
 
 @needs_shared_data
@@ -184,18 +196,18 @@ def test_the_public_bad_cbor_vectors_are_refused():
     assert len(vectors) > 40
     for vector in vectors:
         with pytest.raises(NotData):
-            cbor.decode(vector["encoded"], 128)
+            cbor.decode(vector["encoded"], LIMITS)
 
 
 def test_text_that_is_not_utf8_is_not_passed_on():
-    event = codec.decode(b'{"type":"call.responded","id":"1","payload":{"output":"\xff"}}', 128)
+    event = codec.decode(b'{"type":"call.responded","id":"1","payload":{"output":"\xff"}}', LIMITS)
     assert isinstance(event, events.Unreadable) and event.id == "1"
 
 
 def test_unknown_types_and_keys_are_ignored():
-    assert codec.decode(b'{"type":"call.future","id":"1","payload":7}', 128) is None
+    assert codec.decode(b'{"type":"call.future","id":"1","payload":7}', LIMITS) is None
     event = codec.decode(
-        b'{"x":1,"payload":{"output":2,"y":3},"id":"1","type":"call.responded"}', 128
+        b'{"x":1,"payload":{"output":2,"y":3},"id":"1","type":"call.responded"}', LIMITS
     )
     assert unpack(event.payload.output) == 2
 

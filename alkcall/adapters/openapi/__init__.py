@@ -1,0 +1,1 @@
+"""HTTP services, described by OpenAPI or by hand, as operations."""

@@ -1,0 +1,143 @@
+"""Loading an OpenAPI document, and following its references into others."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any, Final, NamedTuple
+from urllib.parse import unquote, urldefrag, urljoin, urlsplit
+from urllib.request import url2pathname
+
+import httpx
+import msgspec
+
+from alkcall.wire.limits import MAX_FRAME_SIZE
+from alkcall.wire.text import decode_text
+
+_FETCH_TIME: Final = 30.0
+_LONGEST_CHAIN: Final = 32
+_IN_MEMORY: Final = "urn:alkcall:document"
+
+
+class Place(NamedTuple):
+    """A part of a document, with the URI that its references are relative to."""
+
+    value: Any
+    base: str
+
+    def get(self, key: str) -> Place:
+        return Place(self.value.get(key) if isinstance(self.value, dict) else None, self.base)
+
+    def members(self) -> dict[str, Place]:
+        return {key: self.get(key) for key in self.value} if isinstance(self.value, dict) else {}
+
+    def elements(self) -> list[Place]:
+        return [Place(v, self.base) for v in self.value] if isinstance(self.value, list) else []
+
+
+class Documents:
+    """A file may refer to other files, and a URL to others on its origin. Nothing else is read.
+
+    Every fault is a `ValueError`.
+    """
+
+    def __init__(self, source: str | os.PathLike[str] | dict[str, Any]) -> None:
+        self._loaded: dict[str, Any] = {}
+        if isinstance(source, dict):
+            self.uri = _IN_MEMORY
+            self._loaded[self.uri] = _plain(source)
+        elif str(source).lower().startswith(("http://", "https://")):
+            self.uri = str(source)
+        else:
+            self.uri = Path(source).absolute().as_uri()
+        self.root = Place(self._load(self.uri), self.uri)
+
+    def locate(self, reference: str, base: str) -> tuple[str, Place]:
+        """The reference made absolute, and what it points to."""
+        document, pointer = urldefrag(reference)
+        uri = urljoin(base, document) if document else base
+        if uri not in self._loaded and (
+            self.uri == _IN_MEMORY or urlsplit(uri)[:2] != urlsplit(self.uri)[:2]
+        ):
+            raise ValueError(f"the $ref {reference} leads away from where the document came from")
+        value, pointer = self._load(uri), unquote(pointer)
+        try:
+            if pointer and not pointer.startswith("/"):
+                raise KeyError(pointer)
+            for step in pointer.split("/")[1:]:
+                key = step.replace("~1", "/").replace("~0", "~")
+                value = value[int(key)] if isinstance(value, list) else value[key]
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise ValueError(f"the $ref {reference} points to nothing") from None
+        return f"{uri}#{pointer}", Place(value, uri)
+
+    def follow(self, place: Place) -> Place:
+        """What `place` is, once any chain of references has been followed."""
+        for _ in range(_LONGEST_CHAIN):
+            reference = place.get("$ref").value
+            if not isinstance(reference, str):
+                return place
+            place = self.locate(reference, place.base)[1]
+        raise ValueError(f"the $ref {reference} leads only to other references")
+
+    def _load(self, uri: str) -> Any:
+        if uri not in self._loaded:
+            parts = urlsplit(uri)
+            # A URL is not named whole: it may hold a password.
+            name = url2pathname(parts.path) if parts.scheme == "file" else parts.path or "/"
+            try:
+                data = Path(name).read_bytes() if parts.scheme == "file" else _fetch(uri)
+                self._loaded[uri] = parse_document(data)
+            except OSError as exc:
+                raise ValueError(f"cannot read {name}: {exc.strerror or exc}") from None
+            except ValueError as exc:
+                raise ValueError(f"cannot read {name}: {exc}") from None
+        return self._loaded[uri]
+
+
+def _fetch(url: str) -> bytes:
+    data = bytearray()
+    try:
+        with httpx.stream("GET", url, timeout=_FETCH_TIME, trust_env=False) as response:
+            if response.status_code != 200:
+                raise OSError(f"its server answered with status {response.status_code}")
+            for chunk in response.iter_bytes():
+                data += chunk
+                if len(data) > MAX_FRAME_SIZE:
+                    raise OSError("it is larger than 64 MiB")
+    except (httpx.HTTPError, httpx.InvalidURL) as exc:
+        raise OSError(f"its server cannot be reached ({type(exc).__name__})") from None
+    return bytes(data)
+
+
+def parse_document(data: bytes) -> Any:
+    text = decode_text(data)
+    try:
+        return msgspec.json.decode(text)
+    except (ValueError, RecursionError) as not_json:
+        import yaml12
+
+        try:
+            return _plain(yaml12.parse_yaml(text))
+        except (ValueError, TypeError) as not_yaml:
+            raise ValueError(str(not_json if text.lstrip()[:1] == "{" else not_yaml)) from None
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would have it: keys such as `200` are strings, and merge keys are applied."""
+    if isinstance(value, dict):
+        members = {_key(key): _plain(member) for key, member in value.items()}
+        merged = members.pop("<<", [])
+        for other in merged if isinstance(merged, list) else [merged]:
+            members = {**other, **members}
+        return members
+    if isinstance(value, list | tuple):
+        return [_plain(member) for member in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return _plain(value.value) if hasattr(value, "tag") else value
+
+
+def _key(key: Any) -> str:
+    return str(key).lower() if isinstance(key, bool) else str(key)

@@ -1,0 +1,240 @@
+"""What a document says of one method on one path, read into what a request needs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any, Final
+
+import attrs
+
+from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.schemas import is_binary
+
+SSE: Final = "text/event-stream"
+NDJSON: Final = frozenset(
+    {"application/x-ndjson", "application/ndjson", "application/jsonl", "application/jsonlines"}
+)
+FORM: Final = "application/x-www-form-urlencoded"
+MULTIPART: Final = "multipart/form-data"
+TEMPLATE: Final = re.compile(r"\{([^{}]+)\}")
+HEADER_NAME: Final = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+
+_METHODS: Final = ("get", "put", "post", "delete", "options", "head", "patch", "trace", "query")
+_PLACES: Final = ("path", "query", "querystring", "header", "cookie")
+# The first three by the specification, and the rest because they frame or aim the request.
+_NOT_PARAMETERS: Final = frozenset({
+    "accept", "content-type", "authorization", "host", "content-length", "transfer-encoding",
+    "connection", "upgrade", "accept-encoding",
+})  # fmt: skip
+
+
+def bare_type(media_type: str) -> str:
+    return media_type.partition(";")[0].strip().lower()
+
+
+def is_json(media_type: str) -> bool:
+    return bare_type(media_type).endswith(("/json", "+json"))
+
+
+def is_stream(media_type: str) -> bool:
+    return bare_type(media_type) == SSE or bare_type(media_type) in NDJSON
+
+
+@attrs.frozen
+class Parameter:
+    key: str  # In the input. It differs from `name` only where two would have the same.
+    name: str
+    place: str
+    style: str
+    explode: bool
+    allow_reserved: bool
+    media_type: str | None
+    required: bool
+    schema: Place
+    description: Any
+
+
+@attrs.frozen
+class Body:
+    media_type: str
+    required: bool
+    schema: Place
+    encoding: dict[str, Any]
+    properties: dict[str, Any]  # Their schemas, with references followed
+    files: frozenset[str]
+
+
+@attrs.frozen
+class Endpoint:
+    method: str
+    path: str
+    parameters: tuple[Parameter, ...]
+    body: Body | None
+    once: dict[str, Place] | None  # The media types of a single answer; None if it gives none
+    stream: dict[str, Place]
+    failures: dict[int, Place]
+    description: str
+    security: Any
+
+
+def operations(documents: Documents) -> Iterator[tuple[str, str, Place, Place]]:
+    """Method, path, path item and operation. A path item that cannot be read has no method."""
+    for path, item in documents.root.get("paths").members().items():
+        if path.startswith("x-"):
+            continue
+        try:
+            item = documents.follow(item)
+        except ValueError:
+            yield "", path, item, item
+        found = {method: item.get(method) for method in _METHODS}
+        for method, operation in (found | item.get("additionalOperations").members()).items():
+            if isinstance(operation.value, dict):
+                yield method.upper(), path, item, operation
+
+
+def default_name(method: str, path: str, operation: Place) -> str:
+    given = operation.get("operationId").value
+    fixed = [part for part in re.split("[/#?]", path) if part and "{" not in part]
+    name = str(given) if given else "_".join([method.lower(), *fixed])
+    return re.sub(r"[^\w.\-:/]+", "_", re.sub("/+", "/", name)).strip("/_")[:180] or method.lower()
+
+
+def read_endpoint(
+    documents: Documents, method: str, path: str, item: Place, operation: Place
+) -> Endpoint:
+    """Raises `ValueError`."""
+    documents.follow(item)
+    operation = documents.follow(operation)
+    path = path.partition("#")[0]  # Some documents add a fragment to list a path twice.
+    if not path.startswith("/") or not path.isprintable() or not HEADER_NAME.fullmatch(method):
+        raise ValueError("its path must begin with a slash, and its method be one word")
+    body = _body(documents, documents.follow(operation.get("requestBody")))
+    once, stream, failures = _responses(documents, operation.get("responses"))
+    texts = (operation.get(key).value for key in ("summary", "description"))
+    security = operation.get("security").value
+    return Endpoint(
+        method,
+        path,
+        _parameters(documents, path, [item, operation], {"body"} if body else set()),
+        body,
+        once,
+        stream,
+        failures,
+        "\n\n".join(dict.fromkeys(str(text).strip() for text in texts if text)),
+        documents.root.get("security").value if security is None else security,
+    )
+
+
+def _parameters(
+    documents: Documents, path: str, owners: list[Place], taken: set[str]
+) -> tuple[Parameter, ...]:
+    variables = TEMPLATE.findall(path)
+    declared = {("path", name): Place({"schema": {}}, "") for name in variables}
+    for owner in owners:
+        for described in map(documents.follow, owner.get("parameters").elements()):
+            place, name = described.get("in").value, described.get("name").value
+            if place not in _PLACES or not isinstance(name, str):
+                raise ValueError(
+                    f"a parameter needs a name, and to be in one of {', '.join(_PLACES)}"
+                )
+            if place == "header" and not HEADER_NAME.fullmatch(name):
+                raise ValueError(f"{name!r} cannot be the name of a header")
+            ignored = name.lower() in _NOT_PARAMETERS if place == "header" else False
+            if not ignored and (place != "path" or name in variables):
+                declared[place, name] = described
+    parameters = []
+    for (place, name), described in sorted(declared.items(), key=lambda d: _PLACES.index(d[0][0])):
+        key = name
+        while key in taken:
+            key = f"{place}_{key}"
+        taken.add(key)
+        parameters.append(_parameter(key, name, place, described))
+    return tuple(parameters)
+
+
+def _parameter(key: str, name: str, place: str, described: Place) -> Parameter:
+    style = described.get("style").value or ("simple" if place in ("path", "header") else "form")
+    explode = described.get("explode").value
+    media_type, media = next(iter(described.get("content").members().items()), (None, described))
+    return Parameter(
+        key,
+        name,
+        place,
+        str(style),
+        style in ("form", "cookie") if explode is None else bool(explode),
+        described.get("allowReserved").value is True,
+        media_type,
+        place == "path" or described.get("required").value is True,
+        media.get("schema"),
+        described.get("description").value,
+    )
+
+
+def _body(documents: Documents, described: Place) -> Body | None:
+    content = described.get("content").members()
+    if not content:
+        return None
+
+    def rank(media_type: str) -> tuple[bool, ...]:
+        bare = bare_type(media_type)
+        return bare != "application/json", not is_json(bare), bare != FORM, bare != MULTIPART
+
+    media_type = min(content, key=rank)
+    media = documents.follow(content[media_type])
+    shape = documents.follow(media.get("schema"))
+    if "*" in media_type:
+        structured = (
+            shape.value and not is_binary(shape.value) and media_type.startswith(("*", "app"))
+        )
+        media_type = "application/json" if structured else "application/octet-stream"
+    if not media_type.isascii() or not media_type.isprintable():
+        raise ValueError("its body's media type cannot go in a header")
+    properties = _properties(documents, shape)
+    files = (
+        name
+        for name, member in properties.items()
+        if is_binary(member.value) or is_binary(documents.follow(member.get("items")).value)
+    )
+    return Body(
+        media_type,
+        described.get("required").value is True,
+        media.get("schema"),
+        {
+            k: m.value
+            for k, m in media.get("encoding").members().items()
+            if isinstance(m.value, dict)
+        },
+        {name: member.value for name, member in properties.items()},
+        frozenset(files),
+    )
+
+
+def _properties(documents: Documents, shape: Place, depth: int = 3) -> dict[str, Place]:
+    found: dict[str, Place] = {}
+    for part in shape.get("allOf").elements() if depth else ():
+        found |= _properties(documents, documents.follow(part), depth - 1)
+    return found | {k: documents.follow(m) for k, m in shape.get("properties").members().items()}
+
+
+def _responses(
+    documents: Documents, responses: Place
+) -> tuple[dict[str, Place] | None, dict[str, Place], dict[int, Place]]:
+    once: dict[str, Place] = {}
+    stream: dict[str, Place] = {}
+    failures: dict[int, Place] = {}
+    members = responses.members()
+    successes = [status for status in members if status.startswith("2")] or ["default"]
+    for status, response in members.items():
+        try:
+            response = documents.follow(response)
+            content = {k: documents.follow(m) for k, m in response.get("content").members().items()}
+        except ValueError:
+            continue  # The request can be made without knowing this.
+        if status in successes:
+            for media_type, media in content.items():
+                if media_type.isascii() and media_type.isprintable():
+                    (stream if is_stream(media_type) else once).setdefault(media_type, media)
+        elif re.fullmatch("[45][0-9][0-9]", status):
+            failures[int(status)] = response
+    return once if once or not stream else None, stream, failures

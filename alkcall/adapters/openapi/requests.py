@@ -1,0 +1,199 @@
+"""An input as an HTTP request. No input can change where the request goes."""
+
+from __future__ import annotations
+
+import base64
+import binascii
+import re
+from typing import Any, Final
+from urllib.parse import quote, unquote
+
+import attrs
+import httpx
+import msgspec
+
+from alkcall.adapters.openapi import styles
+from alkcall.adapters.openapi.endpoints import (
+    FORM,
+    MULTIPART,
+    TEMPLATE,
+    Body,
+    Endpoint,
+    Parameter,
+    bare_type,
+    is_json,
+)
+from alkcall.registry.schemas import invalid_input
+
+_IN_TEMPLATE: Final = "/{}%:@!$&'()*+,;="
+_UNFIT_FOR_HEADER: Final = re.compile(r"[\x00-\x1f\x7f]|^ | $")
+
+
+@attrs.frozen
+class Credential:
+    place: str  # header, query or cookie
+    name: str
+    value: str = attrs.field(repr=False)
+
+
+@attrs.define
+class _Parts:
+    path: dict[str, str] = attrs.Factory(dict)
+    query: list[tuple[str, str]] = attrs.Factory(list)
+    cookie: list[tuple[str, str]] = attrs.Factory(list)
+    header: httpx.Headers = attrs.Factory(lambda: httpx.Headers(encoding="utf-8"))
+
+
+def build_request(
+    base: httpx.URL,
+    endpoint: Endpoint,
+    input: dict[str, Any],
+    accept: str,
+    credential: Credential | None,
+) -> httpx.Request:
+    parts = _Parts()
+    for parameter in endpoint.parameters:
+        if input.get(parameter.key) is not None:
+            _add(parts, parameter, input[parameter.key])
+        elif parameter.place == "path":
+            raise invalid_input("a path needs a value here", f"$.{parameter.key}")
+    if credential is not None:
+        _add_credential(parts, credential)
+    template, _, fixed_query = endpoint.path.partition("?")
+    path = TEMPLATE.sub(
+        lambda match: parts.path[unquote(match[1])], quote(template, safe=_IN_TEMPLATE)
+    )
+    if {".", ".."} & set(re.split(r"[/\\]", unquote(path))):
+        raise invalid_input('a path cannot have a "." or ".." segment')
+    query = [quote(fixed_query, safe="&=%"), *(f"{key}={text}" for key, text in parts.query)]
+    target = base.raw_path.decode().rstrip("/") + path
+    target += "?" + "&".join(filter(None, query)) if any(query) else ""
+    headers = parts.header
+    headers.update({"accept": accept, "accept-encoding": "identity", "user-agent": "alkcall"})
+    if parts.cookie:
+        headers["cookie"] = "; ".join(f"{key}={text}" for key, text in parts.cookie)
+    content: dict[str, Any] = {}
+    if endpoint.body is not None and "body" in input:
+        content = _content(endpoint.body, input["body"], headers)
+    try:
+        url = base.copy_with(raw_path=target.encode())
+    except httpx.InvalidURL:
+        raise invalid_input("the parameters make a URL that is too long") from None
+    return httpx.Request(endpoint.method, url, headers=headers, **content)
+
+
+def _add(parts: _Parts, parameter: Parameter, value: Any) -> None:
+    name, style, explode = parameter.name, parameter.style, parameter.explode
+    where = f"$.{parameter.key}"
+    if parameter.place == "querystring":
+        for key, member in value.items() if isinstance(value, dict) else [(name, value)]:
+            parts.query += styles.as_pairs(key, member, "form", True, styles.percent)
+        return
+    if parameter.media_type is not None and is_json(parameter.media_type):
+        value = msgspec.json.encode(value).decode()
+    if parameter.place == "path":
+        parts.path[name] = styles.as_text(name, value, style, explode, styles.percent)
+        if not parts.path[name]:
+            raise invalid_input("an empty value would change the path", where)
+    elif parameter.place == "header":
+        text = styles.as_text(name, value, style, explode, styles.verbatim)
+        if _UNFIT_FOR_HEADER.search(text):
+            raise invalid_input("a header holds no control character, or space at its ends", where)
+        parts.header[name] = text
+    elif parameter.place == "cookie":
+        escape = _cookie_text if style == "cookie" else styles.percent
+        parts.cookie += styles.as_pairs(name, value, style, explode, escape)
+    else:
+        escape = styles.percent_but_reserved if parameter.allow_reserved else styles.percent
+        parts.query += styles.as_pairs(name, value, style, explode, escape)
+
+
+def _cookie_text(text: str) -> str:
+    if ";" in text or _UNFIT_FOR_HEADER.search(text):
+        raise invalid_input("a cookie holds no semicolon or control character")
+    return text
+
+
+def _add_credential(parts: _Parts, credential: Credential) -> None:
+    """It replaces whatever the input put under its name."""
+    if credential.place == "header":
+        parts.header[credential.name] = credential.value
+        return
+    pairs = parts.query if credential.place == "query" else parts.cookie
+    name = styles.percent(credential.name)
+    value = styles.percent(credential.value) if credential.place == "query" else credential.value
+    pairs[:] = [*(pair for pair in pairs if pair[0] != name), (name, value)]
+
+
+def _content(body: Body, value: Any, headers: httpx.Headers) -> dict[str, Any]:
+    kind = bare_type(body.media_type)
+    if kind in (FORM, MULTIPART) and not isinstance(value, dict):
+        raise invalid_input("a form is an object", "$.body")
+    if kind == MULTIPART:
+        members = ((name, member) for name, member in value.items() if member is not None)
+        return {
+            "files": [part for name, member in members for part in _parts_of(body, name, member)]
+        }
+    headers["content-type"] = body.media_type
+    if is_json(kind):
+        return {"content": msgspec.json.encode(value)}
+    if kind == FORM:
+        pairs = [
+            pair
+            for name, member in value.items()
+            if member is not None
+            for pair in _styled(name, member, body.encoding.get(name, {}), styles.percent)
+        ]
+        return {"content": "&".join(f"{key}={text}" for key, text in pairs).encode()}
+    if isinstance(value, str) and is_text(kind):
+        return {"content": value.encode()}
+    return {"content": _bytes(value, "$.body")}
+
+
+def is_text(media_type: str) -> bool:
+    kind = bare_type(media_type)
+    return kind.startswith("text/") or kind.endswith(
+        ("/xml", "+xml", "yaml", "ndjson", "graphql", "/jsonl")
+    )
+
+
+def _has_style(encoding: dict[str, Any]) -> bool:
+    return bool(encoding.keys() & {"style", "explode", "allowReserved"})
+
+
+def _styled(
+    name: str, value: Any, encoding: dict[str, Any], escape: styles.Escape
+) -> list[tuple[str, str]]:
+    if isinstance(value, dict) and not _has_style(encoding):
+        value = styles.text_of(value)  # With no style, an object's default media type is JSON.
+    style = encoding.get("style", "form")
+    return styles.as_pairs(name, value, style, encoding.get("explode", style == "form"), escape)
+
+
+def _parts_of(
+    body: Body, name: str, value: Any
+) -> list[tuple[str, tuple[str | None, bytes, str | None]]]:
+    encoding = body.encoding.get(name, {})
+    if name not in body.files and _has_style(encoding):
+        pairs = _styled(name, value, encoding, styles.verbatim)
+        return [(key, (None, text.encode(), None)) for key, text in pairs]
+    declared = str(encoding.get("contentType", "")).partition(",")[0].strip()
+    declared = declared if declared.isprintable() and "*" not in declared else ""
+    parts: list[tuple[str, tuple[str | None, bytes, str | None]]] = []
+    for member in value if isinstance(value, list) else [value]:
+        if name in body.files or isinstance(member, bytes):
+            data = _bytes(member, f"$.body.{name}")
+            parts.append((name, (name, data, declared or "application/octet-stream")))
+        else:
+            default = "application/json" if isinstance(member, dict | list) else None
+            parts.append((name, (None, styles.text_of(member).encode(), declared or default)))
+    return parts
+
+
+def _bytes(value: Any, where: str) -> bytes:
+    if isinstance(value, bytes):
+        return value
+    try:
+        return base64.b64decode(value, validate=True)
+    except (binascii.Error, TypeError, ValueError):
+        raise invalid_input("expected bytes, which in JSON are a base64 string", where) from None

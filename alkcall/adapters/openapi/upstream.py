@@ -1,0 +1,216 @@
+"""Talking to the service: one pool, retries, redirects, and errors that give nothing away."""
+
+from __future__ import annotations
+
+import contextlib
+import email.utils
+import functools
+import ssl
+import time
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, Final
+
+import httpx
+import msgspec
+import trio
+
+from alkcall.registry.life import Resource
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError
+
+_ATTEMPTS: Final = 3
+_REDIRECTS: Final = 5
+_CONNECT_TIME: Final = 10.0
+_CLOSE_TIME: Final = 1.0
+_ERROR_BODY_SIZE: Final = 4096
+_ERROR_BODY_TIME: Final = 5.0
+_SAFE: Final = frozenset({"GET", "HEAD", "OPTIONS", "QUERY"})
+_IDEMPOTENT: Final = _SAFE | {"PUT", "DELETE"}
+_TURNED_AWAY: Final = frozenset({429, 503})
+
+
+@functools.cache
+def _trust() -> ssl.SSLContext:
+    return ssl.create_default_context()
+
+
+def _transport() -> httpx.AsyncHTTPTransport:
+    """No client on top: that would honour proxy variables, and share cookies between callers."""
+    return httpx.AsyncHTTPTransport(
+        verify=_trust(), limits=httpx.Limits(max_keepalive_connections=20)
+    )
+
+
+class Reply:
+    """A response whose body is read in chunks. Failures of the connection are `CallError`s."""
+
+    def __init__(self, upstream: Upstream, response: httpx.Response) -> None:
+        self.status = response.status_code
+        self.headers = response.headers
+        self.charset = response.charset_encoding
+        self._upstream = upstream
+        self._response = response
+        self._chunks = response.aiter_bytes()
+
+    async def receive(self) -> bytes:
+        """Empty at the end."""
+        try:
+            return await anext(self._chunks, b"")
+        except httpx.HTTPError:
+            raise self._upstream.cut() from None
+
+    async def read(self, limit: int) -> tuple[bytes, bool]:
+        """At most `limit` bytes, and whether that is all."""
+        body = bytearray()
+        while len(body) <= limit and (chunk := await self.receive()):
+            body += chunk
+        return bytes(body[:limit]), len(body) <= limit
+
+    async def close(self) -> None:
+        # httpx's nested generators close only when an exception passes through all of them.
+        with trio.CancelScope(deadline=trio.current_time()), contextlib.suppress(httpx.HTTPError):
+            async for _ in self._chunks:
+                pass
+        with trio.move_on_after(_CLOSE_TIME, shield=True):
+            await self._response.aclose()
+
+
+class Upstream:
+    def __init__(self, label: str, base: httpx.URL, secrets: Iterable[str]) -> None:
+        self.label = label
+        self.base = base
+        self.pool: Resource[httpx.AsyncHTTPTransport] = Resource(_transport)
+        self._secrets = sorted({secret.encode() for secret in secrets}, key=len, reverse=True)
+        self._places = [f"{base.scheme}://".encode() + base.netloc, base.netloc, base.raw_host]
+
+    def without_secrets(self, data: bytes) -> bytes:
+        """Some services echo what they were sent."""
+        for secret in self._secrets:
+            data = data.replace(secret, b"<secret>")
+        return data
+
+    def cut(self) -> CallError:
+        return errors.internal(errors.CONNECTION_CLOSED, f"the connection to {self.label} was cut")
+
+    def details(self, body: bytes, whole: bool = True) -> Any:
+        """A bounded part of what the service said, without its address or our secret."""
+        body = self.without_secrets(body)
+        for place in self._places:
+            body = body.replace(place, b"<upstream>")
+        if whole and len(body) <= _ERROR_BODY_SIZE:
+            with contextlib.suppress(ValueError, RecursionError):
+                return msgspec.json.decode(body)
+        return body[:_ERROR_BODY_SIZE].decode(errors="replace")
+
+    @contextlib.asynccontextmanager
+    async def exchange(self, request: httpx.Request, deadline: float) -> AsyncIterator[Reply]:
+        """Yields a successful reply. Leaving the block closes the request."""
+        async with contextlib.AsyncExitStack() as stack:
+            transport = (
+                self.pool.value
+                if self.pool.is_open
+                else await stack.enter_async_context(_transport())
+            )
+            with trio.move_on_at(deadline) as waiting:
+                reply = await self._with_retries(transport, request, deadline)
+            if waiting.cancelled_caught:
+                raise CallError(
+                    errors.TIMEOUT, f"{self.label} did not answer in time", retryable=True
+                )
+            try:
+                yield reply
+            finally:
+                await reply.close()
+
+    async def _with_retries(
+        self, transport: httpx.AsyncHTTPTransport, request: httpx.Request, deadline: float
+    ) -> Reply:
+        """A PUT or DELETE is a mutation, so it is repeated only if it certainly did not run."""
+        attempt = 1
+        while True:
+            delay = 0.1 * 2**attempt
+            try:
+                reply = await self._following_redirects(transport, request)
+                if 200 <= reply.status < 300:
+                    return reply
+                error = await self._failure(reply)
+                delay = max(delay, _retry_after(reply.headers))
+                not_run, passing = reply.status in _TURNED_AWAY, reply.status in (502, 504)
+            except CallError as failure:
+                error, not_run, passing = failure, errors.never_started(failure), True
+            again = (not_run and request.method in _IDEMPOTENT) or (
+                passing and request.method in _SAFE
+            )
+            if not again or attempt == _ATTEMPTS or trio.current_time() + delay >= deadline:
+                raise error
+            attempt += 1
+            await trio.sleep(delay)
+
+    async def _following_redirects(
+        self, transport: httpx.AsyncHTTPTransport, request: httpx.Request
+    ) -> Reply:
+        reply = await self._send(transport, request)
+        for _ in range(_REDIRECTS):
+            following = _redirected(request, reply)
+            if following is None:
+                break
+            await reply.close()
+            try:
+                request, reply = following, await self._send(transport, following)
+            except CallError:
+                raise self.cut() from None  # The first request did start.
+        return reply
+
+    async def _send(self, transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> Reply:
+        request.extensions["timeout"] = {"connect": _CONNECT_TIME}
+        await request.aread()  # So that a multipart body can be sent again
+        try:
+            return Reply(self, await transport.handle_async_request(request))
+        except (httpx.ConnectError, httpx.ConnectTimeout) as exc:
+            cause = ": its certificate is not trusted" if "CERTIFICATE" in str(exc) else ""
+            message = f"{self.label} cannot be reached{cause}"
+            raise errors.turned_away(errors.CONNECTION_CLOSED, message) from None
+        except httpx.HTTPError:
+            raise self.cut() from None
+
+    async def _failure(self, reply: Reply) -> CallError:
+        body, whole = b"", False
+        try:
+            with trio.move_on_after(_ERROR_BODY_TIME), contextlib.suppress(CallError):
+                if reply.status >= 400:  # A redirect's body names its target.
+                    # Read past the cut, so that no secret is left there in part.
+                    body, whole = await reply.read(4 * _ERROR_BODY_SIZE)
+        finally:
+            await reply.close()
+        return CallError(
+            f"HTTP_{reply.status}",
+            f"{self.label} answered with status {reply.status}",
+            retryable=reply.status in _TURNED_AWAY,
+            details={"status": reply.status, "body": self.details(body, whole)},
+        )
+
+
+def _redirected(request: httpx.Request, reply: Reply) -> httpx.Request | None:
+    """The next request, if the reply redirects within the origin. Credentials go nowhere else."""
+    if reply.status not in (301, 302, 303, 307, 308) or "location" not in reply.headers:
+        return None
+    try:
+        url = request.url.join(reply.headers["location"])
+    except httpx.InvalidURL:
+        return None
+    if (url.scheme, url.netloc) != (request.url.scheme, request.url.netloc):
+        return None
+    if reply.status in (307, 308) or request.method in ("GET", "HEAD"):
+        return httpx.Request(request.method, url, headers=request.headers, content=request.content)
+    headers = [(k, v) for k, v in request.headers.raw if not k.lower().startswith(b"content-")]
+    return httpx.Request("GET", url, headers=headers) if reply.status == 303 else None
+
+
+def _retry_after(headers: httpx.Headers) -> float:
+    text = headers.get("retry-after", "").strip()
+    try:
+        if text.isdecimal():
+            return float(text)
+        return float(email.utils.parsedate_to_datetime(text).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return 0.0

@@ -1,0 +1,1 @@
+"""Other systems' wire formats, each a framing of the gateway's two dispatch calls."""

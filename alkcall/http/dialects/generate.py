@@ -1,0 +1,214 @@
+"""A WebSocket token protocol with control in mid-stream, and its REST form."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from typing import Any, Final, TypeVar
+
+import attrs
+import msgspec
+import trio
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route, WebSocketRoute
+from starlette.websockets import WebSocket
+
+from alkcall.http import feeds
+from alkcall.http.dialects.common import JsonSocket, json_socket
+from alkcall.http.dialects.generation import Generation, Options, Settings, error_message
+from alkcall.http.framings import Sse
+from alkcall.http.requests import Caller, caller_of, read_json, unreadable
+from alkcall.http.responses import json_response, status_of
+from alkcall.http.routes import Gateway
+from alkcall.http.streaming import StreamedResponse
+from alkcall.registry.responses import LocalFeed
+from alkcall.registry.schemas import pack_input
+from alkcall.wire.errors import CallError
+
+T = TypeVar("T")
+
+# A handler that reads no signals must not keep a `stop` from being read.
+_SIGNAL_TIME: Final = 1.0
+
+
+class _Modify(msgspec.Struct):
+    parameters: dict[str, Any]
+
+
+class _Feedback(msgspec.Struct, omit_defaults=True):
+    rating: float
+    text: str | None = None
+    position: int | None = None
+
+
+def _read(message: Any, shape: type[T]) -> T:
+    try:
+        return msgspec.convert(message, shape)
+    except msgspec.ValidationError as exc:
+        raise unreadable(f"the message cannot be read: {exc}") from None
+
+
+@attrs.frozen
+class Generate:
+    operation: str
+    model: str | None = None
+
+    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+        return [
+            WebSocketRoute("/generate", partial(self._socket, gateway)),
+            Route("/v1/generate", partial(self._post, gateway), methods=["POST"]),
+        ]
+
+    def start(
+        self, gateway: Gateway, caller: Caller, settings: Settings, *, signals: bool
+    ) -> tuple[Generation, AbstractAsyncContextManager[LocalFeed]]:
+        spec = gateway.dispatch.spec(caller.identity, self.operation)
+        run = Generation(settings, self.model or self.operation, spec, gateway.limits.frame_size)
+        return run, feeds.streaming(
+            gateway.dispatch, caller, self.operation, run.input, notices=True, signals=signals
+        )
+
+    async def _socket(self, gateway: Gateway, websocket: WebSocket) -> None:
+        async with json_socket(websocket, gateway.limits) as socket:
+            await _Conversation(self, gateway, socket).run()
+
+    async def _post(self, gateway: Gateway, request: Request) -> Response:
+        caller = None
+        try:
+            caller = caller_of(request)
+            body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
+            head = {key: body.pop(key) for key in ("prompt", "model") if key in body}
+            options = {key: body.pop(key) for key in Options.__struct_fields__ if key in body}
+            settings = _read(
+                {**head, "parameters": body, "options": {"stream": False, **options}}, Settings
+            )
+            run, opened = self.start(gateway, caller, settings, signals=False)
+            if settings.options.stream:
+                messages = feeds.generated(partial(_messages, run, opened))
+                return StreamedResponse(messages, Sse(), gateway.limits.heartbeat)
+            async with opened as feed:
+                while batch := await feed.buffer.take():
+                    for item in batch:
+                        run.message(item)
+        except CallError as error:
+            return json_response(
+                error_message(error), status_of(error, caller.identity if caller else None, None)
+            )
+        answer = {"id": run.id, **run.init(), **run.completion()}
+        return json_response(
+            {key: answer[key] for key in answer if key not in ("type", "request_id")}
+        )
+
+
+async def _messages(
+    run: Generation, opened: AbstractAsyncContextManager[LocalFeed]
+) -> AsyncIterator[Any]:
+    yield run.init()
+    try:
+        async with opened as feed:
+            while batch := await feed.buffer.take():
+                for message in filter(None, map(run.message, batch)):
+                    yield message
+        yield run.completion()
+    except CallError as error:
+        yield run.failure(error)
+
+
+class _Conversation:
+    """One socket, with at most one generation at a time."""
+
+    def __init__(self, dialect: Generate, gateway: Gateway, socket: JsonSocket) -> None:
+        self._start = partial(dialect.start, gateway, socket.caller, signals=True)
+        self._socket = socket
+        self._settings: Settings | None = None
+        self._feed: LocalFeed | None = None
+        self._scope = trio.CancelScope()
+        self._ended = trio.Event()
+        self._flowing = trio.Event()
+        self._ended.set()
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._obey(await self._socket.receive(dict[str, Any]))
+            except CallError as error:
+                await self._socket.send(
+                    error_message(error, recoverable=self._settings is not None)
+                )
+                if self._settings is None:
+                    return
+
+    async def _obey(self, message: dict[str, Any]) -> None:
+        if message.get("type") == "config":
+            return await self._begin(_read(message, Settings))
+        if self._settings is None:
+            raise unreadable("the first message must be a config message")
+        match message.get("type"), message.get("action"):
+            case "control", "stop":
+                await self._stop()
+            case "control", "regenerate":
+                await self._begin(self._settings)
+            case "control", "pause":
+                self._flowing = trio.Event() if self._flowing.is_set() else self._flowing
+            case "control", "resume":
+                self._flowing.set()
+            case "control", "modify":
+                changes = _read(message, _Modify).parameters
+                self._settings = msgspec.structs.replace(
+                    self._settings, parameters=self._settings.parameters | changes
+                )
+                await self._signal({"type": "modify", "parameters": changes})
+                await self._socket.send(
+                    {"type": "status", "operation": "modify", "message": "parameters changed"}
+                )
+            case "feedback", _:
+                await self._signal(
+                    {"type": "feedback", **msgspec.to_builtins(_read(message, _Feedback))}
+                )
+            case _:
+                raise unreadable(
+                    "expected config, feedback, or control with "
+                    "stop, pause, resume, regenerate or modify"
+                )
+
+    async def _signal(self, value: dict[str, Any]) -> None:
+        with trio.move_on_after(_SIGNAL_TIME):
+            if self._feed is not None:
+                await self._feed.send_signal(pack_input(value))
+            return
+        raise unreadable("the operation is not reading its signals")
+
+    async def _stop(self) -> None:
+        self._scope.cancel()
+        await self._ended.wait()
+
+    async def _begin(self, settings: Settings) -> None:
+        await self._stop()
+        self._settings, self._scope = settings, trio.CancelScope()
+        self._ended, self._flowing = trio.Event(), trio.Event()
+        self._flowing.set()
+        await self._socket.nursery.start(self._generate, settings)
+
+    async def _generate(self, settings: Settings, task_status: trio.TaskStatus[None]) -> None:
+        run, opened = self._start(settings)
+        await self._socket.send(run.init())
+        try:
+            with self._scope:
+                async with opened as self._feed:
+                    task_status.started()
+                    await self._deliver(run, self._feed)
+            last = run.completion(stopped=self._scope.cancelled_caught)
+        except CallError as error:
+            last = run.failure(error)
+        self._feed = None
+        await self._socket.send(last)
+        self._ended.set()
+
+    async def _deliver(self, run: Generation, feed: LocalFeed) -> None:
+        while batch := await feed.buffer.take():
+            for item in batch:
+                await self._flowing.wait()
+                if message := run.message(item):
+                    await self._socket.send(message)

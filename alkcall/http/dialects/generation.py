@@ -1,0 +1,163 @@
+"""One run of the token protocol: an operation's items as its messages. No I/O."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any, Final
+
+import msgspec
+
+from alkcall.registry.context import new_request_id
+from alkcall.registry.handlers import read_output
+from alkcall.registry.spec import OperationSpec
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError
+from alkcall.wire.events import Notice
+
+_OWN_ERRORS: Final = frozenset({
+    "invalid_request", "context_length_exceeded", "content_filter", "memory_pressure", "timeout",
+    "model_loading_error", "rate_limited",
+})  # fmt: skip
+_ERRORS: Final[dict[str | None, str]] = {
+    errors.INVALID_INPUT: "invalid_request",
+    errors.FORBIDDEN: "invalid_request",
+    errors.NOT_FOUND: "model_loading_error",
+    errors.OVERLOADED: "rate_limited",
+}
+
+
+class Options(msgspec.Struct):
+    stream: bool = True
+    echo_prompt: bool = False
+    include_token_ids: bool = False
+    include_logprobs: bool = False
+    include_timing: bool = False
+
+
+class Settings(msgspec.Struct):
+    prompt: str
+    model: str | None = None
+    parameters: dict[str, Any] = {}
+    options: Options = msgspec.field(default_factory=Options)
+
+
+def error_message(error: CallError, **more: Any) -> dict[str, Any]:
+    own = error.code.lower()
+    kind = own if own in _OWN_ERRORS else _ERRORS.get(error.reason or error.code, "internal_error")
+    message = {
+        "type": "error",
+        "error": kind,
+        "message": error.message,
+        "recoverable": error.retryable,
+    }
+    return message | ({"recovery_action": "retry"} if error.retryable else {}) | more
+
+
+class Generation:
+    def __init__(
+        self, settings: Settings, model: str, spec: OperationSpec | None, longest: int
+    ) -> None:
+        self.id = f"gen_{new_request_id()}"
+        self._settings = settings
+        self._model = model
+        self._longest = longest
+        self._text = settings.prompt if settings.options.echo_prompt else ""
+        self._tokens = 0
+        self._told: dict[str, Any] = {}  # What the operation said of the run as a whole
+        self._began = self._last = perf_counter()
+        self._first_ms: float | None = None
+        asked = {**settings.parameters, "prompt": settings.prompt}
+        schema = spec.input_schema if spec and isinstance(spec.input_schema, dict) else {}
+        known = schema.get("properties", {})
+        if settings.model is not None and "model" in known:
+            asked["model"] = self._model = settings.model
+        closed = schema.get("additionalProperties") is False
+        self.input = {key: value for key, value in asked.items() if key in known or not closed}
+        self._ignored = sorted(asked.keys() - self.input.keys())
+
+    def init(self) -> dict[str, Any]:
+        message = {"type": "init", "request_id": self.id, "model": self._model}
+        return message | ({"ignored_parameters": self._ignored} if self._ignored else {})
+
+    def message(self, item: Any) -> dict[str, Any] | None:
+        """What to send for an item or notice, if anything. Raises `CallError`."""
+        if isinstance(item, Notice):
+            return self._status(item) if item.kind == "progress" else None
+        value = read_output(item.output)
+        fields = {"token": value} if isinstance(value, str) else value
+        if not isinstance(fields, dict) or not (
+            isinstance(fields.get("token"), str)
+            or fields.keys() & {"finish_reason", "prompt_tokens"}
+        ):
+            raise CallError(
+                errors.INTERNAL, "the operation yields neither strings nor objects with a token"
+            )
+        self._told |= {
+            key: fields[key]
+            for key in ("finish_reason", "prompt_tokens")
+            if fields.get(key) is not None
+        }
+        return self._token(fields) if isinstance(fields.get("token"), str) else None
+
+    def _token(self, fields: dict[str, Any]) -> dict[str, Any] | None:
+        options, now, finish = self._settings.options, perf_counter(), fields.get("finish_reason")
+        if len(self._text) + len(fields["token"]) > self._longest:
+            raise errors.too_large("the generated text", "frame_size", self._longest)
+        self._text += fields["token"]
+        self._tokens += 1
+        timing = {"token_ms": _ms(now - self._last), "total_ms": _ms(now - self._began)}
+        self._last = now
+        if self._first_ms is None:
+            self._first_ms = timing["total_ms"]
+        if not options.stream:
+            return None
+        message = {"type": "token", "token": fields["token"], "generated_text": self._text}
+        message |= {"finish_reason": finish, "finished": finish is not None}
+        for key, wanted in (
+            ("token_id", options.include_token_ids),
+            ("logprobs", options.include_logprobs),
+        ):
+            if wanted and key in fields:
+                message[key] = fields[key]
+        return message | ({"timing": timing} if options.include_timing else {})
+
+    def _status(self, notice: Notice) -> dict[str, Any]:
+        message: dict[str, Any] = {
+            "type": "status",
+            "operation": "generation",
+            "message": notice.message or "",
+        }
+        if notice.done is not None and notice.total:
+            message["progress"] = round(100 * min(max(notice.done, 0), notice.total) / notice.total)
+        return message
+
+    def completion(self, *, stopped: bool = False) -> dict[str, Any]:
+        settings = self._settings
+        prompt_tokens = self._told.get("prompt_tokens")
+        if not isinstance(prompt_tokens, int):
+            prompt_tokens = len(settings.prompt.split())
+        at_limit = self._tokens == settings.parameters.get("max_tokens")
+        reason = self._told.get("finish_reason", "length" if at_limit else "stop")
+        message = {
+            "type": "completion",
+            "generated_text": self._text,
+            "finish_reason": "stop" if stopped else reason,
+            "usage": {
+                "prompt_tokens": prompt_tokens,
+                "completion_tokens": self._tokens,
+                "total_tokens": prompt_tokens + self._tokens,
+            },
+        }
+        if settings.options.include_timing:
+            message["timing"] = {
+                "first_token_ms": self._first_ms,
+                "total_ms": _ms(perf_counter() - self._began),
+            }
+        return message
+
+    def failure(self, error: CallError) -> dict[str, Any]:
+        return error_message(error, request_id=self.id, generated_text=self._text)
+
+
+def _ms(seconds: float) -> float:
+    return round(seconds * 1000, 1)

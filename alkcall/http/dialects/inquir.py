@@ -1,0 +1,92 @@
+"""Inquir's `/invoke/stream`, and gateway paths mapped to operations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import attrs
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from alkcall.http import feeds
+from alkcall.http.dialects.common import read_optional_json
+from alkcall.http.framings import ID_RUNNING, Sse, one_line, sse_event
+from alkcall.http.requests import CallRequest, caller_of, parse_json
+from alkcall.http.routes import Gateway
+from alkcall.http.streaming import StreamedResponse
+from alkcall.wire.errors import CallError
+from alkcall.wire.events import Notice
+from alkcall.wire.values import as_json, unpack
+
+
+class _Invocation(msgspec.Struct):
+    event: msgspec.Raw = msgspec.Raw(b"null")
+
+
+@attrs.frozen
+class Inquir:
+    paths: Mapping[str, str] = attrs.Factory(dict)
+    raw_strings: bool = False
+    api_key_header: str = "x-api-key"
+    timeout: float | None = None  # By default the node's `deadline`, for streams too
+
+    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+        invoke = partial(self._invoke, gateway)
+        return [
+            Route("/functions/{id:path}/invoke/stream", partial(invoke, None), methods=["POST"]),
+            *(
+                Route(path, partial(invoke, name), methods=["GET", "POST"])
+                for path, name in self.paths.items()
+            ),
+        ]
+
+    async def _invoke(self, gateway: Gateway, name: str | None, request: Request) -> Response:
+        caller = caller_of(request, request.headers.get(self.api_key_header))
+        name = name or request.path_params["id"]
+        spec, limits = gateway.dispatch.spec(caller.identity, name), gateway.limits
+        framing = _Events(self.raw_strings, streams=spec is not None and spec.streams)
+        framing.status_tells_refusal = spec is None
+        if request.method == "POST":
+            event = (await read_optional_json(request, _Invocation, limits, b"{}")).event
+        elif request.method == "HEAD" or (spec is not None and spec.op_type == "mutation"):
+            return Response(status_code=405, headers={"allow": "POST"})
+        elif "last-event-id" in request.headers:
+            return Response(
+                status_code=204
+            )  # An `EventSource` that comes back must not run it again.
+        else:
+            event = parse_json(
+                request.query_params.get("event", "null").encode(), msgspec.Raw, limits, "event"
+            )
+            framing.opening = b"id: %b\n\n" % ID_RUNNING.encode()
+        timeout = self.timeout or limits.deadline
+        feed = feeds.running(gateway.dispatch, caller, name, event, notices=True, timeout=timeout)
+        return StreamedResponse(
+            feed, framing, limits.heartbeat, partial(gateway.failure, caller, CallRequest(name))
+        )
+
+
+class _Events(Sse):
+    def __init__(self, raw_strings: bool, *, streams: bool) -> None:
+        self._raw_strings = raw_strings
+        self._streams = streams
+
+    def items(self, batch: list[Any]) -> bytes:
+        return b"".join(map(self._frame, batch))
+
+    def _frame(self, item: Any) -> bytes:
+        if isinstance(item, Notice):
+            return sse_event("log", item) if item.kind == "log" else b""
+        data = b"data: %b\n\n" % one_line(as_json(item.output))
+        if not self._streams:
+            return b"event: done\n" + data
+        if self._raw_strings and isinstance(text := unpack(item.output), str):
+            return text.rstrip("\r\n").encode() + b"\n\n"
+        return data
+
+    def ending(self, error: CallError | None) -> bytes:
+        return b"" if error is None else sse_event("error", error.to_payload())

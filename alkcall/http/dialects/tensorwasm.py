@@ -1,0 +1,90 @@
+"""TensorWasm's `/invoke-stream` and `/invoke`."""
+
+from __future__ import annotations
+
+import base64
+import re
+from typing import Any, Final
+
+import attrs
+import msgspec
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from alkcall.http import feeds
+from alkcall.http.dialects.common import read_optional_json
+from alkcall.http.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
+from alkcall.http.requests import Caller, CallRequest, caller_of
+from alkcall.http.routes import Gateway, preferred
+from alkcall.http.streaming import StreamedResponse
+from alkcall.wire.errors import TIMEOUT, CallError
+
+BASE64_MARK: Final = b"base64:"
+_CONTROL: Final = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]")
+
+
+@attrs.frozen
+class TensorWasm:
+    last_event: str = "done"
+
+    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+        async def read(request: Request) -> tuple[Caller, CallRequest]:
+            caller = caller_of(request)
+            input = await read_optional_json(request, msgspec.Raw, gateway.limits, b"null")
+            return caller, CallRequest(request.path_params["id"], input)
+
+        async def invoke(request: Request) -> Response:
+            return await gateway.answer(*await read(request))
+
+        async def invoke_stream(request: Request) -> Response:
+            caller, call = await read(request)
+            framing: Framing = _Chunks()
+            if preferred(request, (Sse.media_type,)):
+                framing = _Events(self.last_event)
+                framing.status_tells_refusal = (
+                    gateway.dispatch.spec(caller.identity, call.operation) is None
+                )
+            feed = feeds.running(gateway.dispatch, caller, call.operation, call.input)
+            return StreamedResponse(
+                feed,
+                framing,
+                gateway.limits.heartbeat,
+                lambda error: gateway.failure(caller, call, error),
+            )
+
+        return [
+            Route("/functions/{id:path}/invoke-stream", invoke_stream, methods=["POST"]),
+            Route("/functions/{id:path}/invoke", invoke, methods=["POST"]),
+        ]
+
+
+class _Chunks(RawChunks):
+    def chunks(self, batch: list[Any]) -> list[bytes]:
+        return [raw_bytes(item.output) for item in batch]
+
+
+class _Events(Sse):
+    def __init__(self, last_event: str) -> None:
+        self._last_event = last_event
+
+    def items(self, batch: list[Any]) -> bytes:
+        data = (_as_data(raw_bytes(item.output)).replace(b"\n", b"\ndata: ") for item in batch)
+        return b"".join(b"event: chunk\ndata: %b\n\n" % lines for lines in data)
+
+    def ending(self, error: CallError | None) -> bytes:
+        if error is None:
+            return b"event: %b\ndata:\n\n" % self._last_event.encode()
+        status = "deadline_elapsed" if error.code == TIMEOUT else "wasm_error"
+        return sse_event("error", {"status": status, **error.to_payload()})
+
+
+def _as_data(chunk: bytes) -> bytes:
+    """Text where SSE can carry it unchanged and it does not begin with the mark."""
+    try:
+        chunk.decode()
+        if not chunk.startswith(BASE64_MARK) and not _CONTROL.search(chunk):
+            return chunk
+    except UnicodeDecodeError:
+        pass
+    return BASE64_MARK + base64.b64encode(chunk)

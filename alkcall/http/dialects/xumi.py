@@ -1,0 +1,190 @@
+"""XUMI's streaming mode: tasks, commands and workflows, over NDJSON and WebSocket."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from typing import Any
+
+import attrs
+import msgspec
+import trio
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route, WebSocketRoute
+from starlette.websockets import WebSocket
+
+from alkcall.http import feeds
+from alkcall.http.dialects.common import JsonSocket, json_socket
+from alkcall.http.framings import Framing, one_line
+from alkcall.http.requests import Caller, CallRequest, caller_of, read_json, unreadable
+from alkcall.http.responses import json_response, status_of
+from alkcall.http.routes import Gateway
+from alkcall.http.streaming import StreamedResponse
+from alkcall.registry.responses import LocalFeed
+from alkcall.wire.errors import NOT_FOUND, CallError, clip
+from alkcall.wire.values import as_json
+
+
+class _Task(msgspec.Struct):
+    type: str = ""
+    command: str | None = None
+    workflow_id: str | None = None
+    input: msgspec.Raw = msgspec.Raw(b"null")
+    is_stream: bool = False
+    task_id: str | None = None
+
+
+@attrs.frozen
+class Xumi:
+    namespace: str
+    predict: str = "predict"  # The command that the first version's tasks run
+    workflows: Mapping[str, tuple[str, ...]] = attrs.Factory(dict)
+
+    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+        runtime = _Runtime(self, gateway)
+        posts = {
+            "/predict": "task",
+            "/task": "task",
+            "/v2/execute": "command",
+            "/v2/workflow": "workflow",
+        }
+        return [
+            *(
+                Route(path, partial(runtime.post, kind), methods=["POST"])
+                for path, kind in posts.items()
+            ),
+            Route("/health", runtime.health),
+            Route("/v2/commands", runtime.commands),
+            WebSocketRoute("/ws", runtime.socket),
+            WebSocketRoute("/v2/ws", runtime.socket),
+        ]
+
+
+def _frame(task: _Task, status: str, **more: Any) -> msgspec.Raw:
+    frame = {"type": "task", "status": status, "timestamp": time.time()}
+    if task.type in ("command", "workflow"):
+        frame["version"] = "v2"
+    named = {"command": task.command, "workflow_id": task.workflow_id, "task_id": task.task_id}
+    frame |= {key: value for key, value in named.items() if value is not None}
+    return msgspec.Raw(msgspec.json.encode(frame | more))
+
+
+def _failure(task: _Task, error: CallError) -> msgspec.Raw:
+    return _frame(task, "error", error=error.message, code=error.code)
+
+
+@attrs.frozen
+class _Runtime:
+    settings: Xumi
+    gateway: Gateway
+
+    def _commands_of(self, task: _Task) -> tuple[str, ...]:
+        if task.type == "task":
+            return (self.settings.predict,)
+        if task.type == "command" and task.command:
+            return (task.command,)
+        if task.type == "workflow" and task.workflow_id:
+            if task.workflow_id not in self.settings.workflows:
+                raise CallError(NOT_FOUND, f"no workflow {clip(task.workflow_id)}")
+            return self.settings.workflows[task.workflow_id]
+        raise unreadable(
+            "expected a task, a command with its name, or a workflow with its workflow_id"
+        )
+
+    async def _frames(self, caller: Caller, task: _Task) -> AsyncIterator[msgspec.Raw]:
+        """Each command's output, or a stream's last item, is the next one's input."""
+        dispatch, commands, value = self.gateway.dispatch, self._commands_of(task), task.input
+        if task.is_stream:
+            yield _frame(task, "accepted")
+        for command in commands:
+            name = f"{self.settings.namespace}/{command}"
+            shown = task.is_stream and feeds.streams(dispatch, caller, name)
+            step = {"command": command} if task.type == "workflow" else {}
+            async with feeds.running(dispatch, caller, name, value) as feed:
+                value = msgspec.Raw(b"null")
+                while batch := await feed.buffer.take():
+                    value = batch[-1].output
+                    for item in batch if shown else ():
+                        yield _frame(
+                            task, "streaming", data=msgspec.Raw(as_json(item.output)), **step
+                        )
+        yield _frame(task, "completed", **({} if shown else {"data": msgspec.Raw(as_json(value))}))
+
+    def _run(self, caller: Caller, task: _Task) -> AbstractAsyncContextManager[LocalFeed]:
+        return feeds.generated(partial(self._frames, caller, task))
+
+    async def post(self, kind: str, request: Request) -> Response:
+        task, caller = _Task(kind), None
+        try:
+            caller = caller_of(request)
+            task = await read_json(request, _Task, self.gateway.limits)
+            task.type = kind
+            self._commands_of(task)
+            if task.is_stream:
+                return StreamedResponse(
+                    self._run(caller, task), _Lines(task), self.gateway.limits.heartbeat
+                )
+            async with self._run(caller, task) as feed:
+                return json_response((await feed.buffer.take())[0].output)
+        except CallError as error:
+            return json_response(
+                _failure(task, error), status_of(error, caller.identity if caller else None, None)
+            )
+
+    async def socket(self, websocket: WebSocket) -> None:
+        async with json_socket(websocket, self.gateway.limits) as socket:
+            while True:
+                try:
+                    task = await socket.receive(_Task)
+                    socket.check_room()
+                    socket.nursery.start_soon(self._answer, socket, task)
+                except CallError as error:
+                    await socket.send(_failure(_Task(), error))
+
+    async def _answer(self, socket: JsonSocket, task: _Task) -> None:
+        try:
+            async with self._run(socket.caller, task) as feed:
+                while batch := await feed.buffer.take():
+                    for item in batch:
+                        await trio.lowlevel.checkpoint_if_cancelled()
+                        await socket.send(item.output)
+        except CallError as error:
+            await socket.send(_failure(task, error))
+
+    async def health(self, _: Request) -> Response:
+        status, word = (503, "shutting_down") if self.gateway.gate.draining else (200, "healthy")
+        return json_response({"status": word, "version": "v2", "timestamp": time.time()}, status)
+
+    async def commands(self, request: Request) -> Response:
+        caller, prefix = caller_of(request), f"{self.settings.namespace}/"
+        _, listing = await self.gateway.run(caller, CallRequest("services/list"))
+        names = (
+            op["name"] for op in listing.unwrap()["operations"] if op["name"].startswith(prefix)
+        )
+        commands = {
+            name.removeprefix(prefix): {
+                "description": spec.description,
+                "streaming": spec.streams,
+                "input_schema": spec.input_schema,
+                "output_schema": spec.output_schema,
+            }
+            for name in names
+            if (spec := self.gateway.dispatch.spec(caller.identity, name))
+        }
+        return json_response({"commands": commands, "version": "v2", "timestamp": time.time()})
+
+
+class _Lines(Framing):
+    media_type = "application/x-ndjson"
+
+    def __init__(self, task: _Task) -> None:
+        self._task = task
+
+    def items(self, batch: list[Any]) -> bytes:
+        return b"".join(one_line(item.output) + b"\n" for item in batch)
+
+    def ending(self, error: CallError | None) -> bytes:
+        return b"" if error is None else msgspec.json.encode(_failure(self._task, error)) + b"\n"

@@ -1,0 +1,81 @@
+"""`[[openapi]]`, `[[mcp]]` and `[[wasm]]`: checked when read, and loaded only at start."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from typing import Any
+
+from alkcall.node.config import Adapter
+from alkcall.node.tables import Table
+from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.spec import operation_name
+
+_COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env")
+
+
+def read_adapters(top: Table) -> tuple[Adapter, ...]:
+    return (*map(_openapi, top.tables("openapi")), *map(_mcp, top.tables("mcp")))
+
+
+def _common(table: Table) -> dict[str, Any]:
+    with table.blame("namespace"):
+        namespace = operation_name(table.require("namespace", "tools"))
+    return {
+        "namespace": namespace,
+        "export": table.get("export", bool, False),
+        "scopes": table.each("scopes", str),
+        "secret": table.secret("secret"),
+    }
+
+
+def _openapi(table: Table) -> Adapter:
+    from alkcall.adapters.openapi.adapter import from_openapi, parse_base_url
+
+    table.allow(*_COMMON, "document", "base_url", "secret_header", "event_names", "idle_timeout")
+    document = table.require("document", "openapi.json")
+    source = document if "://" in document else table.existing_file("document") or document
+    table.parsed("base_url", parse_base_url)
+    options = _common(table) | {
+        "base_url": table.get("base_url", str),
+        "secret_header": table.get("secret_header", str),
+        "event_names": table.get("event_names", bool, False),
+    }
+    if "idle_timeout" in table.values:
+        options["idle_timeout"] = table.get("idle_timeout", float)
+
+    def load(registry: OperationRegistry) -> None:
+        with table.blame("document"):
+            for registration in from_openapi(source, **options):
+                registry.register(registration)
+
+    return Adapter(table.values, load)
+
+
+def _mcp(table: Table) -> Adapter:
+    table.allow(*_COMMON, "url", "command", "env", "secret_variable")
+    url, command, env = table.get("url", str), table.each("command", str), table.table("env")
+    if (url is None) == (not command):
+        raise table.error(
+            "url", 'give either url = "http://..." or command = ["program", "argument"]'
+        )
+    options: dict[str, Any] = _common(table) | {
+        "secret_variable": table.get("secret_variable", str),
+        "env": {name: env.get(name, str) for name in env.values},
+        "cwd": table.resolve("."),
+    }
+
+    def load(registry: OperationRegistry) -> None:
+        from alkcall.adapters.mcp import from_mcp
+
+        @registry.resource
+        async def mcp_server() -> AsyncIterator[None]:
+            async with AsyncExitStack() as stack:
+                with table.blame("url" if url else "command"):
+                    for registration in await stack.enter_async_context(
+                        from_mcp(url or command, **options)
+                    ):
+                        registry.register(registration)
+                yield
+
+    return Adapter(table.values, load)

@@ -1,0 +1,65 @@
+"""`[dialects.*]`. A dialect is on if its table is there, even an empty one."""
+
+from __future__ import annotations
+
+import re
+
+from alkcall.http.dialects.common import Dialect
+from alkcall.http.dialects.generate import Generate
+from alkcall.http.dialects.inquir import Inquir
+from alkcall.http.dialects.tensorwasm import TensorWasm
+from alkcall.http.dialects.xumi import Xumi
+from alkcall.http.routes import RESERVED_PATHS
+from alkcall.node.tables import Table
+from alkcall.registry.spec import operation_name
+
+
+def read_dialects(tables: Table) -> tuple[Dialect, ...]:
+    readers = {"tensorwasm": _tensorwasm, "xumi": _xumi, "generate": _generate, "inquir": _inquir}
+    tables.allow(*readers)
+    return tuple(
+        read(tables.table(name)) for name, read in readers.items() if name in tables.values
+    )
+
+
+def _name(table: Table, key: str, example: str) -> str:
+    with table.blame(key):
+        return operation_name(table.require(key, example))
+
+
+def _tensorwasm(table: Table) -> Dialect:
+    table.allow("last_event")
+    return TensorWasm(table.choice("last_event", "done", "end"))
+
+
+def _inquir(table: Table) -> Dialect:
+    table.allow("paths", "raw_strings", "api_key_header", "timeout")
+    paths, timeout = table.table("paths"), table.get("timeout", float)
+    for path in paths.values:
+        if not re.fullmatch(r"(/[\w.~\-]+)+", path) or path in RESERVED_PATHS:
+            raise paths.error(
+                path, 'must be a path such as "/chat", and none of the gateway\'s own'
+            )
+    if timeout is not None and not timeout > 0:
+        raise table.error("timeout", "must be more than 0 seconds")
+    return Inquir(
+        {path: _name(paths, path, "llm/generate") for path in paths.values},
+        table.get("raw_strings", bool, False),
+        table.get("api_key_header", str, "x-api-key"),
+        timeout,
+    )
+
+
+def _xumi(table: Table) -> Dialect:
+    table.allow("namespace", "predict", "workflows")
+    listed = table.table("workflows")
+    workflows = {name: listed.each(name, operation_name) for name in listed.values}
+    for name, commands in workflows.items():
+        if not commands:
+            raise listed.error(name, 'needs at least one command, as in ["predict"]')
+    return Xumi(_name(table, "namespace", "llm"), table.get("predict", str, "predict"), workflows)
+
+
+def _generate(table: Table) -> Dialect:
+    table.allow("operation", "model")
+    return Generate(_name(table, "operation", "llm/generate"), table.get("model", str))
