@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from alkcall import aio, streams, sync, testing
     from alkcall.adapters.mcp import from_mcp
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.connection.connection import CallConnection
@@ -61,12 +62,16 @@ __all__ = [
     "Stream",
     "Subscription",
     "Visibility",
+    "aio",
     "connect",
     "from_call",
     "from_jsonschema",
     "from_mcp",
     "from_openapi",
     "open_node",
+    "streams",
+    "sync",
+    "testing",
 ]
 
 _HOMES = {
@@ -95,6 +100,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # A type checker should see only the names above.
 
     def __getattr__(name: str) -> Any:
+        if name in ("aio", "streams", "sync", "testing"):
+            return importlib.import_module(f"alkcall.{name}")
         for home, names in _HOMES.items():
             if name in names:
                 globals()[name] = getattr(importlib.import_module(f"alkcall.{home}"), name)

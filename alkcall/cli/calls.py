@@ -67,7 +67,12 @@ def call(
         value = await input.for_operation(connection, operation)
         try:
             output = await connection.call(
-                operation, value, timeout=timeout, peer=peer, on_notice=None if quiet else display
+                operation,
+                value,
+                timeout=timeout,
+                peer=peer,
+                traceparent=os.environ.get("TRACEPARENT"),
+                on_notice=None if quiet else display,
             )
         finally:
             display.clear()
@@ -106,7 +111,12 @@ def subscribe(
         on_notice = None if quiet else display
         async with (
             connection.subscribe(
-                operation, value, resume_from=resume_from, peer=peer, on_notice=on_notice
+                operation,
+                value,
+                resume_from=resume_from,
+                peer=peer,
+                traceparent=os.environ.get("TRACEPARENT"),
+                on_notice=on_notice,
             ) as items,
             background() as nursery,
         ):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypedDict
 
 import trio
 
 from alkcall.connection.session import ConnectionStatistics
+from alkcall.registry import tracing
 from alkcall.registry.handlers import read_output
 from alkcall.registry.schemas import pack_input
 from alkcall.registry.subscription import Feed, OnNotice, Subscription, reading
@@ -36,6 +38,22 @@ class Caller(Protocol):
     def statistics(self) -> ConnectionStatistics: ...
 
 
+class CallOptions(TypedDict, total=False):
+    """The keywords of `call`, for the clients that wrap it."""
+
+    timeout: float | None
+    peer: str | None
+    on_notice: OnNotice | None
+    traceparent: str | None
+
+
+class SubscribeOptions(TypedDict, total=False):
+    resume_from: str | None
+    peer: str | None
+    on_notice: OnNotice | None
+    traceparent: str | None
+
+
 class CallConnection:
     """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
 
@@ -50,6 +68,7 @@ class CallConnection:
         timeout: float | None = None,
         peer: str | None = None,
         on_notice: OnNotice | None = None,
+        traceparent: str | None = None,
     ) -> Any:
         """Call a query or mutation, and return its output or raise `CallError`.
 
@@ -60,7 +79,9 @@ class CallConnection:
         caller = self._caller
         deadline = trio.current_time() + (caller.limits.deadline if timeout is None else timeout)
         return read_output(
-            await caller.call(_payload(operation, peer), pack_input(input), deadline, on_notice)
+            await caller.call(
+                _payload(operation, peer, traceparent), pack_input(input), deadline, on_notice
+            )
         )
 
     @asynccontextmanager
@@ -72,12 +93,13 @@ class CallConnection:
         resume_from: str | None = None,
         peer: str | None = None,
         on_notice: OnNotice | None = None,
+        traceparent: str | None = None,
     ) -> AsyncIterator[Subscription]:
         """Open a subscription. Leaving the block aborts it.
 
         `on_notice` is called from within the iteration, so notices keep their place among items.
         """
-        payload = _payload(operation, peer)
+        payload = _payload(operation, peer, traceparent)
         if resume_from is not None:
             payload["resume_from"] = resume_from
         if on_notice is not None:
@@ -90,8 +112,12 @@ class CallConnection:
         return self._caller.statistics()
 
 
-def _payload(operation: str, peer: str | None) -> dict[str, Any]:
+def _payload(operation: str, peer: str | None, traceparent: str | None) -> dict[str, Any]:
     payload = {"operationId": operation if operation.startswith("/") else "/" + operation}
     if peer is not None:
         payload["peer"] = peer
+    if traceparent is not None:
+        payload["traceparent"] = traceparent
+    elif tracing.SDK_MODULE in sys.modules:
+        payload |= tracing.current_context()
     return payload

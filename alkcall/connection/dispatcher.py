@@ -13,9 +13,9 @@ from alkcall.connection.workers import Workers
 from alkcall.registry import spine
 from alkcall.registry.access import Identity
 from alkcall.registry.context import OperationContext
-from alkcall.registry.failures import log_refusal
 from alkcall.registry.gate import Gate, Identify
 from alkcall.registry.registry import OperationRegistry
+from alkcall.wire import trace
 from alkcall.wire.errors import INTERNAL, CallError, overloaded, timed_out
 from alkcall.wire.events import Request, Signal
 
@@ -49,15 +49,16 @@ class Dispatcher:
             resume_from=request.resume_from,
             peer=request.peer,
             via=request.via,
-            traceparent=request.traceparent,
         )
         ctx._vetted, ctx._repeatable = request.access, request.repeatable
+        if request.traceparent is not None:
+            ctx.traceparent, ctx.tracestate = trace.checked(request.traceparent, request.tracestate)
         if request.forwarded_for is not None:
             ctx.forwarded_for = Identity.from_wire(request.forwarded_for)
         try:
             call = self._admit(request, ctx, size)
         except CallError as error:
-            log_refusal(request.operation, ctx, error)
+            spine.refused(self.registry, request.operation, ctx, error)
             return self.outbox.post_error(id_, error)
         self.calls[id_] = call
         self.running += 1
@@ -97,7 +98,7 @@ class Dispatcher:
         if id_ in self.calls:
             self.calls[id_].end(error)
         elif new:
-            log_refusal("(unreadable)", OperationContext(request_id=id_), error)
+            spine.refused(self.registry, "(unreadable)", OperationContext(request_id=id_), error)
             self.outbox.post_error(id_, error)
 
     def abort(self, id_: str) -> None:

@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypedDict
 
 from alkcall.connection.connection import CallConnection
 from alkcall.connection.session import Endpoint, Session
@@ -24,6 +24,18 @@ if TYPE_CHECKING:
     from alkcall.transport.keys import Key
 
 FilePath: TypeAlias = str | os.PathLike[str]
+
+
+class ConnectOptions(TypedDict, total=False):
+    """The keywords of `connect`, for the clients that wrap it."""
+
+    token: str | None
+    key: FilePath | None
+    ca: FilePath | None
+    allow_plaintext: bool
+    reconnect: bool | None
+    registry: OperationRegistry | None
+    limits: Limits | None
 
 
 @asynccontextmanager

@@ -34,7 +34,7 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
     if ctx.resume_from is not None:
         payload["resume_from"] = ctx.resume_from
     if ctx.traceparent is not None:
-        payload["traceparent"] = ctx.traceparent
+        payload |= ctx.trace_context()
     if ctx._notify is not None:
         payload["notices"] = True
     return payload

@@ -17,6 +17,8 @@ from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
 
 log = logging.getLogger("alkcall.http")
 
+# Neither tells anything of the node, and a link on another site may lead to the console.
+_OPEN_TO_LINKS: Final = ("/healthz", "/")
 _PREFLIGHT: Final = {
     "access-control-allow-methods": "GET, POST, DELETE",
     "access-control-allow-private-network": "true",
@@ -34,7 +36,7 @@ class App:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
         refusal = self._rules.refusal(headers, scope["state"]["client"].on_loopback)
-        if refusal is not None and scope["path"] != "/healthz":
+        if refusal is not None and scope["path"] not in _OPEN_TO_LINKS:
             log.info("request refused", extra={"fields": {"cause": refusal.message}})
             return await json_response(refusal.to_payload(), 403)(scope, receive, send)
         if scope["type"] == "http" and self._rules.lists(headers.get("origin")):

@@ -12,7 +12,6 @@ import trio
 from alkcall.registry import spine
 from alkcall.registry.access import Identity
 from alkcall.registry.context import OperationContext, new_request_id
-from alkcall.registry.failures import log_refusal
 from alkcall.registry.gate import Gate
 from alkcall.registry.handlers import ResponseEnvelope
 from alkcall.registry.notices import NoticeSink
@@ -20,6 +19,7 @@ from alkcall.registry.pump import Sink
 from alkcall.registry.registry import OperationRegistry
 from alkcall.registry.responses import ResponseStream, local_feed, open_responses
 from alkcall.registry.spec import OperationSpec
+from alkcall.wire import trace
 from alkcall.wire.errors import CallError, aborted, timed_out
 from alkcall.wire.limits import Limits
 
@@ -28,6 +28,7 @@ class CallOptions(TypedDict, total=False):
     request_id: str
     peer: str | None
     traceparent: str | None
+    tracestate: str | None
     # Asked again when tokens or peers change, so that a revoked caller loses the call.
     identify: Callable[[], Identity | None]
 
@@ -42,7 +43,9 @@ class _RootCall:
             request_id=options.get("request_id") or new_request_id(),
             identity=identity,
             peer=options.get("peer"),
-            traceparent=options.get("traceparent"),
+        )
+        self.ctx.traceparent, self.ctx.tracestate = trace.checked(
+            options.get("traceparent"), options.get("tracestate")
         )
 
 
@@ -128,5 +131,5 @@ class GatewayDispatch:
             call.ctx.identity = call.identify_again()  # A batch or a slow body outlasts a reload.
             self._gate.enter(call, trio.current_time())
         except CallError as error:
-            log_refusal(call.operation, call.ctx, error)
+            spine.refused(self._registry, call.operation, call.ctx, error)
             raise

@@ -49,14 +49,15 @@ class Caller:
     identity: Identity | None
     client: Client
     token: str | None = attrs.field(repr=False)
-    traceparent: str | None
+    headers: Mapping[str, str] = attrs.field(repr=False)
 
     def options(self, peer: str | None = None) -> CallOptions:
         """For one call."""
         return {
             "request_id": new_request_id(),
             "peer": peer,
-            "traceparent": self.traceparent,
+            "traceparent": self.headers.get("traceparent"),
+            "tracestate": self.headers.get("tracestate"),
             "identify": lambda: self.client.identify(self.token),
         }
 
@@ -78,7 +79,7 @@ def caller_of(request: HTTPConnection, other_token: str | None = None) -> Caller
     token = token_in(request.headers)
     token = other_token if token is None else token
     try:
-        return Caller(client.identify(token), client, token, request.headers.get("traceparent"))
+        return Caller(client.identify(token), client, token, request.headers)
     except CallError as error:
         log_refusal(request.scope["path"], OperationContext(), error)
         raise

@@ -34,7 +34,7 @@ from alkcall.wire.errors import CallError
 BATCH_SIZE: Final = 1000
 RESERVED_PATHS: Final = frozenset({
     "/call", "/subscribe", "/batch", "/search", "/schema", "/openapi.json", "/healthz", "/mcp",
-    "/metrics", "/alknet/call",
+    "/metrics", "/status", "/alknet/call",
 })  # fmt: skip
 
 

@@ -37,7 +37,8 @@ class Client:
 
     socket: Socket
     identify: Identify
-    on_loopback: bool
+    local: bool  # Only this machine can reach its listener
+    on_loopback: bool  # And by TCP, so a browser can too
     body_bytes: int = 0  # In the request bodies that it has open
 
 

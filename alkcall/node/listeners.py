@@ -144,7 +144,7 @@ class _Visitor:
         if framed:
             return await self._serve_frames(nursery, Rewound(stream, head), pinged=False)
         on_loopback = self._local and self._address.scheme != "unix"
-        client = Client(self._carrier, self._identify, on_loopback)
+        client = Client(self._carrier, self._identify, self._local, on_loopback)
         upgrades, head = await sniff_upgrade(stream, head)
         if upgrades:
             stream, self._link_token = await accept_upgrade(

@@ -7,7 +7,7 @@ import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import Final
@@ -20,6 +20,7 @@ from alkcall.connection.session import Endpoint
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
+from alkcall.http.admin import Admin
 from alkcall.http.app import App
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.mcp_route import McpRoute
@@ -33,8 +34,10 @@ from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
 from alkcall.registry.access import strings
 from alkcall.registry.gate import Gate
+from alkcall.registry.meter import Meter
 from alkcall.registry.registry import OperationRegistry
 from alkcall.registry.tasks import background
+from alkcall.registry.threads import threads_at_work
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.keys import Key
@@ -92,6 +95,8 @@ class Node:
         self._mcp = McpRoute(gateway)
         routes = [*gateway.routes(), Route("/mcp", self._mcp, methods=["POST", "DELETE"])]
         routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
+        registry._meter = meter = Meter(self.name)
+        routes += Admin(self._gate, meter, self._gauges, lambda: bool(self._config.tokens)).routes()
         self._http = HttpServer(App(routes, config.origin_rules), config.limits)
         self._acceptor = Acceptor(self._links, self._http, config.origin_rules)
 
@@ -101,9 +106,15 @@ class Node:
             connections=self._acceptor.connections + self._links.dialled,
             served_calls=len(self._gate),
             pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
-            tasks=sum(s.tasks for s in each) + self._http.requests + self.registry._life.detached,
+            tasks=sum(s.tasks for s in each)
+            + self._http.requests
+            + self.registry._life.detached
+            + threads_at_work(),
             buffered_bytes=sum(s.buffered_bytes for s in each),
         )
+
+    def _gauges(self) -> dict[str, int]:
+        return attrs.asdict(self.statistics()) | {"origins": len(list(self._graph.table.origins()))}
 
     def reload(self) -> None:
         """Read the configuration again, and apply its peers, tokens, keys and certificates.
@@ -146,17 +157,17 @@ class Node:
             self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
         )
 
-    def _start(self, nursery: trio.Nursery, close_listeners: Callable[[], None]) -> None:
+    def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
         nursery.start_soon(self._graph.run)
         nursery.start_soon(self._mcp.run)
         nursery.start_soon(self._end_calls_of_expired_tokens)
-        nursery.start_soon(self._accept, close_listeners)
+        nursery.start_soon(self._accept)
         for address in self.addresses:
             log.info("listening on %s", address, extra={"fields": {"node": self.name}})
 
-    async def _accept(self, close_listeners: Callable[[], None]) -> None:
+    async def _accept(self) -> None:
         with self._accepting:
             async with trio.open_nursery() as nursery:
                 for listener in self._listeners:
@@ -164,7 +175,9 @@ class Node:
                         nursery.start_soon(
                             self._acceptor.accept_from, sock, listener.address, self._nursery
                         )
-        close_listeners()
+        for listener in self._listeners:
+            for sock in listener.sockets:
+                sock.close()
 
     async def _end_calls_of_expired_tokens(self) -> None:
         """By the wall clock, which may jump, so it is looked at and not slept on."""
@@ -178,6 +191,8 @@ class Node:
         gate = self._gate
         gate.draining = True
         self._graph.close()
+        for listener in self._listeners:
+            listener.withdraw()
         with trio.move_on_after(gate.limits.grace):
             async with trio.open_nursery() as nursery:
                 for session in self._links.sessions:
@@ -215,9 +230,15 @@ def build_registry(config: Config, registries: Iterable[OperationRegistry]) -> O
     return registry
 
 
-def _bind(stack: ExitStack, address: Address) -> Listener:
+async def _bind(stack: AsyncExitStack, address: Address, limits: Limits) -> Listener:
     try:
-        return stack.enter_context(listening(address))
+        if address.scheme != "nats":
+            return stack.enter_context(listening(address))
+        from alkcall.transport.nats import listening_on_nats
+
+        return await trio.to_thread.run_sync(
+            stack.enter_context, listening_on_nats(address, limits)
+        )
     except OSError as exc:
         raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
 
@@ -230,12 +251,11 @@ async def running(
     registry = build_registry(config, registries)
     addresses = (Address.parse(DEFAULT_ADDRESS),) if config.listen is None else config.listen
     async with AsyncExitStack() as stack:
-        sockets = stack.enter_context(ExitStack())
         # Ports first, since a busy one should not cost the minute that loading a model may.
-        listeners = [_bind(sockets, address) for address in addresses]
+        listeners = [await _bind(stack, address, config.limits) for address in addresses]
         await stack.enter_async_context(registry.open())
         node = Node(load, config, registry, listeners)
-        node._start(await stack.enter_async_context(background()), sockets.close)
+        node._start(await stack.enter_async_context(background()))
         yield node
         await node._drain()
 

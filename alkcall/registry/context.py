@@ -54,6 +54,7 @@ class OperationContext:
     peer: str | None = None
     via: tuple[str, ...] = ()
     traceparent: str | None = None
+    tracestate: str | None = None
 
     _registry: OperationRegistry = attrs.field(init=False, repr=False)
     _registration: HandlerRegistration = attrs.field(init=False, repr=False)
@@ -65,6 +66,11 @@ class OperationContext:
     _sink: Sink | None = attrs.field(default=None, init=False, repr=False)
     _notify: OnNotice | None = attrs.field(default=None, init=False, repr=False)
     _aborted: bool = attrs.field(default=False, init=False, repr=False)
+
+    def trace_context(self) -> dict[str, str]:
+        """The W3C headers to send with any request that is made for this call."""
+        members = {"traceparent": self.traceparent, "tracestate": self.tracestate}
+        return {name: value for name, value in members.items() if value is not None}
 
     @property
     def env(self) -> OperationEnv:
@@ -202,4 +208,5 @@ def _child(parent: OperationContext, name: str, peer: str | None) -> OperationCo
         parent_request_id=parent.request_id,
         peer=peer,
         traceparent=parent.traceparent,
+        tracestate=parent.tracestate,
     )

@@ -21,6 +21,7 @@ from alkcall.wire.errors import (
     clip,
     never_started,
 )
+from alkcall.wire.trace import trace_id
 from alkcall.wire.values import pack, unpack
 
 log = logging.getLogger("alkcall.call")
@@ -49,7 +50,11 @@ def as_call_error(
             exc = problem
     reference = os.urandom(6).hex()
     trace = registration.capabilities.redact("".join(traceback.format_exception(exc)))
-    fields = {**_fields(registration.spec.name, ctx), "reference": reference, "traceback": trace}
+    fields = {
+        **call_fields(registration.spec.name, ctx),
+        "reference": reference,
+        "traceback": trace,
+    }
     log.error("handler failed: reference %s", reference, extra={"fields": fields})
     message = f"internal error; the node's log has it under reference {reference}"
     return CallError(INTERNAL, message, details={"reference": reference})
@@ -71,14 +76,20 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
     return CallError(error.code, error.message, retryable=retryable, details=details)
 
 
+def call_fields(name: str, ctx: OperationContext) -> dict[str, str]:
+    """What a log line says of a call."""
+    caller = "anonymous" if ctx.identity is None else ctx.identity.id
+    fields = {
+        "request_id": clip(ctx.request_id),
+        "operation": clip(name.removeprefix("/")),
+        "caller": caller,
+    }
+    return fields if ctx.traceparent is None else fields | {"trace_id": trace_id(ctx.traceparent)}
+
+
 def log_refusal(name: str, ctx: OperationContext, error: CallError) -> None:
     """An `INVALID_INPUT` may quote the input, so only some messages are logged."""
-    fields = {**_fields(name, ctx), "code": error.code}
+    fields = {**call_fields(name, ctx), "code": error.code}
     if error.code in (FORBIDDEN, INTERNAL):
         fields["cause"] = error.message
     log.info("call refused", extra={"fields": fields})
-
-
-def _fields(name: str, ctx: OperationContext) -> dict[str, str]:
-    caller = "anonymous" if ctx.identity is None else ctx.identity.id
-    return {"request_id": clip(ctx.request_id), "operation": clip(name), "caller": caller}

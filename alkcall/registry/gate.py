@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol, TypeAlias
 
 import trio
@@ -41,12 +41,15 @@ class Gate:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.draining = False
-        self._calls: set[RootCall] = set()
+        self._calls: dict[RootCall, float] = {}  # With when each began
         self._paid_until: dict[str | None, float] = {}  # By identity; as many as are configured
         self._idle = trio.lowlevel.ParkingLot()
 
     def __len__(self) -> int:
         return len(self._calls)
+
+    def running(self) -> Iterable[tuple[RootCall, float]]:
+        return self._calls.items()
 
     def enter(self, call: RootCall, now: float) -> None:
         limits = self.limits
@@ -62,10 +65,10 @@ class Gate:
         if debt and debt + cost > 1.000001:
             raise overloaded("call_rate", limits.call_rate)
         self._paid_until[caller] = now + debt + cost
-        self._calls.add(call)
+        self._calls[call] = now
 
     def leave(self, call: RootCall) -> None:
-        self._calls.discard(call)
+        self._calls.pop(call, None)
         if self.draining and not self._calls:
             self._idle.unpark_all()
 

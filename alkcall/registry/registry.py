@@ -15,6 +15,7 @@ from alkcall.registry.context import OperationContext
 from alkcall.registry.functions import Options, registration_of
 from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.registry.life import Life, Resource
+from alkcall.registry.meter import Meter
 from alkcall.registry.notices import NoticeSink
 from alkcall.registry.pump import Sink
 from alkcall.registry.responses import ResponseStream, open_responses
@@ -47,6 +48,7 @@ class OperationRegistry:
         self._local: dict[str, HandlerRegistration] = {}
         self._imports: Imports | None = None
         self._includers: weakref.WeakSet[OperationRegistry] = weakref.WeakSet()
+        self._meter: Meter | None = None
         self._life = Life()
         self._default_deadline = Limits().deadline
         for registration in discovery.registrations(self):

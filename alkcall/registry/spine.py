@@ -7,6 +7,7 @@ The order of checks is visibility, access, handler kind, input. Both functions r
 from __future__ import annotations
 
 from collections.abc import Iterable
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from alkcall.registry.context import OperationContext, bind
@@ -16,6 +17,7 @@ from alkcall.registry.notices import NoticeSink, Notifier
 from alkcall.registry.pump import Sink, pump
 from alkcall.registry.schemas import invalid_input, pack_input
 from alkcall.registry.spec import OperationSpec, Visibility
+from alkcall.registry.tracing import Span
 from alkcall.wire.errors import INVALID_OPERATION_TYPE, CallError, not_found
 from alkcall.wire.values import Packed, pack
 
@@ -32,14 +34,23 @@ async def answer(
 ) -> Packed:
     registration, checked = _admit(registry, name, input, ctx, streams=False)
     notifier = ctx._notify = None if notices is None else Notifier(notices)
+    meter, name = registry._meter, registration.spec.name
+    span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
+    began, outcome = perf_counter(), "aborted"
     try:
         output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
-        return pack(carried(output) if type(output) is ResponseEnvelope else output)
+        packed = pack(carried(output) if type(output) is ResponseEnvelope else output)
+        outcome = "ok"
+        return packed
     except BaseException as exc:
-        raise as_call_error(exc, registration, ctx) from None
+        error = as_call_error(exc, registration, ctx)
+        outcome = error.code
+        raise error from None
     finally:
         if notifier is not None:
             notifier.flush()
+        if meter is not None:
+            meter.ended(name, ctx, began, outcome, span)
 
 
 async def stream(
@@ -53,13 +64,30 @@ async def stream(
     ctx.deadline, ctx._sink = None, sink
     registration, checked = _admit(registry, name, input, ctx, streams=True)
     notifier = ctx._notify = Notifier(sink) if notices else None
+    meter, name = registry._meter, registration.spec.name
+    span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
+    began, outcome = perf_counter(), "aborted"
     try:
         await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
+        outcome = "aborted" if sink.closed else "ok"
     except BaseException as exc:
-        raise as_call_error(exc, registration, ctx) from None
+        error = as_call_error(exc, registration, ctx)
+        outcome = error.code
+        raise error from None
     finally:
         if notifier is not None:
             notifier.flush()
+        if meter is not None:
+            meter.ended(name, ctx, began, outcome, span)
+
+
+def refused(
+    registry: OperationRegistry, name: str, ctx: OperationContext, error: CallError
+) -> None:
+    """Every refusal is logged and counted here, wherever it was made."""
+    log_refusal(name, ctx, error)
+    if registry._meter is not None:
+        registry._meter.refused(error)
 
 
 def admits(spec: OperationSpec, ctx: OperationContext) -> bool:
@@ -112,7 +140,7 @@ def _admit(
             raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
         checked = registration.check_input(pack_input(input))
     except CallError as error:
-        log_refusal(name, ctx, error)
+        refused(registry, name, ctx, error)
         raise
     except BaseException as exc:  # The input's own classes run code: validators, __post_init__
         if registration is None:

@@ -26,26 +26,36 @@ GENERATOR_THREADS: Final = 1024
 _READ_AHEAD: Final = 32 * 1024
 _ITEM_OVERHEAD: Final = 64
 _CLOSE_TIME: Final = 0.5
+_GENERATORS: Final = "/generators"  # Places, not threads. No operation has this name.
 
-_limiters: trio.lowlevel.RunVar[dict[float, trio.CapacityLimiter]] = trio.lowlevel.RunVar("threads")
+_limiters: trio.lowlevel.RunVar[dict[str, trio.CapacityLimiter]] = trio.lowlevel.RunVar("threads")
 
 
-def _limiter(size: float) -> trio.CapacityLimiter:
-    """Our own pools: trio's default one also serves name look-ups, which must not starve."""
+def _pools() -> dict[str, trio.CapacityLimiter]:
+    """Our own: trio's default one also serves name look-ups, which must not starve."""
     try:
-        limiters = _limiters.get()
+        return _limiters.get()
     except LookupError:
-        _limiters.set(limiters := {})
-    if size not in limiters:
-        limiters[size] = trio.CapacityLimiter(size)
-    return limiters[size]
+        _limiters.set({})
+        return _limiters.get()
+
+
+def _limiter(name: str, size: float) -> trio.CapacityLimiter:
+    return _pools().get(name) or _pools().setdefault(name, trio.CapacityLimiter(size))
+
+
+def threads_at_work() -> int:
+    """Those of calls that have ended count too, until their functions return."""
+    return sum(pool.borrowed_tokens for name, pool in _pools().items() if name != _GENERATORS)
 
 
 async def call(
     start: Callable[[Any, OperationContext], Any], arguments: Any, ctx: OperationContext
 ) -> Any:
-    # A child never queues behind its own parents, which may hold every thread.
-    limiter = _limiter(math.inf if ctx.internal else FUNCTION_THREADS)
+    # Each operation has its own pool, so that one which is stuck starves no other. A child never
+    # queues, since its parents may hold every thread.
+    name = ctx._registration.spec.name
+    limiter = _limiter("", math.inf) if ctx.internal else _limiter(name, FUNCTION_THREADS)
     try:
         return await trio.to_thread.run_sync(
             start, arguments, ctx, abandon_on_cancel=True, limiter=limiter
@@ -58,7 +68,7 @@ async def call(
 async def iterate(
     start: Callable[[Any, OperationContext], Generator[Any]], arguments: Any, ctx: OperationContext
 ) -> AsyncIterator[Any]:
-    limiter = _limiter(GENERATOR_THREADS)
+    limiter = _limiter(_GENERATORS, GENERATOR_THREADS)
     handoff = _Handoff()
     try:
         limiter.acquire_on_behalf_of_nowait(handoff)
@@ -101,7 +111,7 @@ class _Handoff:
     async def run_thread(self, start: Callable[[], Generator[Any]]) -> None:
         with self._patience:
             await trio.to_thread.run_sync(
-                self._produce, start, abandon_on_cancel=True, limiter=_limiter(math.inf)
+                self._produce, start, abandon_on_cancel=True, limiter=_limiter("", math.inf)
             )
 
     def _produce(self, start: Callable[[], Generator[Any]]) -> None:

@@ -12,8 +12,9 @@ import attrs
 DEFAULT_ADDRESS: Final = "127.0.0.1:7470"
 WEBSOCKET_PATH: Final = "/alknet/call"
 
-_SCHEMES: Final = ("tcp", "unix", "tls", "ws", "wss")
-_DEFAULT_PORTS: Final = {"ws": 80, "wss": 443}
+_SCHEMES: Final = ("tcp", "unix", "tls", "ws", "wss", "nats")
+_NATS_NAME: Final = re.compile(r"/[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*")
+_DEFAULT_PORTS: Final = {"nats": 4222, "ws": 80, "wss": 443}
 _FINGERPRINT: Final = re.compile(r"(ed25519|sha256):([0-9a-f]{64})", re.IGNORECASE)
 _HOST: Final = re.compile(r"[\w.\-]+|[0-9a-f:.]+(%[\w.\-]+)?")
 
@@ -44,10 +45,12 @@ class Address:
     port: int = 0
     path: str = ""
     pins: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()  # More servers of a NATS cluster
+    userinfo: str = attrs.field(default="", repr=False)  # For the broker. Never shown
 
     @property
     def encrypted(self) -> bool:
-        return self.scheme in ("tls", "wss")
+        return self.scheme in ("tls", "wss", "nats")
 
     @property
     def websocket(self) -> bool:
@@ -56,7 +59,7 @@ class Address:
     @property
     def local(self) -> bool:
         """Whether only this machine can be at the other end."""
-        return self.scheme == "unix" or is_loopback(self.host)
+        return self.scheme == "unix" or (self.scheme != "nats" and is_loopback(self.host))
 
     @property
     def authority(self) -> str:
@@ -67,6 +70,8 @@ class Address:
             return self.authority
         if self.scheme == "unix":
             return f"unix://{self.path}"
+        if self.scheme == "nats":
+            return f"nats://{','.join([self.authority, *self.others])}/{self.path}"
         path = "" if self.path == WEBSOCKET_PATH else self.path
         return f"{self.scheme}://{self.authority}{path}"
 
@@ -80,12 +85,22 @@ class Address:
             if not rest or not rest.isprintable():
                 raise ValueError("a unix address needs a path, as in unix:///run/alkcall.sock")
             return cls("unix", path=rest)
+        userinfo = ""
+        if scheme == "nats":
+            userinfo, _, rest = rest.rpartition("@")
         if "@" in rest or "?" in rest:
             raise ValueError("an address takes no user name, password or query")
         try:
-            return cls._parse_network(scheme, rest)
+            if scheme != "nats":
+                return cls._parse_network(scheme, rest)
+            servers, slash, tail = rest.partition("/")
+            first, *others = (
+                cls._parse_network(scheme, f"{s}{slash}{tail}") for s in servers.split(",")
+            )
+            return attrs.evolve(first, others=tuple(o.authority for o in others), userinfo=userinfo)
         except ValueError as exc:
-            raise ValueError(f"{text.partition('#')[0]!r} is not an address: {exc}") from None
+            shown = (f"{scheme}://{rest}" if separator else rest).partition("#")[0]
+            raise ValueError(f"{shown!r} is not an address: {exc}") from None
 
     @classmethod
     def _parse_network(cls, scheme: str, rest: str) -> Address:
@@ -106,9 +121,15 @@ class Address:
         pins = tuple(map(parse_fingerprint, parts.fragment.split(","))) if parts.fragment else ()
         address = cls(scheme, parts.hostname, port, path, pins)
         if pins and not address.encrypted:
-            raise ValueError("only tls:// and wss:// can check a fingerprint")
+            raise ValueError("only tls://, wss:// and nats:// can check a fingerprint")
         if address.websocket:
             return attrs.evolve(address, path=path or WEBSOCKET_PATH)
+        if scheme == "nats":
+            if not _NATS_NAME.fullmatch(path):
+                raise ValueError(
+                    "it needs a name of letters and digits, as in nats://host:4222/workers"
+                )
+            return attrs.evolve(address, path=path[1:])
         if path:
             raise ValueError("it takes no path")
         return address

@@ -30,8 +30,7 @@ async def dial(
     """Raises `ConnectError`. The caller closes `link.carrier`, and then cancels `nursery`."""
     try:
         with trio.fail_after(limits.handshake_time):
-            trusted = address.encrypted or options.allow_plaintext
-            carrier = await open_socket(address, limits, loopback_only=not trusted)
+            carrier = await _carrier(address, options, limits)
             try:
                 return await _layers(nursery, carrier, address, options, limits)
             except BaseException:
@@ -42,6 +41,15 @@ async def dial(
     except (OSError, UnicodeError, *STREAM_ERRORS) as exc:
         cause = describe(exc)
     raise ConnectError(f"cannot connect to {address}: {cause}")
+
+
+async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Carrier:
+    if address.scheme == "nats":
+        from alkcall.transport.nats import open_nats
+
+        return await open_nats(address, limits)
+    trusted = address.encrypted or options.allow_plaintext
+    return await open_socket(address, limits, loopback_only=not trusted)
 
 
 async def _layers(

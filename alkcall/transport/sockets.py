@@ -8,7 +8,7 @@ import math
 import os
 import socket
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Final
 
 import attrs
@@ -137,6 +137,9 @@ async def _open_loopback(address: Address) -> trio.SocketStream:
 class Listener:
     address: Address  # With the port that was really bound
     sockets: list[socket.socket]
+    withdraw: Callable[[], None] = lambda: (
+        None
+    )  # Have new callers sent elsewhere, where that can be
 
 
 @contextlib.contextmanager

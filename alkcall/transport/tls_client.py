@@ -19,8 +19,9 @@ async def start_tls(
 ) -> tuple[TlsStream, str]:
     """Returns the stream and the server's fingerprint. Without pins, a CA must vouch for it."""
     context = _context(address, key, ca)
+    name = address.path if address.scheme == "nats" else address.host
     wants_key = any(pin.startswith("ed25519:") for pin in address.pins)
-    stream = TlsStream(inner, _Engine(context, KEY_SERVER_NAME if wants_key else address.host))
+    stream = TlsStream(inner, _Engine(context, KEY_SERVER_NAME if wants_key else name))
     await stream.handshake()
     fingerprints = certificate_fingerprints(stream.engine.peer_certificate() or b"")
     if address.pins and not set(fingerprints) & set(address.pins):

@@ -54,6 +54,7 @@ class Request(Struct, Generic[V], gc=False):
     access: Access | None = None
     repeatable: bool = False
     traceparent: str | None = None
+    tracestate: str | None = None
 
 
 class Response(Struct, Generic[V], gc=False):

@@ -105,7 +105,7 @@ async def test_sighup_revokes_and_a_bad_file_changes_nothing(daemons, tmp_path):
             await revoked.call("test/echo")
         assert await kept.call("test/counts") == {"started": 3, "finished": 2}
     (refusal,) = daemon.logged("call refused")
-    assert refusal["request_id"] and refusal["operation"] == "/test/echo"
+    assert refusal["request_id"] and refusal["operation"] == "test/echo"
     assert "secret" not in daemon.log_file.read_text()
 
 

@@ -6,15 +6,18 @@ import ipaddress
 import tempfile
 
 import attrs
+import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from alkcall.node.identities import token_digest
 from alkcall.transport.keys import Key, create_key
+from tests.support.brokers import broker, needs_nats
 from tests.support.nodes import configured
 
-SCHEMES = ["tcp", "unix", "tls", "ws", "wss"]
+SCHEMES = ["tcp", "unix", "tls", "ws", "wss", pytest.param("nats", marks=needs_nats)]
+WITH_KEYS = ("tls", "wss", "nats")
 
 
 def make_key(folder, name):
@@ -37,11 +40,18 @@ class Listening:
 @contextlib.asynccontextmanager
 async def listening_on(scheme, folder, *registries, top="", tables=""):
     key = make_key(folder, "node")
-    with tempfile.TemporaryDirectory() as short:  # A socket's path has about 100 bytes at most.
-        listen = f"unix://{short}/s" if scheme == "unix" else f"{scheme}://127.0.0.1:0"
+    with contextlib.ExitStack() as stack:
+        listen = f"{scheme}://127.0.0.1:0"
+        if scheme == "unix":  # A socket's path has about 100 bytes at most.
+            listen = f"unix://{stack.enter_context(tempfile.TemporaryDirectory())}/s"
+        elif scheme == "nats":  # With a small payload limit, which frames must not notice
+            listen = (
+                f"nats://{stack.enter_context(broker(folder, 'max_payload: 20000')).address}/node"
+            )
+            top = top or "allow_anonymous = true"
         text = f'key = "node.key"\nlisten = ["{listen}"]\n{top}\n{tables}'
         async with configured(folder, text, *registries) as node:
-            pin = f"#{key.fingerprint}" if scheme in ("tls", "wss") else ""
+            pin = f"#{key.fingerprint}" if scheme in WITH_KEYS else ""
             yield Listening(node, node.addresses[0] + pin, key)
 
 

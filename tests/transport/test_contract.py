@@ -8,7 +8,7 @@ import trio
 from alkcall import CallConnection, ConnectError, Limits, OperationRegistry, connect
 from tests.support.nodes import collect, ends_clean, fails, steady, until
 from tests.support.operations import Service
-from tests.support.secure import SCHEMES, listening_on, make_key, token_table
+from tests.support.secure import SCHEMES, WITH_KEYS, listening_on, make_key, token_table
 
 pytestmark = pytest.mark.parametrize("scheme", SCHEMES)
 
@@ -106,7 +106,7 @@ async def test_refusals_and_discovery(scheme, tmp_path):
         await refused("authentication required")
         await refused("unknown or expired token", token="wrong")
         await refused("unknown or expired token", token="old-secret")
-        if scheme in ("tls", "wss"):
+        if scheme in WITH_KEYS:
             await refused(f"unknown key {stranger.fingerprint}", key=stranger.path)
             await refused("unknown or expired token", key=friend.path, token="wrong")
             async with connect(server.address, key=friend.path) as conn:

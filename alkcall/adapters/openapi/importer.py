@@ -138,7 +138,7 @@ class _Forwarder:
     accept: str
     credential: Credential | None
 
-    def _request(self, input: dict[str, Any], streams: bool) -> Any:
+    def _request(self, input: dict[str, Any], ctx: OperationContext, streams: bool) -> Any:
         endpoint, body = self.endpoint, input.get("body")
         # Services that answer either way are told which by a `stream` member, by wide custom.
         if (
@@ -150,21 +150,24 @@ class _Forwarder:
             flag = endpoint.body.properties.get("stream")
             if isinstance(flag, dict) and "boolean" in str(flag.get("type", flag.get("anyOf"))):
                 input = input | {"body": body | {"stream": streams}}
-        return build_request(
+        request = build_request(
             self.importer.upstream.base, endpoint, input, self.accept, self.credential
         )
+
+        request.headers.update(ctx.trace_context())
+        return request
 
     async def once(self, input: dict[str, Any], ctx: OperationContext) -> Any:
         upstream = self.importer.upstream
         assert ctx.deadline is not None
-        async with upstream.exchange(self._request(input, False), ctx.deadline) as reply:
+        async with upstream.exchange(self._request(input, ctx, False), ctx.deadline) as reply:
             return await output_of(reply, upstream)
 
     async def stream(self, input: dict[str, Any], ctx: OperationContext) -> AsyncIterator[Any]:
         importer = self.importer
         upstream, patience = importer.upstream, importer.idle_timeout
         async with upstream.exchange(
-            self._request(input, True), trio.current_time() + patience
+            self._request(input, ctx, True), trio.current_time() + patience
         ) as reply:
             async for item in Items(
                 reply, upstream, event_names=importer.event_names, idle_timeout=patience

@@ -1,0 +1,129 @@
+"""What concerns the node itself: `/metrics`, and the console with its `/status`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from importlib import resources
+from typing import Any, Final
+
+import attrs
+import trio
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import BaseRoute, Route
+
+from alkcall.http.requests import BadRequest, caller_of
+from alkcall.http.responses import json_response
+from alkcall.registry.access import AccessControl
+from alkcall.registry.gate import Gate
+from alkcall.registry.meter import BUCKETS, Meter
+from alkcall.wire.errors import NOT_FOUND, CallError, clip
+
+_ADMIN: Final = AccessControl(["admin"])
+_CALLS_SHOWN: Final = 200
+_MEDIA_TYPES: Final = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_PAGE_HEADERS: Final = {
+    "content-security-policy": "default-src 'self'; base-uri 'none'; "
+    "form-action 'none'; frame-ancestors 'none'",
+    "x-content-type-options": "nosniff",
+    "cache-control": "no-cache",
+}
+_GAUGES: Final = {
+    "connections": "Open connections, accepted or dialled",
+    "served_calls": "Calls from outside that are running",
+    "pending_calls": "Calls made to peers that have not ended",
+    "tasks": "Tasks and threads at work on calls",
+    "buffered_bytes": "Bytes held for calls on links",
+    "origins": "Other nodes that have a route",
+}
+
+
+@attrs.frozen
+class Admin:
+    gate: Gate
+    meter: Meter
+    gauges: Callable[[], dict[str, int]]
+    has_tokens: Callable[[], bool]
+
+    def routes(self) -> list[BaseRoute]:
+        return [
+            Route("/", _page),
+            Route("/console/{file}", _page),
+            Route("/status", self._status),
+            Route("/metrics", self._metrics),
+        ]
+
+    def _check(self, request: Request) -> None:
+        caller = caller_of(request)
+        refusal = _ADMIN.refusal(caller.identity)
+        if refusal is not None and (self.has_tokens() or not caller.client.local):
+            raise BadRequest(401 if caller.identity is None else 403, refusal)
+
+    async def _status(self, request: Request) -> Response:
+        self._check(request)
+        now = trio.current_time()
+        running = (
+            item for item in self.gate.running() if "services/" not in item[0].operation[:10]
+        )
+        calls = [
+            {
+                "operation": clip(call.operation.removeprefix("/")),
+                "request_id": clip(call.ctx.request_id),
+                "caller": call.ctx.identity and call.ctx.identity.id,
+                "seconds": round(now - began, 1),
+            }
+            for call, began in itertools.islice(running, _CALLS_SHOWN)
+        ]
+        return json_response({"name": self.meter.node, **self.gauges(), "calls": calls})
+
+    async def _metrics(self, request: Request) -> Response:
+        from prometheus_client.exposition import choose_encoder
+
+        self._check(request)
+        encode, media_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(self), headers={"content-type": media_type})
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import (
+            CounterMetricFamily,
+            GaugeMetricFamily,
+            HistogramMetricFamily,
+        )
+
+        calls = CounterMetricFamily(
+            "alkcall_calls", "Calls that have ended", labels=["operation", "outcome"]
+        )
+        times = HistogramMetricFamily(
+            "alkcall_call_duration_seconds", "How long they ran", labels=["operation"]
+        )
+        for name, tally in self.meter.operations.items():
+            for outcome, count in tally.outcomes.items():
+                calls.add_metric([name, outcome], count)
+            bounds = [*map(str, BUCKETS), "+Inf"]
+            times.add_metric(
+                [name],
+                list(zip(bounds, itertools.accumulate(tally.buckets), strict=True)),
+                tally.seconds,
+            )
+        refusals = CounterMetricFamily(
+            "alkcall_refusals", "Calls refused before their handler", labels=["code"]
+        )
+        for code, count in self.meter.refusals.items():
+            refusals.add_metric([code], count)
+        yield from (calls, times, refusals)
+        for name, value in self.gauges().items():
+            yield GaugeMetricFamily(f"alkcall_{name}", _GAUGES[name], value)
+
+
+async def _page(request: Request) -> Response:
+    name = request.path_params.get("file", "index.html")
+    for file in (resources.files("alkcall.http") / "console").iterdir():
+        if file.name == name and (kind := _MEDIA_TYPES.get(name.rpartition(".")[2])):
+            return Response(file.read_bytes(), headers=_PAGE_HEADERS, media_type=kind)
+    raise CallError(NOT_FOUND, f"no such file: {clip(name)}")

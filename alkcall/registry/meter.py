@@ -1,0 +1,67 @@
+"""Counts of what the spine has run. Plain numbers, since every call pays for them."""
+
+from __future__ import annotations
+
+import logging
+from bisect import bisect_left
+from collections import Counter
+from time import perf_counter
+from typing import Final
+
+import trio
+
+from alkcall.registry.context import OperationContext
+from alkcall.registry.failures import call_fields
+from alkcall.registry.tracing import Span, sdk_is_loaded
+from alkcall.wire.errors import PROTOCOL_CODES, TIMEOUT, CallError
+
+log = logging.getLogger("alkcall.call")
+
+BUCKETS: Final = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0)
+# Peers choose names too, so past this many the rest are counted together.
+MOST_OPERATIONS: Final = 1000
+OTHER: Final = "(other)"
+
+
+class Tally:
+    __slots__ = ("buckets", "outcomes", "seconds")
+
+    def __init__(self) -> None:
+        self.outcomes: Counter[str] = Counter()
+        self.buckets = [0] * (len(BUCKETS) + 1)
+        self.seconds = 0.0
+
+
+class Meter:
+    def __init__(self, node: str) -> None:
+        self.operations: dict[str, Tally] = {}
+        self.refusals: Counter[str] = Counter()
+        self.traces = sdk_is_loaded()
+        self.node = node
+        self._logs = log.isEnabledFor(logging.DEBUG)
+
+    def refused(self, error: CallError) -> None:
+        self.refusals[error.code if error.code in PROTOCOL_CODES else "error"] += 1
+
+    def ended(
+        self, name: str, ctx: OperationContext, began: float, outcome: str, span: Span | None
+    ) -> None:
+        """`outcome` is `ok`, `aborted` or an error's code."""
+        seconds = perf_counter() - began
+        if outcome != "ok":
+            if outcome != "aborted":
+                outcome = outcome if outcome in PROTOCOL_CODES else "error"
+            elif ctx.deadline is not None and trio.current_time() >= ctx.deadline:
+                outcome = TIMEOUT
+        tally = self.operations.get(name)
+        if tally is None:
+            key = name if len(self.operations) < MOST_OPERATIONS else OTHER
+            tally = self.operations.setdefault(key, Tally())
+        tally.outcomes[outcome] += 1
+        tally.buckets[bisect_left(BUCKETS, seconds)] += 1
+        tally.seconds += seconds
+        if span is not None:
+            span.end(outcome)
+        if self._logs:
+            fields = {**call_fields(name, ctx), "outcome": outcome, "ms": round(seconds * 1000, 2)}
+            log.debug("call ended", extra={"fields": fields})

@@ -1,0 +1,55 @@
+"""OpenTelemetry spans, in a program that has loaded its SDK. In any other this imports nothing."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Any, Final
+
+if TYPE_CHECKING:
+    from alkcall.registry.context import OperationContext
+
+SDK_MODULE: Final = "opentelemetry.sdk.trace"
+
+
+def sdk_is_loaded() -> bool:
+    return SDK_MODULE in sys.modules
+
+
+def _propagator() -> Any:
+    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+
+    return TraceContextTextMapPropagator()
+
+
+def current_context() -> dict[str, str]:
+    """`traceparent` and `tracestate` of the current span, if there is one."""
+    members: dict[str, str] = {}
+    _propagator().inject(members)
+    return members
+
+
+class Span:
+    """Current from its creation to `end`, and the parent of whatever the call goes on to call."""
+
+    def __init__(self, node: str, operation: str, ctx: OperationContext) -> None:
+        from opentelemetry import context, trace
+
+        carrier = {"traceparent": ctx.traceparent, "tracestate": ctx.tracestate}
+        remote = _propagator().extract({key: value for key, value in carrier.items() if value})
+        self._span = trace.get_tracer("alkcall").start_span(
+            operation,
+            remote,
+            trace.SpanKind.INTERNAL if ctx.internal else trace.SpanKind.SERVER,
+            {"rpc.system": "alkcall", "rpc.method": operation, "alkcall.node": node},
+        )
+        self._token = context.attach(trace.set_span_in_context(self._span))
+        ctx.traceparent = current_context().get("traceparent", ctx.traceparent)
+
+    def end(self, outcome: str) -> None:
+        from opentelemetry import context, trace
+
+        context.detach(self._token)
+        self._span.set_attribute("alkcall.outcome", outcome)
+        if outcome not in ("ok", "aborted"):
+            self._span.set_status(trace.StatusCode.ERROR, outcome)
+        self._span.end()

@@ -1,0 +1,105 @@
+"""Call a registry in memory, in your own tests.
+
+Calls pass the checks of a real caller, values are encoded as for the wire, and the registry's
+resources are open. Only the socket is missing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
+from typing import Any
+
+import trio
+
+from alkcall import aio, sync
+from alkcall.connection.connection import CallConnection
+from alkcall.connection.session import ConnectionStatistics
+from alkcall.http.dispatch import GatewayDispatch
+from alkcall.registry.access import Identity
+from alkcall.registry.gate import Gate
+from alkcall.registry.handlers import carried
+from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.responses import local_feed
+from alkcall.registry.subscription import Feed, OnNotice
+from alkcall.wire.events import Notice
+from alkcall.wire.limits import Limits
+from alkcall.wire.values import Packed
+
+__all__ = ["aio_connect", "connect", "sync_connect"]
+
+
+@asynccontextmanager
+async def connect(
+    registry: OperationRegistry, *, identity: Identity | None = None
+) -> AsyncIterator[CallConnection]:
+    """For trio. The calls are made as `identity`, or anonymously."""
+    async with registry.open():
+        yield CallConnection(_InMemory(registry, identity))
+
+
+def sync_connect(
+    registry: OperationRegistry, *, identity: Identity | None = None
+) -> sync.Connection:
+    """For plain test functions."""
+    return sync.Connection(partial(connect, registry, identity=identity))
+
+
+def aio_connect(
+    registry: OperationRegistry, *, identity: Identity | None = None
+) -> AbstractAsyncContextManager[aio.Connection]:
+    """For asyncio."""
+    return aio._opened(partial(connect, registry, identity=identity))
+
+
+class _Notices:
+    def __init__(self, on_notice: OnNotice) -> None:
+        self._on_notice = on_notice
+
+    def put_notice(self, notice: Notice) -> bool:
+        self._on_notice(notice)
+        return False
+
+    def is_overdrawn(self) -> bool:
+        return False
+
+
+class _InMemory:
+    def __init__(self, registry: OperationRegistry, identity: Identity | None) -> None:
+        self.limits = Limits()
+        self._gate = Gate(self.limits)
+        self._dispatch = GatewayDispatch(registry, self._gate)
+        self._identity = identity
+
+    async def call(
+        self,
+        payload: dict[str, Any],
+        input: Packed,
+        deadline: float,
+        on_notice: OnNotice | None = None,
+    ) -> Packed:
+        outcome = await self._dispatch.invoke(
+            self._identity,
+            payload["operationId"],
+            input,
+            timeout=deadline - trio.current_time(),
+            notices=None if on_notice is None else _Notices(on_notice),
+            traceparent=payload.get("traceparent"),
+        )
+        return carried(outcome)  # type: ignore[no-any-return]
+
+    @asynccontextmanager
+    async def subscribing(self, payload: dict[str, Any], input: Packed) -> AsyncIterator[Feed]:
+        async with self._dispatch.invoke_streaming(
+            self._identity,
+            payload["operationId"],
+            input,
+            resume_from=payload.get("resume_from"),
+            notices=payload.get("notices", False),
+            traceparent=payload.get("traceparent"),
+        ) as responses:
+            yield local_feed(responses)
+
+    def statistics(self) -> ConnectionStatistics:
+        return ConnectionStatistics(served_calls=len(self._gate))

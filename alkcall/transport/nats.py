@@ -1,0 +1,170 @@
+"""NATS as a carrier. The official client is for asyncio, so it runs in a thread of its own.
+
+Each link reaches the rest of alkcall as a local socket, which this thread tunnels through the
+broker. So TLS, heartbeats and every limit work as they do on TCP, and the broker sees only
+ciphertext.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import random
+import socket
+import tempfile
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import Future
+from typing import Any, Final
+
+import trio
+
+from alkcall.transport.address import Address
+from alkcall.transport.nats_tunnel import Broker, Tunnel
+from alkcall.transport.sockets import Listener, Socket, listening
+from alkcall.wire.limits import Limits
+
+log = logging.getLogger("alkcall.link")
+
+_QUEUE_GROUP: Final = "alkcall"
+_LAST_WORDS_TIME: Final = 0.5
+
+
+def _in_thread(
+    work: Callable[[Future[None]], Coroutine[Any, Any, None]],
+) -> tuple[Future[None], threading.Thread]:
+    """`work` resolves the future once it is under way. An earlier failure is an `OSError`."""
+    started: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            asyncio.run(work(started))
+        except Exception as exc:
+            if started.done():
+                log.exception("the NATS client failed")
+            else:
+                started.set_exception(
+                    exc if isinstance(exc, OSError) else OSError(type(exc).__name__)
+                )
+
+    thread = threading.Thread(target=run, name="alkcall nats", daemon=True)
+    thread.start()
+    return started, thread
+
+
+def _subject(address: Address) -> str:
+    return f"alkcall.{address.path}"
+
+
+async def open_nats(address: Address, limits: Limits) -> Socket:
+    """Raises `OSError`. Closing the socket ends the tunnel, and its thread."""
+    ours, theirs = socket.socketpair()
+
+    async def carry(started: Future[None]) -> None:
+        with theirs:
+            async with Broker(address, limits) as broker, Tunnel(broker) as tunnel:
+                tunnel.peer = await broker.request(_subject(address), tunnel.inbox)
+                started.set_result(None)
+                await tunnel.carry(*await asyncio.open_unix_connection(sock=theirs))
+
+    started, _ = _in_thread(carry)
+    try:
+        unlimited = trio.CapacityLimiter(1)
+        await trio.to_thread.run_sync(started.result, abandon_on_cancel=True, limiter=unlimited)
+    except BaseException:
+        ours.close()
+        raise
+    return Socket(ours, limits)
+
+
+@contextlib.contextmanager
+def listening_on_nats(address: Address, limits: Limits) -> Iterator[Listener]:
+    """Raises `OSError`. Blocks until the broker has the subscription."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        listening(Address("unix", path=f"{folder}/s")) as local,
+    ):
+        member = _Member(address, local.address.path, limits)
+        started, thread = _in_thread(member.run)
+        started.result()
+        try:
+            yield Listener(address, local.sockets, member.withdraw)
+        finally:
+            member.stop()
+            thread.join(4 * _LAST_WORDS_TIME)
+
+
+class _Member:
+    """This node in the queue group of its name. It outlasts any one server of a cluster."""
+
+    def __init__(self, address: Address, path: str, limits: Limits) -> None:
+        self._address = address
+        self._path = path
+        self._limits = limits
+        self._tunnels: set[asyncio.Task[None]] = set()
+        self._orphans: list[str] = []  # The inboxes of links that were lost with a server
+
+    def withdraw(self) -> None:
+        self._set(self._withdrawn)
+
+    def stop(self) -> None:
+        self._set(self._withdrawn)
+        self._set(self._stopped)
+
+    def _set(self, event: asyncio.Event) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has ended.
+            self._loop.call_soon_threadsafe(event.set)
+
+    async def run(self, started: Future[None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._withdrawn, self._stopped = asyncio.Event(), asyncio.Event()
+        delay = 0.05
+        while not self._withdrawn.is_set():
+            try:
+                async with Broker(self._address, self._limits) as broker:
+                    await self._serve(broker, started)
+                    delay = 0.05
+            except Exception:
+                if not started.done():
+                    raise
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._withdrawn.wait(), delay * random.uniform(0.5, 1))
+            delay = min(2 * delay, 3)
+
+    async def _serve(self, broker: Broker, started: Future[None]) -> None:
+        async def on_request(message: Any) -> None:
+            if message.reply and len(self._tunnels) < 2 * self._limits.connections:
+                self._tunnels.add(task := asyncio.create_task(self._accept(broker, message)))
+                task.add_done_callback(self._tunnels.discard)
+
+        subscription = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
+        while self._orphans:
+            await Tunnel.disown(broker, self._orphans.pop())
+        fields = {"fields": {"address": str(self._address)}}
+        if started.done():
+            log.info("the broker is back", extra=fields)
+        else:
+            started.set_result(None)
+        try:
+            if await broker.lasts_until(self._withdrawn):
+                await subscription.unsubscribe()
+                await broker.lasts_until(self._stopped)
+            else:
+                log.warning("the broker was lost; still trying", extra=fields)
+        finally:
+            if self._tunnels:
+                await asyncio.wait(self._tunnels, timeout=_LAST_WORDS_TIME)
+            for task in self._tunnels:
+                task.cancel()
+
+    async def _accept(self, broker: Broker, message: Any) -> None:
+        tunnel = Tunnel(broker)
+        # Anyone on the broker can send a request. One that fails costs only itself.
+        with contextlib.suppress(Exception):
+            tunnel.peer = Tunnel.checked_inbox(message.data)
+            async with tunnel:
+                await broker.client.publish(message.reply, tunnel.inbox.encode())
+                await tunnel.carry(*await asyncio.open_unix_connection(self._path))
+        if broker.lost.is_set() and tunnel.peer:
+            self._orphans.append(tunnel.peer)

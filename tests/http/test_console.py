@@ -1,0 +1,140 @@
+"""The console and the browser's own clients, in Chromium."""
+
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import alkcall
+from tests.support.daemons import ROOT, wait_until
+from tests.support.secure import token_table
+
+CHROMIUM = shutil.which("chromium")
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed")
+expect.set_options(timeout=20_000)
+
+MARKUP = "<img src=x onerror=alert(1)>"
+OPS = f"""
+from alkcall import OperationContext
+from tests.support.operations import ops
+
+@ops.subscription("a/{MARKUP}")
+async def markup(ctx: OperationContext, choice: bool = False, rows: list[int] = []):
+    "{MARKUP}"
+    ctx.log("{MARKUP}")
+    ctx.progress(1, 2, "{MARKUP}")
+    yield ["{MARKUP}", choice, rows]
+
+ops.query("a/locked", scopes=["admin"])(lambda: 1)
+"""
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=CHROMIUM, args=["--disable-background-networking"]
+        )
+        page, faults = browser.new_page(), []
+        page.on("pageerror", faults.append)
+        page.on("dialog", faults.append)
+        page.on(
+            "request",
+            lambda request: request.url.startswith("http://127.0.0.1") or faults.append(request),
+        )
+        yield page
+        browser.close()
+        assert not faults
+
+
+def test_a_stream_by_keyboard_a_stop_markup_and_a_node_that_dies(page, daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(OPS)
+    worker = daemons.start("ops.py", "--name", "<b>w</b>")
+    hub = daemons.start("--peer", worker.address, "--name", "hub")
+    edge = daemons.start("--peer", hub.address, "--name", "edge")
+    page.goto(f"http://{edge.address}/")
+    expect(page.locator("#graph")).to_have_attribute("aria-label", "Nodes: edge, hub, <b>w</b>")
+
+    page.keyboard.type("/test/count\n")
+    expect(page.locator("[name='input.to']")).to_be_focused()
+    page.keyboard.type("1000000000\n")
+    expect(page.locator("#output .item")).to_have_count(1000)
+    expect(page.locator("#calls")).to_contain_text("test/count")
+    page.click("#stop")
+    expect(page.locator("#state")).to_have_text(re.compile(r"stopped after \d+ items"))
+    with alkcall.sync.connect(worker.address) as conn:
+        wait_until(lambda: conn.call("test/counts") == {"started": 1, "finished": 1})
+
+    page.fill("#search", "onerror")
+    page.click("#catalogue button")
+    page.select_option("[name='input.choice']", "true")
+    page.fill("[name='input.rows']", "[1]")
+    page.click("#run")
+    expect(page.locator("#output div")).to_have_text([f"info: {MARKUP}", f'["{MARKUP}",true,[1]]'])
+    for place in ("#name", "#description", "#progress", "#catalogue"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    assert page.locator("main img, main b").count() == 0
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    worker.kill()
+    expect(page.locator("#graph")).to_have_attribute("aria-label", "Nodes: edge")
+
+
+def test_it_shows_only_what_its_token_may_see(page, daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(OPS)
+    tokens = token_table("user") + token_table("admin", 'scopes = ["admin"]')
+    (tmp_path / "node.toml").write_text("allow_anonymous = false\n" + tokens)
+    page.goto(f"http://{daemons.start('ops.py', '--config', 'node.toml').address}/")
+    expect(page.locator("#problem")).to_contain_text("authentication required")
+    for token, calls, locked in [("user", "scope admin", 0), ("admin", "None", 1)]:
+        page.fill("#token", f"{token}-secret")
+        page.keyboard.press("Enter")
+        expect(page.locator("#catalogue")).to_contain_text("test/echo")
+        expect(page.locator("#no-calls")).to_contain_text(calls)
+        expect(page.get_by_text("a/locked")).to_have_count(locked)
+
+
+NATIVE_CLIENTS = """async () => {
+    const seen = [];
+    const source = new EventSource('/subscribe?operation=test/count&input={"to":2}');
+    source.onmessage = (event) => seen.push(event.data);
+    source.addEventListener("done", () => seen.push("done"));
+    // Left open, it comes back once, is told to stop, and runs nothing again.
+    await new Promise((stop) => (source.onerror = () => source.readyState === source.CLOSED && stop()));
+
+    const talk = (path, first, last) => new Promise((resolve) => {
+        const socket = new WebSocket(`ws://${location.host}${path}`), messages = [];
+        socket.onopen = () => socket.send(JSON.stringify(first));
+        socket.onmessage = async ({ data }) => {
+            messages.push(JSON.parse(data.text ? await data.text() : data));
+            if (last(messages.at(-1))) resolve(messages);
+        };
+    });
+    const request = { type: "call.requested", id: "1", payload: { operationId: "/test/counts" } };
+    const [counts] = await talk("/alknet/call", request, () => true);
+    const input = { prompt: "A", max_tokens: 2 };
+    const tokens = await talk("/generate", { type: "config", prompt: "A", parameters: input }, (m) => m.usage);
+    const command = { type: "command", command: "generate", input, is_stream: true };
+    const frames = await talk("/v2/ws", command, (m) => m.status === "completed");
+    return [seen, counts.payload.output.started, tokens.map((m) => m.type), frames.map((m) => m.status)];
+}"""
+
+
+def test_native_event_source_and_websocket(page, daemons, tmp_path):
+    (tmp_path / "node.toml").write_text(
+        '[dialects.generate]\noperation = "llm/generate"\n[dialects.xumi]\nnamespace = "llm"'
+    )
+    worker = daemons.start("tests.support.operations", ROOT / "examples" / "textgen.py")
+    edge = daemons.start(
+        "--config", "node.toml", "--peer", daemons.start("--peer", worker.address).address
+    )
+    page.goto(f"http://{edge.address}/")
+    expect(page.locator("#catalogue")).to_contain_text("llm/generate")
+    assert page.evaluate(NATIVE_CLIENTS) == [
+        ["0", "1", "done"],
+        1,
+        ["init", "token", "token", "completion"],
+        ["accepted", "streaming", "streaming", "completed"],
+    ]

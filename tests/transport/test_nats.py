@@ -1,0 +1,146 @@
+"""What is particular to NATS. The contract suite runs over it too."""
+
+import collections
+import contextlib
+import re
+
+import pytest
+import trio
+
+from alkcall import ConfigError, ConnectError, connect
+from tests.support.brokers import broker, cluster, needs_nats
+from tests.support.nodes import collect, configured, fails, killable
+from tests.support.operations import Service
+from tests.support.relay import relay, serving
+from tests.support.secure import make_key, token_table
+
+pytestmark = needs_nats
+
+
+def replica(folder, address, name="worker", grace=0):
+    text = f'key = "fleet.key"\nlisten = ["nats://{address}/fleet"]\n[limits]\ngrace = {grace}\n'
+    return killable(configured(folder, text + token_table("t"), Service(name).ops, file=name))
+
+
+@pytest.fixture
+def dial(tmp_path):
+    pin = make_key(tmp_path, "fleet").fingerprint
+    return lambda address, **options: connect(
+        f"nats://{address}/fleet#{pin}", token="t-secret", **options
+    )
+
+
+async def test_replicas_share_the_callers_and_one_that_leaves_gets_no_more(tmp_path, dial):
+    async def served(count):
+        nodes = collections.Counter()
+        for _ in range(count):
+            async with dial(server.address) as conn:
+                nodes[(await conn.call("test/who"))["node"]] += 1
+        return nodes
+
+    with broker(tmp_path) as server:
+        with pytest.raises(ConnectError, match="no node listens under that name"):
+            await served(1)
+        async with (
+            replica(tmp_path, server.address, "a") as a,
+            replica(tmp_path, server.address, "b"),
+        ):
+            assert (await served(24)).keys() == {"a", "b"}
+            await a.drain()
+            assert (await served(5)).keys() == {"b"}
+
+
+async def test_the_broker_sees_only_ciphertext_and_callers_must_be_known(tmp_path, dial):
+    with broker(tmp_path) as server:
+        async with replica(tmp_path, server.address) as node, relay(server.address) as tap:
+            async with dial(tap.address) as conn:
+                await conn.call("test/echo", {"value": "private words"})
+            async with connect(
+                f"{node.addresses[0]}#{make_key(tmp_path, 'fleet').fingerprint}"
+            ) as conn:
+                with fails("FORBIDDEN"):
+                    await conn.call("test/echo")
+    seen = tap.seen["up"] + tap.seen["down"]
+    assert b"alkcall.fleet" in seen and b"private" not in seen and b"t-secret" not in seen
+
+
+@pytest.mark.parametrize("fault", ["drop", "alter"])
+async def test_a_message_that_is_lost_or_altered_breaks_the_link_visibly(tmp_path, dial, fault):
+    async def meddle(near):
+        async def up():
+            async for data in near:
+                await far.send_all(data)
+            nursery.cancel_scope.cancel()
+
+        host, port = server.address.split(":")
+        async with (
+            await trio.open_tcp_stream(host, int(port)) as far,
+            trio.open_nursery() as nursery,
+        ):
+            nursery.start_soon(up)
+            pending, large = b"", 0
+            with contextlib.suppress(trio.BrokenResourceError):
+                async for data in far:
+                    pending += data
+                    while head := re.match(rb"MSG .* (\d+)\r\n|[^M].*\r\n", pending):
+                        end = head.end() + (int(head[1]) + 2 if head[1] else 0)
+                        if end > len(pending):
+                            break
+                        message, pending = pending[:end], pending[end:]
+                        large += len(message) > 3000
+                        if large == 3 and len(message) > 3000:
+                            message = (
+                                b"" if fault == "drop" else message[:-30] + bytes(28) + b"\r\n"
+                            )
+                        await near.send_all(message)
+
+    with broker(tmp_path) as server:
+        async with (
+            replica(tmp_path, server.address),
+            serving(meddle) as address,
+            dial(address) as conn,
+        ):
+            received = []
+            with fails("INTERNAL", "connection_closed"):
+                async with conn.subscribe("test/count", {"to": 10**6}) as items:
+                    async for item in items:
+                        received.append(item)
+    assert received == list(range(len(received)))
+
+
+async def test_the_brokers_credentials(tmp_path, dial, monkeypatch):
+    with broker(tmp_path, 'authorization { user: u, password: "p@ss-word" }') as server:
+        with pytest.raises(ConfigError, match="refused the credentials") as caught:
+            async with replica(tmp_path, f"u:hunter2@{server.address}"):
+                pass
+        assert "hunter2" not in str(caught.value)
+        async with replica(tmp_path, f"u:p%40ss-word@{server.address}") as node:
+            assert "word" not in node.addresses[0]
+            monkeypatch.setenv("NATS_USER", "u")
+            monkeypatch.setenv("NATS_PASSWORD", "p@ss-word")
+            async with dial(server.address) as conn:
+                assert await conn.call("test/echo", {"value": 1}) == 1
+
+
+@pytest.mark.parametrize("victim", ["the caller's", "the worker's", "the one of both"])
+async def test_killing_the_server_in_use_loses_and_repeats_nothing(tmp_path, dial, victim):
+    with cluster(tmp_path) as servers:
+        with trio.fail_after(30):  # Until each has a route to both others
+            logs = list(tmp_path.glob("*.log"))
+            while not all(log.read_text().count("Route connection created") >= 2 for log in logs):
+                await trio.sleep(0.05)
+        await trio.sleep(0.3)
+        workers, callers = servers[0], servers[0 if victim == "the one of both" else 1]
+        async with (
+            replica(tmp_path, workers.address),
+            dial(callers.address, reconnect=True) as conn,
+        ):
+            async with conn.subscribe(
+                "test/resumable", {"to": 50_000, "pause_every": 500}
+            ) as items:
+                received = [await anext(items) for _ in range(5000)]
+                (callers if victim == "the caller's" else workers).kill()
+                received += [item async for item in items]
+            assert received == list(range(50_000))
+            assert (await conn.call("test/counts"))["started"] >= 2
+            assert await collect(conn, "test/count", {"to": 1}) == [0]
