@@ -1,0 +1,1 @@
+"""WebAssembly guests as operations. `adapter.from_wasm` is the way in."""

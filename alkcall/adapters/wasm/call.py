@@ -1,0 +1,229 @@
+"""One call as its guest sees it: the contract in `wit/`, whatever kind of guest it is.
+
+All but `abort` and `is_due` runs in the guest's thread.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+import time
+from collections.abc import Callable
+from typing import Any, Final, NoReturn
+
+import msgspec
+
+from alkcall.adapters.wasm.console import LONGEST_LINE, LineBuffer, LogLine
+from alkcall.adapters.wasm.handoff import Handoff
+from alkcall.adapters.wasm.limits import GuestLimits
+from alkcall.wire.errors import (
+    INVALID_INPUT,
+    PROTOCOL_CODES,
+    TIMEOUT,
+    CallError,
+    aborted,
+    internal,
+    too_large,
+)
+from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.values import NotData, unpack
+
+OK: Final = 0
+WRONG_KIND: Final = -1
+PAST_CAP: Final = -2
+READER_GONE: Final = -3
+
+# The `details.reason` of an INTERNAL that is the guest's doing.
+TRAP: Final = "guest_trap"
+EXIT: Final = "guest_exit"
+FAULT: Final = "guest_fault"
+
+LEVELS: Final = ("debug", "info", "warning", "error")
+STDIN, STDOUT, STDERR = 0, 1, 2
+
+_LEVEL_OF: Final = {STDOUT: "info", STDERR: "warning"}
+# How long the guest of a stream may run once its reader has gone: enough to see -3 and return.
+_GRACE: Final = 0.05
+_DEEPEST_JSON: Final = 100  # With its envelope, still under a peer's default `nesting`
+_ERROR_CODE: Final = re.compile(rb"[A-Z][A-Z0-9_]{0,63}")
+
+
+class Halt(Exception):
+    """Raised in a host function to end the guest: with an error, or as if it had returned."""
+
+    def __init__(self, error: CallError | None) -> None:
+        self.error = error
+
+
+def fault(problem: str) -> Halt:
+    return Halt(internal(FAULT, f"the guest {problem}"))
+
+
+class GuestCall:
+    def __init__(
+        self, input: bytes, limits: GuestLimits, handoff: Handoff, *, streams: bool, logs: bool
+    ) -> None:
+        self.input = input
+        self.limits = limits
+        self.handoff = handoff
+        self.result: msgspec.Raw | None = None
+        self.failure: BaseException | None = None
+        self.halted = False
+        self._streams = streams
+        self._logs = logs
+        self._deadline = time.monotonic() + limits.time_limit
+        self._grace_end: float | None = None
+        self._input_read = 0
+        self._room = limits.total_bytes
+        self._cap_met: str | None = None  # The limit that refused the guest's latest output
+        self._consoles = {STDOUT: LineBuffer(), STDERR: LineBuffer()}
+
+    # Stopping
+
+    def abort(self) -> None:
+        self.handoff.close()
+
+    def is_due(self) -> bool:
+        """Whether the guest should be interrupted, to `check` on it."""
+        return self.handoff.closed or time.monotonic() >= self._deadline
+
+    def check(self) -> None:
+        """Raise `Halt` if the guest may run no further."""
+        now = time.monotonic()
+        if self.handoff.closed:
+            # Counted from here, not from the abort: on a busy machine that may be long past.
+            self._grace_end = self._grace_end or now + _GRACE
+            if now >= self._grace_end or not self._streams:
+                raise Halt(aborted())
+        elif now >= self._deadline:
+            message = f"the guest ran past the limit time_limit of {self.limits.time_limit:g} s"
+            raise Halt(CallError(TIMEOUT, message, details={"limit": "time_limit"}))
+
+    def sleep(self, seconds: float) -> None:
+        end = time.monotonic() + seconds
+        while (left := min(end, self._deadline) - time.monotonic()) > 0:
+            self.handoff.rest(min(left, 3600))
+            if self.handoff.closed:
+                raise Halt(aborted())
+        self.check()
+
+    def exit(self, status: int) -> NoReturn:
+        error = internal(EXIT, f"the guest exited with status {status}", status=status)
+        raise Halt(error if status else None)
+
+    def halt(self, cause: BaseException) -> None:
+        """Record why the guest is being ended. An error that it had set itself says more."""
+        if not self.halted:
+            self.halted = True
+            failure = cause.error if isinstance(cause, Halt) else cause
+            if self.failure is None or not isinstance(cause, Halt):
+                self.failure = failure
+
+    def conclude(self) -> None:
+        """The guest has ended."""
+        for stream, console in self._consoles.items():
+            if console.rest:
+                self.log(_LEVEL_OF[stream], console.rest)
+        if self.failure is None and self._cap_met is not None:  # Or it would look complete.
+            value = getattr(self.limits, self._cap_met)
+            self.failure = too_large("the guest's output", self._cap_met, value)
+
+    # Output
+
+    def admit(self, size: int) -> int:
+        """The code for an item of this size, known before its bytes are touched."""
+        if not self._streams:
+            return WRONG_KIND
+        if self.handoff.closed:
+            return READER_GONE
+        if self._cap_met == "total_bytes":  # A smaller item would fit, and leave a gap.
+            return PAST_CAP
+        if size > self.limits.chunk_bytes:
+            self._cap_met = "chunk_bytes"
+        else:
+            self._cap_met = "total_bytes" if size > self._room else None
+        return OK if self._cap_met is None else PAST_CAP
+
+    def send_chunk(self, chunk: bytes) -> int:
+        """Only after `admit`, as is `send_item`."""
+        self._room -= len(chunk)
+        return self._put(chunk, len(chunk))
+
+    def send_item(self, text: bytes) -> int:
+        self._room -= len(text)
+        return self._put(_json(text, "an item"), len(text))
+
+    def flush(self) -> int:
+        if not self._streams:
+            return WRONG_KIND
+        self._wait_for_reader(self.handoff.is_drained)
+        return READER_GONE if self.handoff.closed else OK
+
+    def _put(self, entry: Any, size: int) -> int:
+        if not self.handoff.has_room():
+            self._wait_for_reader(self.handoff.has_room)
+        return OK if self.handoff.put(entry, size) else READER_GONE
+
+    def _wait_for_reader(self, condition: Callable[[], bool]) -> None:
+        """The guest's clock stands still meanwhile: a slow reader slows it, and no more."""
+        left, self._deadline = self._deadline - time.monotonic(), math.inf
+        self.handoff.wait_until(condition)
+        self._deadline = time.monotonic() + left
+
+    def set_result(self, text: memoryview) -> int:
+        if self._streams:
+            return WRONG_KIND
+        if len(text) > self.limits.total_bytes:
+            self._cap_met = "total_bytes"
+            return PAST_CAP
+        self.result, self._cap_met = _json(bytes(text), "a result"), None
+        return READER_GONE if self.handoff.closed else OK
+
+    def set_error(self, code: memoryview, message: memoryview, details: memoryview) -> int:
+        if not _ERROR_CODE.fullmatch(code):
+            raise fault("set an error code that is not 1 to 64 of A-Z, 0-9 and _")
+        name = bytes(code).decode()
+        if name in PROTOCOL_CODES and name != INVALID_INPUT:
+            raise fault(f"set the error code {name}, which only a node may give")
+        text = bytes(message[:LONGEST_LINE]).decode(errors="replace")
+        fits = len(details) <= self.limits.chunk_bytes
+        try:
+            data = unpack(_json(bytes(details), "error details")) if details and fits else None
+        except NotData:
+            raise fault("gave error details that cannot be read") from None
+        self.failure = CallError(name, text, details=data)
+        return OK if fits else PAST_CAP
+
+    # Logs and standard streams
+
+    def log(self, level: str, message: bytes | memoryview) -> None:
+        if self._logs:
+            line = bytes(message[:LONGEST_LINE])
+            self._put(LogLine(level, line.decode(errors="replace")), len(line))
+
+    def write(self, stream: int, data: bytes) -> None:
+        if self._logs:
+            for line in self._consoles[stream].feed(data):
+                self.check()
+                self.log(_LEVEL_OF[stream], line)
+
+    def read(self, size: int) -> bytes:
+        """The next of standard input. Empty at its end."""
+        data = self.input[self._input_read : self._input_read + size]
+        self._input_read += len(data)
+        return data
+
+    @property
+    def unread(self) -> int:
+        return len(self.input) - self._input_read
+
+
+def _json(text: bytes, what: str) -> msgspec.Raw:
+    """Checked and put on one line, since it goes into frames as it is. No objects are built."""
+    if json_deeper_than(text, _DEEPEST_JSON):
+        raise fault(f"gave {what} nested more than {_DEEPEST_JSON} deep")
+    try:
+        text.decode()
+        return msgspec.Raw(msgspec.json.format(text, indent=-1))
+    except (ValueError, RecursionError):
+        raise fault(f"gave {what} that is not JSON in UTF-8") from None

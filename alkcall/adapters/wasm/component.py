@@ -1,0 +1,199 @@
+"""Components: their imports are checked and linked one by one, against what is offered."""
+
+from __future__ import annotations
+
+import binascii
+import functools
+from contextlib import suppress
+from typing import Any, Final
+
+import attrs
+import wasmtime
+from wasmtime import component as model
+
+from alkcall.adapters.wasm import cache, preview2, values
+from alkcall.adapters.wasm.call import OK, GuestCall
+from alkcall.adapters.wasm.native import NO_FINALIZER, ffi, guarded, running
+from alkcall.adapters.wasm.preview2 import Function
+from alkcall.adapters.wasm.sandbox import engine, limit
+from alkcall.adapters.wasm.values import Value, s32
+from alkcall.adapters.wasm.wrapper import PIPE, TENSOR, is_entry_point, wrapped
+from alkcall.wire.errors import clip
+
+
+@attrs.define
+class _State:
+    handles: preview2.Handles = attrs.Factory(preview2.Handles)
+    pieces: list[bytes] = attrs.Factory(list)  # Of the chunk that the wrapper is passing
+    pieces_size: int = 0
+
+
+def _emit_chunk(call: GuestCall, chunk: memoryview) -> Value:
+    return s32(call.admit(len(chunk)) or call.send_chunk(bytes(chunk)))
+
+
+def _emit_piece(call: GuestCall, digits: memoryview, size: int) -> Value:
+    state: _State = running.state
+    if not state.pieces and (code := call.admit(size)):
+        return s32(code)
+    state.pieces.append(binascii.unhexlify(digits))
+    state.pieces_size += len(digits) // 2
+    if state.pieces_size < size:
+        return s32(OK)
+    chunk, state.pieces, state.pieces_size = b"".join(state.pieces), [], 0
+    return s32(call.send_chunk(chunk))
+
+
+def _emit_item(call: GuestCall, text: memoryview) -> Value:
+    return s32(call.admit(len(text)) or call.send_item(bytes(text)))
+
+
+_FLUSH: Final[tuple[str, Function]] = ("() -> s32", lambda call: s32(call.flush()))
+_CONTRACT: Final[dict[str, dict[str, tuple[str, Function]]]] = {
+    TENSOR: {"emit-chunk": ("(list<u8>) -> s32", _emit_chunk), "flush": _FLUSH},
+    PIPE: {"piece": ("(string, u32) -> s32", _emit_piece), "flush": _FLUSH},
+    "alkcall:guest/call@0.1.0": {
+        "input": ("() -> string", lambda call: values.string(call.input)),
+        "emit-item": ("(string) -> s32", _emit_item),
+        "log": ("(enum {debug, info, warning, error}, string)", GuestCall.log),
+        "set-result": ("(string) -> s32", lambda call, text: s32(call.set_result(text))),
+        "set-error": (
+            "(string, string, string) -> s32",
+            lambda call, *parts: s32(call.set_error(*parts)),
+        ),
+    },
+}
+
+
+class ComponentGuest:
+    def __init__(self, binary: bytes) -> None:
+        self._component, self._is_wrapped = _compile(binary)
+        self._linker = model.Linker(engine)
+        with self._linker.root() as root:
+            for interface, wanted in self._component.type.imports(engine).items():
+                if interface == PIPE and not self._is_wrapped:
+                    raise _not_offered(interface)
+                _link(root, interface, wanted.ty)
+        self._entry = _entry_point(self._component)
+        self.memories = 1
+
+    def instantiate(self, store: wasmtime.Store, memory_bytes: int) -> model.Instance:
+        # The wrapper's own memory only ever holds a copy of one chunk.
+        limit(store, memories=self.memories + self._is_wrapped, each=memory_bytes // self.memories)
+        running.state = _State()
+        return self._linker.instantiate(store, self._component)
+
+    def enter(self, store: wasmtime.Store, instance: model.Instance) -> None:
+        run: Any = instance.get_func(store, self._entry)
+        outcome = run(store)
+        if getattr(outcome, "tag", None) == "err":
+            running.call.exit(1)
+
+
+def _compile(binary: bytes) -> tuple[model.Component, bool]:
+    if (wrapper := wrapped(binary)) is not None:
+        # If the fault is the guest's, compiling it alone says so in its own terms.
+        with suppress(wasmtime.WasmtimeError):
+            return cache.compiled(model.Component, wrapper), True
+    return cache.compiled(model.Component, binary), False
+
+
+def _entry_point(component: model.Component) -> model.ExportIndex:
+    for name, export in component.type.exports(engine).items():
+        if not is_entry_point(name):
+            continue
+        item: Any = export.ty
+        index = component.get_export_index(name)
+        if isinstance(item, model.ComponentInstanceType) and "run" in item.exports(engine):
+            item, index = item.exports(engine)["run"].ty, component.get_export_index("run", index)
+        if index is not None and _describe(item) in ("()", "() -> result"):
+            return index
+    raise ValueError("it must export `run: func()`, or the interface wasi:cli/run@0.2")
+
+
+def _not_offered(interface: str, name: str | None = None) -> ValueError:
+    what = "" if name is None else f"{clip(name)!r} from "
+    return ValueError(f"it imports {what}{clip(interface)!r}, which is not offered")
+
+
+def _link(root: model.LinkerInstance, interface: str, wanted: object) -> None:
+    if isinstance(wanted, model.ValType):  # A world that `use`s a type imports it by name.
+        return
+    package, _, version = interface.partition("@")
+    is_wasi = package in preview2.INTERFACES and version.startswith("0.2.")
+    if not (is_wasi or interface in _CONTRACT) or not isinstance(
+        wanted, model.ComponentInstanceType
+    ):
+        raise _not_offered(interface)
+    with root.add_instance(interface) as instance:
+        for name, export in wanted.exports(engine).items():
+            item = export.ty
+            if isinstance(item, model.ValType):
+                continue
+            if is_wasi and isinstance(item, model.ResourceType) and name in preview2.RESOURCES:
+                _add_resource(instance, name)
+                continue
+            function = preview2.function(package, name) if is_wasi else None
+            if name in _CONTRACT.get(interface, ()):
+                function = _checked(interface, name, item)
+            if function is None or not isinstance(item, model.FuncType):
+                raise _not_offered(interface, name)
+            values.check(
+                ffi.wasmtime_component_linker_instance_add_func(
+                    instance.ptr(), name.encode(), len(name), _callback(function),
+                    None, NO_FINALIZER,
+                )
+            )  # fmt: skip
+
+
+def _checked(interface: str, name: str, item: object) -> Function:
+    """Wasmtime would link a function of any type, and fail only when it is called."""
+    signature, function = _CONTRACT[interface][name]
+    if _describe(item) != signature:
+        raise ValueError(
+            f"it imports {name!r} from {interface!r} as {clip(_describe(item))}, "
+            f"but that is {signature}"
+        )
+    return function
+
+
+def _describe(item: object) -> str:
+    if isinstance(item, model.FuncType):
+        parameters = ", ".join(_describe(kind) for _, kind in item.params)
+        return f"({parameters})" + ("" if item.result is None else f" -> {_describe(item.result)}")
+    if isinstance(item, model.ListType):
+        return f"list<{_describe(item.element)}>"
+    if isinstance(item, model.EnumType):
+        return f"enum {{{', '.join(item.names)}}}"
+    if isinstance(item, model.ResultType) and (item.ok is not None or item.err is not None):
+        return "result<...>"
+    return type(item).__name__.removesuffix("Type").lower()
+
+
+@functools.cache  # Which also keeps it alive for as long as wasmtime may call it.
+def _callback(function: Function) -> Any:
+    def invoke(
+        _data: Any, context: Any, _type: Any, given: Any, count: int, results: Any, wanted: int
+    ) -> None:
+        arguments = [values.read(context, given[n]) for n in range(count)]
+        result = function(running.call, *arguments)
+        if result is not None and wanted:
+            result(context, results[0])
+
+    return guarded(ffi.wasmtime_component_func_callback_t, invoke)
+
+
+def _drop(_data: Any, _context: Any, number: int) -> None:
+    running.state.handles.held.pop(number, None)
+
+
+_on_drop: Final = guarded(ffi.wasmtime_component_resource_destructor_t, _drop)
+
+
+def _add_resource(instance: model.LinkerInstance, name: str) -> None:
+    with model.ResourceType.host(preview2.RESOURCES.index(name)) as kind:
+        values.check(
+            ffi.wasmtime_component_linker_instance_add_resource(
+                instance.ptr(), name.encode(), len(name), kind.ptr(), _on_drop, None, NO_FINALIZER
+            )
+        )

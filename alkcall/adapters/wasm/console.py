@@ -1,0 +1,31 @@
+"""A guest's standard output and error, as log lines."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import attrs
+
+from alkcall.wire.limits import KIB
+
+LONGEST_LINE: Final = 16 * KIB
+
+
+@attrs.frozen
+class LogLine:
+    level: str
+    message: str
+
+
+class LineBuffer:
+    """Takes writes cut anywhere, and gives lines. Never holds more than `LONGEST_LINE`."""
+
+    def __init__(self) -> None:
+        self.rest = b""
+
+    def feed(self, data: bytes) -> list[bytes]:
+        *lines, self.rest = (self.rest + data).split(b"\n")
+        if len(self.rest) > LONGEST_LINE:
+            lines.append(self.rest)
+            self.rest = b""
+        return lines

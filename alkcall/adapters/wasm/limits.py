@@ -1,0 +1,23 @@
+"""What one guest may use, by the names that the configuration and the errors give them."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import attrs
+
+from alkcall.wire.limits import KIB, MIB, _limit
+
+
+@attrs.frozen(kw_only=True)
+class GuestLimits:
+    """Sizes are in bytes and times in seconds. `docs/wasm.md` says what each one does."""
+
+    chunk_bytes: int = _limit(64 * KIB, least=1, most=32 * MIB)
+    total_bytes: int = _limit(64 * MIB, least=1)
+    memory_bytes: int = _limit(128 * MIB, least=MIB, most=4096 * MIB)
+    time_limit: float = _limit(30.0, least=0.001)
+    instances: int = _limit(64, least=1, most=4096)
+
+
+DEFAULTS: Final = GuestLimits()

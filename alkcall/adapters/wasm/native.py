@@ -1,0 +1,62 @@
+"""The parts of wasmtime's C API that its Python classes hide, or make unsafe or slow.
+
+Those classes park a host function's exception in a global, where another thread's guest may pick
+it up. So host functions are bare C callbacks here, and no exception ever leaves one.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Final
+
+from wasmtime import _ffi
+
+if TYPE_CHECKING:
+    from alkcall.adapters.wasm.call import GuestCall
+
+ffi: Final[Any] = _ffi
+NO_FINALIZER: Final = ctypes.cast(0, ctypes.CFUNCTYPE(None, ctypes.c_void_p))
+
+
+class _Running(threading.local):
+    """The guest on this thread. Linkers are shared, so a host function looks here for its call."""
+
+    call: GuestCall
+    state: Any  # What that kind of guest keeps between its host calls
+
+
+running: Final = _Running()
+
+
+def quick(name: str, result: Any, *parameters: Any) -> Any:
+    """A C function that keeps the GIL. To give it up and win it back costs more than these do."""
+    return ctypes.PYFUNCTYPE(result, *parameters)((name, ffi.dll))
+
+
+_view = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_int)(
+    ("PyMemoryView_FromMemory", ctypes.pythonapi)
+)
+_WRITABLE: Final = 0x200
+_new_error = quick("wasmtime_error_new", ctypes.c_size_t, ctypes.c_char_p)
+_new_trap = quick("wasmtime_trap_new", ctypes.c_size_t, ctypes.c_char_p, ctypes.c_size_t)
+
+
+def view(address: int | None, size: int) -> memoryview:
+    """Wasmtime's memory, which is good only until the host function returns."""
+    return _view(address, size, _WRITABLE) if size else memoryview(bytearray())
+
+
+def guarded(prototype: Any, body: Callable[..., None], *, core: bool = False) -> Any:
+    """`body` as a C callback. What it raises is kept by its own call, and ends that guest."""
+
+    def callback(*arguments: Any) -> int:
+        try:
+            body(*arguments)
+        except BaseException as exc:
+            running.call.halt(exc)
+            return int(_new_trap(b"halted", 6) if core else _new_error(b"halted"))
+        return 0
+
+    return prototype(callback)

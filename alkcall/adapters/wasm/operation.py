@@ -1,0 +1,111 @@
+"""The loop's side of a guest: admit a call, give it a thread, and pass on what it sends."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Final
+
+import attrs
+import trio
+
+from alkcall.adapters.wasm.call import GuestCall
+from alkcall.adapters.wasm.console import LogLine
+from alkcall.adapters.wasm.handoff import Handoff
+from alkcall.adapters.wasm.limits import GuestLimits
+from alkcall.adapters.wasm.sandbox import Guest, run
+from alkcall.registry.context import OperationContext
+from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.wire.errors import TIMEOUT, CallError, overloaded
+from alkcall.wire.values import as_json, pack
+
+log = logging.getLogger("alkcall.wasm")
+
+_STOP_TIME: Final = 1.0
+
+
+@attrs.define
+class GuestOperation:
+    _spec: OperationSpec
+    _guest: Guest
+    _limits: GuestLimits
+    _running: set[GuestCall] = attrs.field(factory=set, init=False)
+
+    async def answer(self, input: Any, ctx: OperationContext) -> Any:
+        async with self._started(input, ctx) as call:
+            while lines := await call.handoff.take():
+                for line in lines:
+                    await _log(ctx, line)
+        self._raise_failure(call)
+        return call.result
+
+    async def stream(self, input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
+        async with self._started(input, ctx) as call:
+            while batch := await call.handoff.take():
+                for item in batch:
+                    if type(item) is LogLine:
+                        await _log(ctx, item)
+                    else:
+                        yield item
+        self._raise_failure(call)
+
+    @asynccontextmanager
+    async def _started(self, input: Any, ctx: OperationContext) -> AsyncIterator[GuestCall]:
+        if len(self._running) >= self._limits.instances:
+            raise overloaded("instances", self._limits.instances)
+        token, ended = trio.lowlevel.current_trio_token(), trio.Event()
+        call = GuestCall(
+            bytes(as_json(pack(input))),
+            self._limits,
+            Handoff(),
+            streams=self._spec.streams,
+            logs=ctx._notify is not None,
+        )
+
+        def finish() -> None:
+            self._running.discard(call)
+            call.handoff.finish()
+            ended.set()
+            self._note_ending(call, ctx)
+
+        def deliver(_: object) -> None:
+            # The thread is idle by now, so the caller's next call finds both it and its place.
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(finish)
+
+        job = functools.partial(run, self._guest, call)
+        trio.lowlevel.start_thread_soon(job, deliver, f"wasm guest {self._spec.name}")
+        self._running.add(call)
+        try:
+            yield call
+        finally:
+            if not ended.is_set():
+                call.abort()
+                # A process that exits with a thread inside wasmtime may crash, so see it out.
+                with trio.move_on_after(_STOP_TIME, shield=True):
+                    await ended.wait()
+
+    def _note_ending(self, call: GuestCall, ctx: OperationContext) -> None:
+        """The only trace of a guest whose caller has left. Its text may quote the input."""
+        if log.isEnabledFor(logging.DEBUG):
+            failure = call.failure
+            if isinstance(failure, CallError):
+                outcome = failure.reason or failure.code
+            else:
+                outcome = "returned" if failure is None else "host_error"
+            fields = {"operation": self._spec.name, "request_id": ctx.request_id[:200]}
+            log.debug("guest ended", extra={"fields": {**fields, "outcome": outcome}})
+
+    def _raise_failure(self, call: GuestCall) -> None:
+        failure, call.failure = call.failure, None
+        if isinstance(failure, CallError) and failure.code == TIMEOUT:
+            failure.retryable = self._spec.op_type is not OperationType.MUTATION
+        if failure is not None:
+            raise failure
+
+
+async def _log(ctx: OperationContext, line: LogLine) -> None:
+    ctx.log(line.message, level=line.level)
+    await trio.lowlevel.checkpoint()  # A guest that does nothing but log must not hold the loop.

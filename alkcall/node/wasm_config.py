@@ -1,0 +1,64 @@
+"""One `[[wasm]]` table. `docs/wasm.md` describes every key."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Final
+
+import attrs
+import msgspec
+
+from alkcall.adapters.wasm.adapter import from_wasm
+from alkcall.adapters.wasm.limits import DEFAULTS, GuestLimits
+from alkcall.node.tables import Table
+from alkcall.registry.handlers import HandlerRegistration
+from alkcall.registry.schemas import SchemaCheck
+from alkcall.registry.spec import BUILT_IN_NAMESPACE, operation_name
+
+_LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(GuestLimits))
+
+
+def read_wasm(table: Table) -> Callable[[], HandlerRegistration]:
+    """Check the table, which is cheap. The function that is returned compiles the module."""
+    table.allow(
+        "name", "module", "op_type", "description", "input_schema", "output_schema", "scopes",
+        "visibility", *_LIMIT_KEYS,
+    )  # fmt: skip
+    with table.blame("name"):
+        name = operation_name(table.require("name", "text/count"))
+    if name.partition("/")[0] == BUILT_IN_NAMESPACE:
+        raise table.error("name", f"the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
+    module = table.resolve(table.require("module", "guest.wasm"))
+    table.existing_file("module")
+    options: dict[str, Any] = {
+        "op_type": table.choice("op_type", "subscription", "query", "mutation"),
+        "description": table.get("description", str, ""),
+        "input_schema": _schema(table, "input_schema"),
+        "output_schema": _schema(table, "output_schema"),
+        "scopes": table.each("scopes", str),
+        "visibility": table.choice("visibility", "external", "internal"),
+        **{key: _limit(table, key) for key in _LIMIT_KEYS},
+    }
+    with table.blame("input_schema"):
+        SchemaCheck(name, options["input_schema"]).compile()
+
+    def register() -> HandlerRegistration:
+        with table.blame("module"):
+            return from_wasm(name, module, **options)
+
+    return register
+
+
+def _schema(table: Table, key: str) -> Any:
+    # Through JSON, since TOML also has dates.
+    return msgspec.json.decode(msgspec.json.encode(table.get(key, dict, {})))
+
+
+def _limit(table: Table, key: str) -> Any:
+    default = getattr(DEFAULTS, key)
+    value = table.get(key, type(default), default)
+    try:
+        GuestLimits(**{key: value})
+    except ValueError as exc:
+        raise table.error(key, str(exc).removeprefix(f"{key} ")) from None
+    return value
