@@ -5,6 +5,7 @@ from __future__ import annotations
 import binascii
 import functools
 from contextlib import suppress
+from ctypes import byref, c_bool, c_void_p
 from typing import Any, Final
 
 import attrs
@@ -13,12 +14,14 @@ from wasmtime import component as model
 
 from alkcall.adapters.wasm import cache, preview2, values
 from alkcall.adapters.wasm.call import OK, GuestCall
-from alkcall.adapters.wasm.native import NO_FINALIZER, ffi, guarded, running
+from alkcall.adapters.wasm.native import NO_FINALIZER, check, ffi, guarded, quick, running
 from alkcall.adapters.wasm.preview2 import Function
-from alkcall.adapters.wasm.sandbox import engine, limit
+from alkcall.adapters.wasm.sandbox import Store, engine
 from alkcall.adapters.wasm.values import Value, s32
 from alkcall.adapters.wasm.wrapper import PIPE, TENSOR, is_entry_point, wrapped
 from alkcall.wire.errors import clip
+
+_function = quick("wasmtime_component_instance_get_func", c_bool, *[c_void_p] * 4)
 
 
 @attrs.define
@@ -74,19 +77,22 @@ class ComponentGuest:
                 if interface == PIPE and not self._is_wrapped:
                     raise _not_offered(interface)
                 _link(root, interface, wanted.ty)
-        self._entry = _entry_point(self._component)
+        self._entry, self._may_fail = _entry_point(self._component)
         self.memories = 1
 
-    def instantiate(self, store: wasmtime.Store, memory_bytes: int) -> model.Instance:
+    def instantiate(self, store: Store, memory_bytes: int) -> model.Instance:
         # The wrapper's own memory only ever holds a copy of one chunk.
-        limit(store, memories=self.memories + self._is_wrapped, each=memory_bytes // self.memories)
+        store.limit(memories=self.memories + self._is_wrapped, each=memory_bytes // self.memories)
         running.state = _State()
         return self._linker.instantiate(store, self._component)
 
-    def enter(self, store: wasmtime.Store, instance: model.Instance) -> None:
-        run: Any = instance.get_func(store, self._entry)
-        outcome = run(store)
-        if getattr(outcome, "tag", None) == "err":
+    def enter(self, store: Store, instance: model.Instance) -> None:
+        run, outcome = ffi.wasmtime_component_func_t(), ffi.wasmtime_component_val_t()
+        _function(byref(instance._instance), store.context, self._entry.ptr(), byref(run))
+        check(
+            ffi.wasmtime_component_func_call(run, store.context, None, 0, outcome, self._may_fail)
+        )
+        if self._may_fail and not outcome.of.result.is_ok:
             running.call.exit(1)
 
 
@@ -98,7 +104,8 @@ def _compile(binary: bytes) -> tuple[model.Component, bool]:
     return cache.compiled(model.Component, binary), False
 
 
-def _entry_point(component: model.Component) -> model.ExportIndex:
+def _entry_point(component: model.Component) -> tuple[model.ExportIndex, bool]:
+    """Where `run` is, and whether it returns a result."""
     for name, export in component.type.exports(engine).items():
         if not is_entry_point(name):
             continue
@@ -107,7 +114,7 @@ def _entry_point(component: model.Component) -> model.ExportIndex:
         if isinstance(item, model.ComponentInstanceType) and "run" in item.exports(engine):
             item, index = item.exports(engine)["run"].ty, component.get_export_index("run", index)
         if index is not None and _describe(item) in ("()", "() -> result"):
-            return index
+            return index, item.result is not None
     raise ValueError("it must export `run: func()`, or the interface wasi:cli/run@0.2")
 
 
@@ -133,28 +140,17 @@ def _link(root: model.LinkerInstance, interface: str, wanted: object) -> None:
             if is_wasi and isinstance(item, model.ResourceType) and name in preview2.RESOURCES:
                 _add_resource(instance, name)
                 continue
-            function = preview2.function(package, name) if is_wasi else None
-            if name in _CONTRACT.get(interface, ()):
-                function = _checked(interface, name, item)
-            if function is None or not isinstance(item, model.FuncType):
+            offer = preview2.offer(package, name) if is_wasi else _CONTRACT[interface].get(name)
+            if offer is None:
                 raise _not_offered(interface, name)
-            values.check(
-                ffi.wasmtime_component_linker_instance_add_func(
-                    instance.ptr(), name.encode(), len(name), _callback(function),
-                    None, NO_FINALIZER,
+            # Wasmtime would link a function of any type, and hand the host what it does not expect.
+            (signature, function), found = offer, _describe(item)
+            if not (found.startswith(signature) if is_wasi else found == signature):
+                raise ValueError(
+                    f"it imports {clip(name)!r} from {clip(interface)!r} as {clip(found)}, "
+                    f"but that is {signature}{' ...' if is_wasi else ''}"
                 )
-            )  # fmt: skip
-
-
-def _checked(interface: str, name: str, item: object) -> Function:
-    """Wasmtime would link a function of any type, and fail only when it is called."""
-    signature, function = _CONTRACT[interface][name]
-    if _describe(item) != signature:
-        raise ValueError(
-            f"it imports {name!r} from {interface!r} as {clip(_describe(item))}, "
-            f"but that is {signature}"
-        )
-    return function
+            _add_function(instance, name, function)
 
 
 def _describe(item: object) -> str:
@@ -183,6 +179,14 @@ def _callback(function: Function) -> Any:
     return guarded(ffi.wasmtime_component_func_callback_t, invoke)
 
 
+def _add_function(instance: model.LinkerInstance, name: str, function: Function) -> None:
+    check(
+        ffi.wasmtime_component_linker_instance_add_func(
+            instance.ptr(), name.encode(), len(name), _callback(function), None, NO_FINALIZER
+        )
+    )
+
+
 def _drop(_data: Any, _context: Any, number: int) -> None:
     running.state.handles.held.pop(number, None)
 
@@ -192,7 +196,7 @@ _on_drop: Final = guarded(ffi.wasmtime_component_resource_destructor_t, _drop)
 
 def _add_resource(instance: model.LinkerInstance, name: str) -> None:
     with model.ResourceType.host(preview2.RESOURCES.index(name)) as kind:
-        values.check(
+        check(
             ffi.wasmtime_component_linker_instance_add_resource(
                 instance.ptr(), name.encode(), len(name), kind.ptr(), _on_drop, None, NO_FINALIZER
             )

@@ -6,6 +6,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Callable
+from ctypes import byref, c_bool, c_char_p, c_size_t, c_void_p
 from typing import Any, Final
 
 import wasmtime
@@ -13,13 +14,16 @@ import wasmtime
 from alkcall.adapters.wasm import cache, preview1
 from alkcall.adapters.wasm.call import LEVELS, GuestCall, fault
 from alkcall.adapters.wasm.memory import HostFunction, Memory
-from alkcall.adapters.wasm.native import NO_FINALIZER, ffi, guarded, running, view
-from alkcall.adapters.wasm.sandbox import engine, limit
+from alkcall.adapters.wasm.native import NO_FINALIZER, check, ffi, guarded, quick, running, view
+from alkcall.adapters.wasm.sandbox import Store, engine
 from alkcall.wire.errors import clip
 
 _SLOT: Final = 16  # The size of each raw argument. The result overwrites the first.
 # With plain addresses, which cost far less to receive than typed pointers.
-_CALLBACK: Final = ctypes.CFUNCTYPE(ctypes.c_size_t, *[ctypes.c_void_p] * 3, ctypes.c_size_t)
+_CALLBACK: Final = ctypes.CFUNCTYPE(c_size_t, c_void_p, c_void_p, c_void_p, c_size_t)
+_export = quick(
+    "wasmtime_instance_export_get", c_bool, c_void_p, c_void_p, c_char_p, c_size_t, c_void_p
+)
 
 
 def _emit_chunk(call: GuestCall, memory: Memory, at: int, size: int) -> int:
@@ -73,15 +77,18 @@ class CoreGuest:
                 _define(linker, wanted)
             self._linked = linker.instantiate_pre(module)
 
-    def instantiate(self, store: wasmtime.Store, memory_bytes: int) -> wasmtime.Instance:
-        limit(store, memories=1, each=memory_bytes)
+    def instantiate(self, store: Store, memory_bytes: int) -> wasmtime.Instance:
+        store.limit(memories=1, each=memory_bytes)
         running.state = Memory()
         instance: wasmtime.Instance = self._linked.instantiate(store)
         return instance
 
-    def enter(self, store: wasmtime.Store, instance: wasmtime.Instance) -> None:
-        start: Any = instance.exports(store)["_start"]
-        start(store)
+    def enter(self, store: Store, instance: wasmtime.Instance) -> None:
+        start, trap = ffi.wasmtime_extern_t(), ctypes.POINTER(ffi.wasm_trap_t)()
+        _export(store.context, byref(instance._instance), b"_start", 6, byref(start))
+        check(ffi.wasmtime_func_call(store.context, start.of.func, None, 0, None, 0, byref(trap)))
+        if trap:
+            raise wasmtime.Trap._from_ptr(trap)
 
 
 def _check_exports(module: wasmtime.Module) -> None:
@@ -111,8 +118,7 @@ def _define(linker: wasmtime.Linker, wanted: wasmtime.ImportType) -> None:
         linker.ptr(), interface.encode(), len(interface), name.encode(), len(name),
         offered.ptr(), _callback(function), None, NO_FINALIZER,
     )  # fmt: skip
-    if error:
-        raise wasmtime.WasmtimeError._from_ptr(error)
+    check(error)
 
 
 def _value_type(letter: str) -> wasmtime.ValType:

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Final
 
-from wasmtime import _ffi
+from wasmtime import WasmtimeError, _ffi
 
 if TYPE_CHECKING:
     from alkcall.adapters.wasm.call import GuestCall
@@ -46,6 +46,12 @@ _new_trap = quick("wasmtime_trap_new", ctypes.c_size_t, ctypes.c_char_p, ctypes.
 def view(address: int | None, size: int) -> memoryview:
     """Wasmtime's memory, which is good only until the host function returns."""
     return _view(address, size, _WRITABLE) if size else memoryview(bytearray())
+
+
+def check(error: Any) -> None:
+    """Raise what a C function returned, if it is an error."""
+    if error:
+        raise WasmtimeError._from_ptr(error)
 
 
 def guarded(prototype: Any, body: Callable[..., None], *, core: bool = False) -> Any:

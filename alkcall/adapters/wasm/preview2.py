@@ -11,7 +11,7 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Sequence
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
 
 from alkcall.adapters.wasm import values
 from alkcall.adapters.wasm.call import STDERR, STDIN, STDOUT, GuestCall, fault
@@ -122,7 +122,7 @@ def _random_u64(_: GuestCall) -> Value:
     return u64(int.from_bytes(os.urandom(8)))
 
 
-def _methods(resource: str, functions: dict[str, Function]) -> dict[str, Function]:
+def _methods(resource: str, functions: dict[str, Any]) -> dict[str, Function]:
     """Each key holds the names, between spaces, that share a function."""
     return {
         f"[method]{resource}.{name}": function
@@ -133,7 +133,7 @@ def _methods(resource: str, functions: dict[str, Function]) -> dict[str, Functio
 
 _DENIED: Final = _gives(result(False, values.enum("access-denied")))
 
-INTERFACES: dict[str, dict[str, Function]] = {
+INTERFACES: Final[dict[str, dict[str, Any]]] = {
     "wasi:io/error": {},
     "wasi:io/poll": {
         "poll": lambda call, pollables: list_of([u32(n) for n in _poll(call, pollables)]),
@@ -210,7 +210,30 @@ def _unreachable(*_: object) -> None:
     raise fault("used a file or a socket")
 
 
-def function(interface: str, name: str) -> Function | None:
+# What each function takes, by the last part of its name. The others take nothing.
+_PARAMETERS: Final = {
+    name: parameters
+    for parameters, names in {
+        "(borrow)": "ready block subscribe check-write flush blocking-flush "
+        "filesystem-error-code network-error-code",
+        "(borrow, u64)": "read blocking-read skip blocking-skip write-zeroes "
+        "blocking-write-zeroes-and-flush",
+        "(borrow, list<u8>)": "write blocking-write-and-flush",
+        "(borrow, borrow, u64)": "splice blocking-splice",
+        "(borrow, string)": "resolve-addresses",
+        "(list<borrow>)": "poll",
+        "(u64)": "subscribe-instant subscribe-duration get-random-bytes get-insecure-random-bytes",
+        "(u8)": "exit-with-code",
+        "(result)": "exit",
+        "(enum {ipv4, ipv6})": "create-tcp-socket create-udp-socket",
+    }.items()
+    for name in names.split()
+}
+
+
+def offer(interface: str, name: str) -> tuple[str, Function] | None:
+    """How the function's signature begins, and the function. Wasmtime checks what it returns."""
     if name.startswith("[method]") and name[8:].partition(".")[0] in _NEVER_GIVEN:
-        return _unreachable
-    return INTERFACES[interface].get(name)
+        return "(borrow", _unreachable
+    function = INTERFACES[interface].get(name)
+    return None if function is None else (_PARAMETERS.get(name.rpartition(".")[2], "()"), function)

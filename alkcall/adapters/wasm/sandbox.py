@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import ctypes
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from ctypes import CFUNCTYPE, c_int64, c_uint64, c_void_p
 from typing import Any, Final, Protocol
 
 import wasmtime
 
 from alkcall.adapters.wasm.call import TRAP, GuestCall, Halt
-from alkcall.adapters.wasm.native import NO_FINALIZER, ffi, guarded, running
+from alkcall.adapters.wasm.native import ffi, guarded, quick, running
 from alkcall.adapters.wasm.watchdog import Watchdog
 from alkcall.wire.errors import clip, internal
 
@@ -34,18 +34,41 @@ engine: Final = _new_engine()
 _watchdog: Final = Watchdog(engine.increment_epoch)
 
 
+_CONTEXT: Final = ffi.dll.wasmtime_store_context.restype
+_new_store = quick("wasmtime_store_new", c_void_p, c_void_p, c_void_p, c_void_p)
+_context_of = quick("wasmtime_store_context", _CONTEXT, c_void_p)
+_set_limits = quick("wasmtime_store_limiter", None, c_void_p, *[c_int64] * 5)
+_set_deadline = quick("wasmtime_context_set_epoch_deadline", None, _CONTEXT, c_uint64)
+_set_callback = quick("wasmtime_store_epoch_deadline_callback", None, *[c_void_p] * 4)
+_delete_store = CFUNCTYPE(None, c_void_p)(("wasmtime_store_delete", ffi.dll))
+
+
+class Store(wasmtime.StoreContext):
+    """Like `wasmtime.Store`, which would give up the GIL at each step of setting one up."""
+
+    def __init__(self) -> None:
+        self._store = _new_store(engine.ptr(), None, None)
+        self.context = _context_of(self._store)
+        super().__init__(self.context)
+        _set_deadline(self.context, 1)
+        _set_callback(self._store, _on_interrupt, None, None)
+
+    def limit(self, *, memories: int, each: int) -> None:
+        _set_limits(self._store, each, _TABLE_ELEMENTS, _INSTANCES, _TABLES, memories)
+
+    def close(self) -> None:
+        self._invalidate()
+        _delete_store(self._store)
+
+
 class Guest(Protocol):
     """A compiled module or component, linked to the host."""
 
-    def instantiate(self, store: wasmtime.Store, memory_bytes: int) -> Any:
+    def instantiate(self, store: Store, memory_bytes: int) -> Any:
         """Set the store's limits, and make an instance in it."""
 
-    def enter(self, store: wasmtime.Store, instance: Any) -> None:
+    def enter(self, store: Store, instance: Any) -> None:
         """Call the instance's entry point."""
-
-
-def limit(store: wasmtime.Store, *, memories: int, each: int) -> None:
-    store.set_limits(each, _TABLE_ELEMENTS, _INSTANCES, _TABLES, memories)
 
 
 def _check_on_guest(_context: Any, _data: Any, ticks: Any, _kind: Any) -> None:
@@ -59,15 +82,11 @@ _on_interrupt: Final = guarded(
 
 
 @contextmanager
-def fresh_store(call: GuestCall) -> Iterator[wasmtime.Store]:
+def fresh_store(call: GuestCall) -> Iterator[Store]:
     """Closed on the way out, so that a guest's memory never waits for the garbage collector."""
     running.call, running.state = call, None
     try:
-        with _watchdog.watching(call), wasmtime.Store(engine) as store:
-            store.set_epoch_deadline(1)
-            ffi.wasmtime_store_epoch_deadline_callback(
-                store.ptr(), _on_interrupt, ctypes.c_void_p(), NO_FINALIZER
-            )
+        with _watchdog.watching(call), closing(Store()) as store:
             yield store
     finally:
         del running.call, running.state

@@ -11,10 +11,8 @@ import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any, Final, TypeAlias
 
-import wasmtime
-
 from alkcall.adapters.wasm.call import fault
-from alkcall.adapters.wasm.native import ffi, view
+from alkcall.adapters.wasm.native import check, ffi, view
 
 Value: TypeAlias = Callable[[Any, Any], None]  # Takes the store's context, and the place
 
@@ -72,11 +70,6 @@ def _read_handle(context: Any, handle: Any) -> int:
     number: int = ffi.wasmtime_component_resource_host_rep(host)
     ffi.wasmtime_component_resource_host_delete(host)
     return number
-
-
-def check(error: Any) -> None:
-    if error:
-        raise wasmtime.WasmtimeError._from_ptr(error)
 
 
 def _scalar(kind: int) -> Callable[[int], Value]:

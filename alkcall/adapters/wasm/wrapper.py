@@ -1,7 +1,7 @@
 """A component around the guest's, which carries its chunks to the host as strings.
 
 Wasmtime's C API hands over a `list<u8>` as one 32-byte value for each byte, but a string as it
-is, and between two components it copies either with `memcpy`. So the guest's `emit-chunk` is
+is, and between two components it copies a list in compiled code. So the guest's `emit-chunk` is
 bound to a second small component, which passes the bytes on in hex. The guest is not altered.
 """
 

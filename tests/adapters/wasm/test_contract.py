@@ -5,6 +5,7 @@ import random
 import pytest
 import trio
 
+from alkcall import CallError
 from tests.adapters.wasm.guests import (
     BEGUN,
     DATA,
@@ -183,6 +184,16 @@ async def test_a_guest_that_breaks_the_contract_is_told_on(guests):
             by_wasmtime = guests.kind == "component" and b"\xff" in text
             with fails("INTERNAL", "guest_trap" if by_wasmtime else "guest_fault", message):
                 await collect(conn, f"wasm/{n}")
+
+
+@pytest.mark.parametrize("text", [b"1e999", rb'"\ud800"'])
+async def test_json_that_python_cannot_hold_fails_only_its_own_call(guests, text):
+    guests.add("odd", f"(drop (call $item {span(DATA, len(text))}))", text)
+    guests.add("other", BEGUN, b"x")
+    async with guests.served() as conn:
+        with pytest.raises(CallError, match=r"cannot be read|not JSON"):
+            await collect(conn, "wasm/odd")
+        assert await collect(conn, "wasm/other") == [b"x"]
 
 
 async def test_an_exit_status_is_an_error_unless_it_is_0(guests):

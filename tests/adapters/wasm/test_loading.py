@@ -51,6 +51,10 @@ def component(interface, item):
         (component("wasi:cli/exit@0.2.0", '"reboot" (func)'), "'reboot' from 'wasi:cli/exit"),
         (component("wasi:tensor/host@0.1.0", '"launch" (func)'), "'launch' from 'wasi:tensor"),
         (component("wasi:tensor/host@0.1.0", '"flush" (func)'), r"'flush' .* is \(\) -> s32"),
+        (
+            component("wasi:cli/exit@0.2.0", '"exit-with-code" (func (param "a" string))'),
+            r"'exit-with-code' .* as \(string\), but that is \(u8\)",
+        ),
         (component("alkcall:internal/pipe", '"flush" (func (result s32))'), "not offered"),
     ],
 )

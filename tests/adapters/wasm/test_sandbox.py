@@ -123,6 +123,26 @@ async def test_a_guest_that_grows_for_ever_stops_at_memory_bytes(guests):
             await collect(conn, "wasm/stubborn")
 
 
+GARBAGE = """(module
+  (type $bytes (array i8))
+  (type $link (struct (field (ref null $link)) (field (ref $bytes))))
+  (func (export "_start") (local $head (ref null $link))
+    (loop $more
+      (local.set $head
+        (struct.new $link (local.get $head) (array.new $bytes (i32.const 1) (i32.const 100000))))
+      (br $more))))
+"""
+
+
+async def test_a_garbage_collected_heap_is_limited_too(tmp_path):
+    guests = Guests(tmp_path, None)
+    (tmp_path / "a.wat").write_text(GARBAGE)
+    guests.add_file("a", tmp_path / "a.wat", memory_bytes=2 << 20, time_limit=1)
+    async with guests.served() as conn:
+        with fails("INTERNAL", "guest_trap", "heap out of memory"):
+            await collect(conn, "wasm/a")
+
+
 async def test_a_components_memories_share_memory_bytes(tmp_path):
     guests = Guests(tmp_path, "component")
     path = guests.write("a", "(call $say (i32.lt_s (memory.grow (i32.const 16)) (i32.const 0)))")
@@ -186,12 +206,15 @@ async def test_an_exception_in_a_host_function_reaches_only_its_own_call(guests,
     assert outcomes == {("host", None): 40, ("guest", "guest_trap"): 40}
 
 
-def reserved_gib():
-    """Each live memory reserves over 4 GiB of addresses, however little it uses."""
-    status = Path("/proc/self/status").read_text()
-    return int(status.split("VmSize:")[1].split()[0]) >> 20
+def live_memories():
+    """Each one reserves about 4 GiB of addresses, however little it uses."""
+    spans = [
+        line.split()[0].split("-") for line in Path("/proc/self/maps").read_text().splitlines()
+    ]
+    return sum(int(end, 16) - int(start, 16) > 3 << 30 for start, end in spans)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 async def test_1000_aborted_calls_leave_no_thread_or_instance(guests, endings):
     for name, body in STUCK.items():
         guests.add(name, BEGUN + body.replace(FLOOD + SPIN, FLOOD), total_bytes=1 << 50)
@@ -201,16 +224,19 @@ async def test_1000_aborted_calls_leave_no_thread_or_instance(guests, endings):
         async with conn.subscribe(f"wasm/{name}") as chunks:
             await anext(chunks)
 
-    before = reserved_gib() if sys.platform == "linux" else None
+    before = live_memories()
     async with guests.served(SMALL_WINDOW) as conn:
+        async with conn.subscribe("wasm/asleep") as chunks:
+            await anext(chunks)
+            assert live_memories() > before and threads_in_guests() > 0
         for round in range(40):
             async with trio.open_nursery() as nursery:
                 for name in names:
                     nursery.start_soon(abort, name)
             await until(lambda round=round: len(endings()) >= round * len(names))
-        await until(lambda: len(endings()) == 1000)
+        await until(lambda: len(endings()) == 1 + 1000)
     await until(lambda: threads_in_guests() == 0)
-    assert before is None or reserved_gib() - before < 4
+    assert live_memories() == before
     gc.collect()
     assert not [thing for thing in gc.get_objects() if type(thing) is GuestCall]
 
