@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from alkcall import aio, streams, sync, testing
     from alkcall.adapters.mcp import from_mcp
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
+    from alkcall.adapters.wasm.adapter import from_wasm
     from alkcall.connection.connection import CallConnection
     from alkcall.graph.client import connect
     from alkcall.graph.forwarding import from_call
@@ -68,6 +69,7 @@ __all__ = [
     "from_jsonschema",
     "from_mcp",
     "from_openapi",
+    "from_wasm",
     "open_node",
     "streams",
     "sync",
@@ -77,6 +79,7 @@ __all__ = [
 _HOMES = {
     "adapters.mcp": ("from_mcp",),
     "adapters.openapi.adapter": ("from_jsonschema", "from_openapi"),
+    "adapters.wasm.adapter": ("from_wasm",),
     "connection.connection": ("CallConnection",),
     "graph.client": ("connect",),
     "graph.forwarding": ("from_call",),

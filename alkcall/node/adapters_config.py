@@ -15,7 +15,20 @@ _COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env")
 
 
 def read_adapters(top: Table) -> tuple[Adapter, ...]:
-    return (*map(_openapi, top.tables("openapi")), *map(_mcp, top.tables("mcp")))
+    readers = {"openapi": _openapi, "mcp": _mcp, "wasm": _wasm}
+    return tuple(read(table) for key, read in readers.items() for table in top.tables(key))
+
+
+def _wasm(table: Table) -> Adapter:
+    from alkcall.node.wasm_config import read_wasm
+
+    compiled = read_wasm(table)
+
+    def load(registry: OperationRegistry) -> None:
+        with table.blame("name"):
+            registry.register(compiled())
+
+    return Adapter(table.values, load)
 
 
 def _common(table: Table) -> dict[str, Any]:

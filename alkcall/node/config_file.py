@@ -28,7 +28,7 @@ FORMAT_VERSION: Final = 1
 
 _TOP_KEYS: Final = (
     "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
-    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "dialects",
+    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "wasm", "dialects",
 )  # fmt: skip
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
 _MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")

@@ -50,11 +50,12 @@ class Broker:
             try:
                 await self.client.connect(f"nats://{server}", **self._options())
             except Exception as exc:
-                cause = _describe(exc)
+                cause = self._complaint or _describe(exc)
                 with contextlib.suppress(Exception):
                     await self.client.close()
                 self.lost.clear()
             else:
+                self._complaint = ""
                 await self._remember_cluster()
                 return self
         raise OSError(f"the broker cannot be used ({cause})")
@@ -77,6 +78,9 @@ class Broker:
         return {
             "name": "alkcall",
             "allow_reconnect": False,
+            # Or the first connection alone is tried sixty times, two seconds apart.
+            "max_reconnect_attempts": 1,
+            "reconnect_time_wait": 0,
             "connect_timeout": min(2.0, self._limits.handshake_time),
             "ping_interval": self._limits.heartbeat,
             "max_outstanding_pings": 3,

@@ -25,7 +25,8 @@ from alkcall.wire.errors import (
     internal,
     too_large,
 )
-from alkcall.wire.nesting import json_deeper_than
+from alkcall.wire.limits import Limits
+from alkcall.wire.nesting import limit_passed
 from alkcall.wire.values import NotData, unpack
 
 OK: Final = 0
@@ -220,7 +221,7 @@ class GuestCall:
 
 def _json(text: bytes, what: str) -> msgspec.Raw:
     """Checked and put on one line, since it goes into frames as it is. No objects are built."""
-    if json_deeper_than(text, _DEEPEST_JSON):
+    if limit_passed(text, Limits(nesting=_DEEPEST_JSON)):
         raise fault(f"gave {what} nested more than {_DEEPEST_JSON} deep")
     try:
         text.decode()

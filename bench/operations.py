@@ -1,0 +1,36 @@
+"""What alkcall serves in the benchmark: ordinary typed handlers."""
+
+import os
+from collections.abc import AsyncIterator
+from typing import Any
+
+import trio
+
+from alkcall import OperationRegistry
+from bench import loads
+
+ops = OperationRegistry()
+
+
+@ops.query("bench/echo")
+async def echo(
+    name: str, seq: int, value: float, ok: bool, tags: list[str], note: str
+) -> dict[str, Any]:
+    return {"name": name, "seq": seq, "value": value, "ok": ok, "tags": tags, "note": note}
+
+
+@ops.subscription("bench/repeat")
+async def repeat(count: int, size: int, raw: bool = False) -> AsyncIterator[Any]:
+    value = loads.chunk(size) if raw else loads.item(size)
+    for _ in range(count):
+        yield value
+
+
+@ops.subscription("bench/idle")
+async def idle() -> AsyncIterator[Any]:
+    yield loads.item(1)
+    await trio.Event().wait()
+
+
+for number in range(int(os.environ.get("BENCH_OPERATIONS", 0))):
+    ops.query(f"filler/{number}")(echo)
