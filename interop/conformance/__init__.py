@@ -1,0 +1,1 @@
+"""Tests any implementation of the call protocol. The runner needs only the standard library."""
