@@ -21,7 +21,8 @@ KINDS = {
 @check
 def values_survive(target: Target) -> None:
     probe = target.connect()
-    for value in [None, False, 0, -1.5, 2**53 - 1, "", 'é✓😀\0\n"\\', [], {"a": [{"b": None}]}]:
+    scalars: list[object] = [None, False, 0, -1.5, 2**53 - 1, "", 'é✓😀\0\n"\\']
+    for value in [*scalars, {"a": [{"b": None}, []]}]:
         equal(probe.ask("echo", {"value": value}).output(), value, "the echo")
 
 

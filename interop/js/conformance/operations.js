@@ -6,7 +6,9 @@ const [string, integer] = [{ type: "string" }, { type: "integer" }];
 const takes = (properties, ...required) => ({ input: { type: "object", properties, required } });
 
 const untilEnded = (signal) =>
-  new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener("abort", resolve)));
+  new Promise((resolve) =>
+    signal.aborted ? resolve() : signal.addEventListener("abort", resolve),
+  );
 
 export function conformanceOperations() {
   const states = new Map();

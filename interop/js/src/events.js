@@ -12,7 +12,10 @@ const boolean = (value) => typeof value === "boolean";
 const number = Number.isFinite;
 const count = (value) => Number.isInteger(value) && value >= 1 && value <= 2 ** 53;
 const present = (value) => value !== undefined;
-const oneOf = (...choices) => (value) => choices.includes(value);
+const oneOf =
+  (...choices) =>
+  (value) =>
+    choices.includes(value);
 const strings = (value) => Array.isArray(value) && value.every(string);
 // Some senders write null for a member that they leave out.
 const optional = (test) => (value) => value === undefined || value === null || test(value);

@@ -44,7 +44,9 @@ export class Incoming {
   }
 
   async run() {
-    this.#timer = after(this.#request.timeout_ms ?? DEFAULT_TIMEOUT_MS, () => this.fail(timedOut()));
+    this.#timer = after(this.#request.timeout_ms ?? DEFAULT_TIMEOUT_MS, () =>
+      this.fail(timedOut()),
+    );
     try {
       await this.#serve();
     } catch (error) {

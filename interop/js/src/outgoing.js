@@ -67,7 +67,8 @@ export class Outgoing {
   receive({ type, payload, fault }, size) {
     if (fault) this.fail(new CallError("INTERNAL", fault));
     else if (type === "call.responded" || type === "call.notice") this.#take(type, payload, size);
-    else if (type === "call.error") this.stop(new CallError(payload.code, payload.message, payload));
+    else if (type === "call.error")
+      this.stop(new CallError(payload.code, payload.message, payload));
     else if (type === "call.aborted") this.stop(aborted());
     else if (type === "call.credit" && payload.signals) this.#signalBalance.add(payload.bytes);
     else if (type === "call.completed") {

@@ -33,7 +33,8 @@ function first(things, check) {
 }
 
 const rule = (test, words) => (value, path) => (test(value) ? undefined : `${path} ${words}`);
-const only = (type, check) => (value, path) => (TYPES[type](value) ? check(value, path) : undefined);
+const only = (type, check) => (value, path) =>
+  TYPES[type](value) ? check(value, path) : undefined;
 
 const KEYWORDS = {
   type(names) {
@@ -43,12 +44,36 @@ const KEYWORDS = {
   },
   enum: (all) => rule((v) => all.some((one) => same(one, v)), `must be in ${JSON.stringify(all)}`),
   const: (one) => KEYWORDS.enum([one]),
-  minimum: (n) => only("number", rule((v) => v >= n, `must be at least ${n}`)),
-  maximum: (n) => only("number", rule((v) => v <= n, `must be at most ${n}`)),
-  minLength: (n) => only("string", rule((v) => [...v].length >= n, "is too short")),
-  maxLength: (n) => only("string", rule((v) => [...v].length <= n, "is too long")),
-  minItems: (n) => only("array", rule((v) => v.length >= n, "is too short")),
-  maxItems: (n) => only("array", rule((v) => v.length <= n, "is too long")),
+  minimum: (n) =>
+    only(
+      "number",
+      rule((v) => v >= n, `must be at least ${n}`),
+    ),
+  maximum: (n) =>
+    only(
+      "number",
+      rule((v) => v <= n, `must be at most ${n}`),
+    ),
+  minLength: (n) =>
+    only(
+      "string",
+      rule((v) => [...v].length >= n, "is too short"),
+    ),
+  maxLength: (n) =>
+    only(
+      "string",
+      rule((v) => [...v].length <= n, "is too long"),
+    ),
+  minItems: (n) =>
+    only(
+      "array",
+      rule((v) => v.length >= n, "is too short"),
+    ),
+  maxItems: (n) =>
+    only(
+      "array",
+      rule((v) => v.length <= n, "is too long"),
+    ),
   anyOf(schemas) {
     const checks = schemas.map(compile);
     return rule((value) => checks.some((check) => !check(value)), "fits no alternative");

@@ -97,7 +97,8 @@ export class Wire {
    */
   answeredByBase(id) {
     this.#answered.add(id);
-    if (this.#answered.size > REMEMBERED) this.#answered.delete(this.#answered.values().next().value);
+    if (this.#answered.size > REMEMBERED)
+      this.#answered.delete(this.#answered.values().next().value);
   }
 
   deliver(event, size) {

@@ -30,7 +30,10 @@ test("frames may be cut anywhere", () => {
     for (let at = 0; at < stream.length; at += step) {
       events.push(...Array.from(reader.feed(stream.subarray(at, at + step)), decode));
     }
-    assert.deepEqual(events, frames.map(({ event }) => event));
+    assert.deepEqual(
+      events,
+      frames.map(({ event }) => event),
+    );
   }
 });
 

@@ -24,11 +24,15 @@ test("a generator that never waits is still stopped by its abort", async (t) => 
     break;
   }
   await until(async () => (await state(link)).running === 0);
-  assert.deepEqual([link, ...server.links].map((each) => each.running), [0, 0]);
+  assert.deepEqual(
+    [link, ...server.links].map((each) => each.running),
+    [0, 0],
+  );
 });
 
 test("a token gives an identity, and an unknown one is refused", async (t) => {
-  const identify = async (token) => (token === "good" ? { id: "a", scopes: ["conformance"] } : null);
+  const identify = async (token) =>
+    token === "good" ? { id: "a", scopes: ["conformance"] } : null;
   const { link } = await pair(t, { identify }, { token: "good" });
   assert.equal(await link.call("conformance/locked", { n: 1 }), 1);
   await assert.rejects(link.call("conformance/echo", {}, { token: "bad" }), { code: "FORBIDDEN" });
@@ -170,6 +174,9 @@ test("notices past the overdraft are skipped and counted", async (t) => {
   const { peer } = await linkToScript(t, {}, { registry });
   peer.send("call.requested", "c", { operationId: "a/noisy", window: 1, notices: true });
   const events = [await peer.next(), await peer.next(), await peer.next(), await peer.next()];
-  assert.deepEqual(events.map(({ payload }) => payload.level), ["info", "info", "warning", undefined]);
+  assert.deepEqual(
+    events.map(({ payload }) => payload.level),
+    ["info", "info", "warning", undefined],
+  );
   assert.equal(events[2].payload.message, "3 notices were skipped");
 });

@@ -1,7 +1,11 @@
 // What a client must get from any server of conformance/*. It runs in Node and in a browser, and
 // returns what it saw for the caller to judge.
 
-const failure = (promise) => promise.then(() => "no error", (error) => error.code ?? error.name);
+const failure = (promise) =>
+  promise.then(
+    () => "no error",
+    (error) => error.code ?? error.name,
+  );
 
 async function collect(items, all = []) {
   for await (const item of items) all.push(item);
