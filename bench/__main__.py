@@ -1,6 +1,7 @@
 """Runs alkcall and its peers in alternation, and prints medians, spread and ratios."""
 
 import argparse
+import compileall
 import contextlib
 import json
 import statistics
@@ -11,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from bench.loads import Load
-from bench.processes import NATS_SERVER, client_process, python
+from bench.processes import NATS_SERVER, ROOT, client_process, python
 from bench.setups import PEERS, call, set_up
 
 GRPC = ["gRPC uvloop", "gRPC threads"]
@@ -84,6 +85,7 @@ def start_up() -> Samples:
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         return (time.perf_counter() - began) * 1000
 
+    compileall.compile_dir(ROOT / "alkcall", quiet=1)  # As installing does
     with set_up("alkcall") as setup:
         commands = {
             "`alkcall call`": python("alkcall", "call", setup.target, "services/list"),

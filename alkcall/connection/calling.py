@@ -119,7 +119,9 @@ class Calling:
         if self._token is not None:
             payload["auth_token"] = self._token
         try:
-            self._outbox.post_with(events.REQUESTED, id_, payload, "input", input)
+            self._outbox.post_call(
+                events.REQUESTED, id_, payload, "input", input, self._deadlines.has_one_call()
+            )
         except BaseException:
             self._pending.end(id_, errors.aborted())
             raise

@@ -26,6 +26,10 @@ class Deadlines:
         if deadline < self._next_sweep:
             self._next_sweep = self._sleep.deadline = deadline
 
+    def has_one_call(self) -> bool:
+        """Then no other request or answer is coming that could share a send with this one's."""
+        return len(self._due) == 1
+
     def discard(self, call: Timed) -> None:
         self._due.pop(call, None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Final
 
 import trio
@@ -16,6 +17,7 @@ from alkcall.wire.values import Packed, pack
 STREAM_LEVEL: Final = 256 * 1024
 CALL_LEVEL: Final = 4 * 1024 * 1024
 _TURNS_PER_SEND: Final = 32
+_BURST: Final = 3 * 16  # Parts, of which a frame has three
 
 
 class Outbox:
@@ -32,6 +34,8 @@ class Outbox:
         self.use_cbor = False
         self.frame_size = MAX_FRAME_SIZE  # The most that the other end accepts
         self.writer_waits = False
+        self.try_send: Callable[[bytes], bytes | None] = lambda data: data
+        self._sending = False
         self._writer = trio.lowlevel.ParkingLot()
         self._streams = trio.lowlevel.ParkingLot()
         self._others = trio.lowlevel.ParkingLot()
@@ -43,8 +47,40 @@ class Outbox:
         self, type_: str, id_: str, payload: dict[str, Any], key: str, value: Packed
     ) -> int:
         """Queue an event that carries a value, and return its size. Raises `too_large`."""
-        body = codec.encode_with(type_, id_, payload, key, value, self.use_cbor)
-        return self._queue_within_limit(body)
+        return self._queue_within_limit(
+            codec.encode_with(type_, id_, payload, key, value, self.use_cbor)
+        )
+
+    def post_call(
+        self, type_: str, id_: str, payload: dict[str, Any], key: str, value: Packed, alone: bool
+    ) -> None:
+        """A request or an answer, which does not always wait for the writer's turn.
+
+        One that is `alone` has nothing to wait for. And a long burst goes out in parts, so that
+        the other end can work on the first while this one makes the next.
+        """
+        asleep, self.writer_waits = self.writer_waits, False
+        try:
+            self._queue_within_limit(
+                codec.encode_with(type_, id_, payload, key, value, self.use_cbor)
+            )
+            if (
+                (alone or len(self.parts) >= _BURST)
+                and not self._sending
+                and self.size <= STREAM_LEVEL
+            ):
+                self._send_now()
+        finally:
+            self.writer_waits = asleep
+        if asleep and (self.parts or self._streams or self._others):
+            self.wake_writer()
+
+    def _send_now(self) -> None:
+        if self.parts:
+            rest = self.try_send(b"".join(self.parts))
+            self.parts, self.size = ([], 0) if rest is None else ([rest], len(rest))
+            self.sends += 1
+            self._sending = rest is not None  # The writer goes on from here.
 
     def post_error(self, id_: str, error: CallError) -> None:
         payload = error.to_payload()
@@ -59,15 +95,16 @@ class Outbox:
     def _queue_within_limit(self, body: bytes) -> int:
         if len(body) > self.frame_size:
             raise too_large(f"a frame of {len(body)} bytes", "frame_size", self.frame_size)
-        self.queue(body)
-        return len(body)
+        return self.queue(body)
 
-    def queue(self, body: bytes) -> None:
+    def queue(self, body: bytes, rest: bytes = b"") -> int:
+        size = len(body) + len(rest)
         if not self.closed:
-            self.parts += (length_prefix(len(body)), body)
-            self.size += len(body) + 4
+            self.parts += (length_prefix(size), body, rest)
+            self.size += size + 4
             if self.writer_waits:
                 self.wake_writer()
+        return size
 
     def wake_writer(self) -> None:
         self.writer_waits = False
@@ -82,17 +119,23 @@ class Outbox:
         while self.size >= level:
             await self._others.park()
 
+    async def flush(self) -> None:
+        while (self.parts or self._sending) and not self.closed:
+            await self._others.park()
+
     async def run(self, stream: trio.abc.SendStream) -> None:
         while True:
             if self.parts:
                 data = b"".join(self.parts)
                 self.parts = []
                 self.sends += 1
+                self._sending = True
                 await stream.send_all(data)
+                self._sending = False
                 self.size = 0 if self.closed else self.size - len(data)
                 del data
-                if self._others:
-                    self._others.unpark_all()
+            if self._others:
+                self._others.unpark_all()
             if self._streams and self.size < STREAM_LEVEL:
                 self._streams.unpark(count=_TURNS_PER_SEND)
             if self.parts or self._streams:

@@ -44,9 +44,10 @@ class CallEntry:
         self.output: Any = None
         self.error: CallError | None = None
 
-    def respond(self, response: Response[Any], size: int) -> None:
+    def respond(self, response: Response[Any], size: int) -> int:
         self.output = response.output
         self._map.end(self.id, None)
+        return 0
 
     def complete(self) -> None:
         self._map.end(self.id, _not_a_single_answer())
@@ -90,17 +91,28 @@ class SubscribeEntry:
         if self._floor:
             SubscribeEntry.respond(self, notice, size)
 
-    def respond(self, response: Response[Any] | Notice, size: int) -> None:
+    def respond(self, response: Response[Any] | Notice, size: int) -> int:
+        """Returns how many more bytes of items may follow by `extend`, with no further check."""
         window, map_ = self.window, self._map
         if window.balance <= 0 or map_.buffered > map_.limits.buffered_bytes:
             if not self._may_overflow(size):
-                return
+                return 0
         elif self._asked_at is not None:
             map_.round_trip = min(map_.round_trip, trio.current_time() - self._asked_at)
             self._asked_at = None
         window.balance -= size
         map_.buffered += size
         self.buffer.add(response, size)
+        if map_.buffered > map_.limits.buffered_bytes:
+            return 0
+        return min(
+            window.balance if map_.peer_takes_credit else FIRST_WINDOW, self.buffer.batch_size
+        )
+
+    def extend(self, responses: list[Response[Any]], size: int) -> None:
+        self.window.balance -= size
+        self._map.buffered += size
+        self.buffer.extend(responses, size)
 
     def _may_overflow(self, size: int) -> bool:
         """A stream that stays inside its window is never ended for what others hold."""
@@ -180,10 +192,11 @@ class NoticedCallEntry(SubscribeEntry):
 
     __slots__ = ()
 
-    def respond(self, response: Response[Any] | Notice, size: int) -> None:
+    def respond(self, response: Response[Any] | Notice, size: int) -> int:
         self._map.buffered += size
         self.buffer.add(response, size)
         self._map.end(self.id, None)
+        return 0
 
     def complete(self) -> None:
         self._map.end(self.id, _not_a_single_answer())

@@ -13,7 +13,7 @@ from alkcall.registry import spine
 from alkcall.registry.access import Identity
 from alkcall.registry.context import OperationContext
 from alkcall.registry.signals import Signals, inbox_of
-from alkcall.wire import codec, events
+from alkcall.wire import cbor, codec, events
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
 from alkcall.wire.errors import (
     INTERNAL,
@@ -26,7 +26,7 @@ from alkcall.wire.errors import (
 )
 from alkcall.wire.events import Notice, Request, Signal
 from alkcall.wire.framing import length_prefix
-from alkcall.wire.values import Packed
+from alkcall.wire.values import Binary, Packed, unpack
 
 if TYPE_CHECKING:
     from alkcall.connection.dispatcher import Dispatcher
@@ -83,7 +83,8 @@ class ServedCall:
             self._hold(len(output))
             await outbox.wait_below(CALL_LEVEL)
         if not self.closed:
-            outbox.post_with(events.RESPONDED, ctx.request_id, {}, "output", output)
+            alone = self._dispatcher.deadlines.has_one_call()
+            outbox.post_call(events.RESPONDED, ctx.request_id, {}, "output", output, alone)
 
     def _hold(self, size: int) -> None:
         """Count an answer that waits for its caller to read the earlier ones."""
@@ -130,16 +131,22 @@ class ServedCall:
         return self._balance <= -NOTICE_ALLOWANCE or self._outbox.size >= 2 * CALL_LEVEL
 
 
+def _is_chunk(value: Packed) -> bool:
+    return isinstance(value, Binary) and type(value.plain) is bytes and len(value.plain) >= 256
+
+
 class ServedStream(ServedCall):
     """A subscription, and the sink that its handler is pumped into."""
 
-    __slots__ = ("_credited", "_prefix", "_signal_window", "_signals")
+    __slots__ = ("_chunk_prefix", "_credited", "_overhead", "_prefix", "_signal_window", "_signals")
 
     def __init__(
         self, dispatcher: Dispatcher, request: Request[Any], ctx: OperationContext, size: int
     ) -> None:
         super().__init__(dispatcher, request, ctx, size)
         self._prefix = codec.response_prefix(ctx.request_id)
+        self._overhead = len(self._prefix) + len(codec.RESPONSE_SUFFIX)
+        self._chunk_prefix = b""
         self._credited: trio.Event | None = None
         self._signals: Signals | None = None  # Most streams never need them.
 
@@ -154,13 +161,17 @@ class ServedStream(ServedCall):
         if self.closed:
             return True
         outbox = self._outbox
-        size = len(self._prefix) + len(value) + 2
-        if cursor is None and type(value) is Raw and size <= outbox.frame_size:
-            # The common item needs no encoder: its frame is four pieces that the writer joins.
+        size = self._overhead + len(value)
+        # The common items need no encoder: each frame is four pieces, which the writer joins.
+        if cursor is None and size <= outbox.frame_size and type(value) is Raw:
             outbox.parts += (length_prefix(size), self._prefix, value, codec.RESPONSE_SUFFIX)
             outbox.size += size + 4
             if outbox.writer_waits:
                 outbox.wake_writer()
+        elif cursor is None and size <= outbox.frame_size and _is_chunk(value) and outbox.use_cbor:
+            data = unpack(value)
+            self._chunk_prefix = self._chunk_prefix or codec.chunk_prefix(self.ctx.request_id)
+            size = outbox.queue(self._chunk_prefix + cbor.bytes_head(len(data)), data)
         else:
             payload = {} if cursor is None else {"cursor": cursor}
             size = outbox.post_with(events.RESPONDED, self.ctx.request_id, payload, "output", value)

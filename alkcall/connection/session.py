@@ -63,6 +63,7 @@ class Session(Calling):
         self._scope = trio.CancelScope()
         self._greeted_at: float | None = None
         self._listening = True
+        self._outbox.try_send = link.stream.try_send
 
     async def run(
         self, *, dialled: bool, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
@@ -126,7 +127,7 @@ class Session(Calling):
         self._frames.limit = most if known else min(most, STRANGER_FRAME_SIZE)
 
     async def flush(self) -> None:
-        await self._outbox.wait_below(1)
+        await self._outbox.flush()
 
     def statistics(self) -> ConnectionStatistics:
         entries = self._pending.entries.values()
@@ -149,11 +150,14 @@ class Session(Calling):
     async def _read(self) -> None:
         receive, feed = self.link.stream.receive_some, self._frames.feed
         while data := await receive():
-            while self._frames.limit < self.limits.frame_size and len(data) > _STRANGER_BITE:
-                self._handle(feed(data[:_STRANGER_BITE]))  # type: ignore[arg-type]
-                data = data[_STRANGER_BITE:]
+            start = 0
+            while (
+                self._frames.limit < self.limits.frame_size and len(data) - start > _STRANGER_BITE
+            ):
+                self._handle(feed(bytes(data[start : start + _STRANGER_BITE])))
+                start += _STRANGER_BITE
                 await trio.lowlevel.checkpoint()
-            self._handle(feed(data))  # type: ignore[arg-type]
+            self._handle(feed(bytes(data[start:])))
             del data
             if self._pending.overfull or self._outbox.size > self.limits.buffered_bytes:
                 self._listening = False
@@ -164,14 +168,24 @@ class Session(Calling):
         self.close(CLOSED_THERE)
 
     def _handle(self, frames: list[Any]) -> None:
-        entries, decode, limits = self._pending.entries, codec.decode, self.limits
-        for frame in frames:
-            event = decode(frame, limits)
+        entries = self._pending.entries
+        # The items that follow one of the same stream, while it has room, are handed over together.
+        entry: Any = None
+        run: list[Any] = []
+        run_size = room = 0
+        for event, frame in zip(codec.decode_all(frames, self.limits), frames, strict=True):
             kind = type(event)
+            if run_size < room and kind is Responded and event.id == entry.id:
+                run.append(event.payload)
+                run_size += len(frame)
+                continue
+            if run:
+                entry.extend(run, run_size)
+                run = []
+            run_size = room = 0
             if kind is Responded:
-                entry = entries.get(event.id)
-                if entry is not None:
-                    entry.respond(event.payload, len(frame))
+                if (entry := entries.get(event.id)) is not None:
+                    room = entry.respond(event.payload, len(frame))
             elif kind is Requested:
                 self._dispatcher.dispatch(event.id, event.payload, len(frame))
             elif kind is Unreadable:
@@ -180,6 +194,8 @@ class Session(Calling):
                     return
             elif event is not None:
                 self._handle_other(event, len(frame))
+        if run:
+            entry.extend(run, run_size)
         if frames:
             self._heard = True
 

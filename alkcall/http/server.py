@@ -22,7 +22,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from alkcall.http.exchange import Exchange
 from alkcall.registry.gate import Identify
 from alkcall.registry.tasks import background
-from alkcall.transport.link import STREAM_ERRORS, Layer
+from alkcall.transport.link import STREAM_ERRORS, ByteStream, Layer
 from alkcall.transport.sockets import Socket
 from alkcall.wire.limits import Limits
 
@@ -56,9 +56,7 @@ class HttpServer:
         config.websocket_max_message_size = limits.frame_size
         config.websocket_ping_interval = limits.heartbeat
 
-    async def serve(
-        self, stream: trio.abc.HalfCloseableStream, client: Client, alpn: str | None
-    ) -> None:
+    async def serve(self, stream: ByteStream, client: Client, alpn: str | None) -> None:
         wrapped: Any = _HypercornStream(stream, client.socket, alpn)
         state: Any = {"client": client}
         app: Any = self._request
@@ -103,7 +101,7 @@ class HttpServer:
             await self._idle.park()
 
 
-async def _linger(stream: trio.abc.HalfCloseableStream, socket: Socket) -> None:
+async def _linger(stream: ByteStream, socket: Socket) -> None:
     """Closing on unread bytes resets the connection, and can destroy the last response."""
     with contextlib.suppress(*STREAM_ERRORS):
         await stream.send_eof()
@@ -114,9 +112,7 @@ async def _linger(stream: trio.abc.HalfCloseableStream, socket: Socket) -> None:
 class _HypercornStream(Layer):
     """Has the attributes of the trio stream that Hypercorn expects, and notices the end."""
 
-    def __init__(
-        self, inner: trio.abc.HalfCloseableStream, socket: Socket, alpn: str | None
-    ) -> None:
+    def __init__(self, inner: ByteStream, socket: Socket, alpn: str | None) -> None:
         super().__init__(inner)
         self.finished = trio.Event()
         self.socket = socket.socket

@@ -14,7 +14,7 @@ from alkcall.http.requests import token_in
 from alkcall.http.responses import status_of
 from alkcall.http.server import Client
 from alkcall.transport.address import WEBSOCKET_PATH
-from alkcall.transport.link import Rewound
+from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.websocket import FRAMES_SUBPROTOCOL, WebSocket
 from alkcall.wire.errors import CallError
 from alkcall.wire.limits import Limits
@@ -43,12 +43,12 @@ async def sniff_upgrade(stream: trio.abc.ReceiveStream, head: bytes) -> tuple[bo
 
 async def accept_upgrade(
     nursery: trio.Nursery,
-    stream: trio.abc.HalfCloseableStream,
+    stream: ByteStream,
     head: bytes,
     client: Client,
     rules: OriginRules,
     limits: Limits,
-) -> tuple[trio.abc.HalfCloseableStream, str | None]:
+) -> tuple[ByteStream, str | None]:
     """Returns the stream of frames, and the token that came with the handshake."""
     websocket = WebSocket(nursery, Rewound(stream, head), limits)
     request = await websocket.request()

@@ -20,7 +20,7 @@ from alkcall.node.refusal import refuse
 from alkcall.registry.access import Identity
 from alkcall.registry.tasks import background
 from alkcall.transport.address import Address
-from alkcall.transport.link import STREAM_ERRORS, Link, Rewound
+from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CallError, overloaded
 from alkcall.wire.framing import starts_a_frame
@@ -123,7 +123,7 @@ class _Visitor:
 
     async def _serve(self, nursery: trio.Nursery, admitted: bool) -> None:
         acceptor = self._acceptor
-        stream: trio.abc.HalfCloseableStream = self._carrier
+        stream: ByteStream = self._carrier
         alpn = None
         if self._address.encrypted and acceptor.tls is not None:
             stream, self._fingerprint = await acceptor.tls.accept(stream)
@@ -165,7 +165,7 @@ class _Visitor:
         return b""
 
     async def _serve_frames(
-        self, nursery: trio.Nursery, stream: trio.abc.HalfCloseableStream, *, pinged: bool
+        self, nursery: trio.Nursery, stream: ByteStream, *, pinged: bool
     ) -> None:
         links, fingerprint = self._acceptor.links, self._fingerprint
         self._admit_if_known()

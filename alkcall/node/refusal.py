@@ -8,7 +8,7 @@ from typing import Final
 import msgspec
 import trio
 
-from alkcall.transport.link import STREAM_ERRORS
+from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CallError
 from alkcall.wire.framing import FrameReader, length_prefix
@@ -22,7 +22,7 @@ _HTTP_HEAD: Final = (
 )
 
 
-async def refuse(stream: trio.abc.HalfCloseableStream, error: CallError, *, framed: bool) -> None:
+async def refuse(stream: ByteStream, error: CallError, *, framed: bool) -> None:
     with trio.move_on_after(_TIME), contextlib.suppress(*STREAM_ERRORS):
         if not framed:
             body = msgspec.json.encode(error.to_payload())

@@ -48,6 +48,12 @@ class ItemBuffer:
         if self._waiter is not None:
             self._wake()
 
+    def extend(self, items: list[Any], size: int) -> None:
+        """Straight after an `add`, into the same batch."""
+        self._open += items
+        self._open_size += size
+        self.size += size
+
     def end(self, error: CallError | None) -> None:
         if not self.ended:
             self.ended, self.error = True, error

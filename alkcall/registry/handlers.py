@@ -66,7 +66,11 @@ def read_output(value: Any) -> Any:
     try:
         return unpack(value)
     except NotData as exc:
-        raise CallError(INTERNAL, f"the output cannot be read: {exc}") from None
+        raise unreadable_output(exc) from None
+
+
+def unreadable_output(cause: Exception) -> CallError:
+    return CallError(INTERNAL, f"the output cannot be read: {cause}")
 
 
 class HandlerKind:

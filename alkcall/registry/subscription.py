@@ -8,14 +8,15 @@ from time import perf_counter
 from typing import Any, Protocol, TypeAlias
 
 import trio
+from msgspec import Raw
 
 from alkcall.registry.buffer import ItemBuffer
-from alkcall.registry.handlers import read_output
+from alkcall.registry.handlers import unreadable_output
 from alkcall.registry.pump import TIME_SLICE
 from alkcall.registry.schemas import pack_input
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice
-from alkcall.wire.values import Packed
+from alkcall.wire.values import Packed, from_json, unpack
 
 OnNotice: TypeAlias = Callable[[Notice], object]
 
@@ -54,10 +55,11 @@ class Subscription:
             if self._on_notice is not None:
                 self._on_notice(item)
         try:
-            output = read_output(item.output)
-        except CallError as error:
-            self._batch, self._failure = [], error  # Reading on would skip an item.
-            raise
+            output = item.output
+            output = from_json(output) if type(output) is Raw else unpack(output)
+        except (ValueError, RecursionError) as exc:
+            self._batch, self._failure = [], unreadable_output(exc)  # Reading on would skip it.
+            raise self._failure from None
         self.cursor = item.cursor
         return output
 

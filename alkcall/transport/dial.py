@@ -9,7 +9,7 @@ import attrs
 import trio
 
 from alkcall.transport.address import Address
-from alkcall.transport.link import STREAM_ERRORS, Carrier, ConnectError, Link
+from alkcall.transport.link import STREAM_ERRORS, ByteStream, Carrier, ConnectError, Link
 from alkcall.transport.sockets import describe, open_socket
 from alkcall.wire.limits import Limits
 
@@ -55,7 +55,7 @@ async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Ca
 async def _layers(
     nursery: trio.Nursery, carrier: Carrier, address: Address, options: DialOptions, limits: Limits
 ) -> Link:
-    stream: trio.abc.HalfCloseableStream = carrier
+    stream: ByteStream = carrier
     fingerprint = None
     if address.encrypted:
         from alkcall.transport.tls_client import start_tls

@@ -16,7 +16,13 @@ class ConnectError(ConnectionError):
     """No link could be made. The message names the address and the cause."""
 
 
-class Carrier(trio.abc.HalfCloseableStream):
+class ByteStream(trio.abc.HalfCloseableStream):
+    def try_send(self, data: bytes) -> bytes | None:
+        """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
+        return data
+
+
+class Carrier(ByteStream):
     """The lowest layer of a link, under any TLS or WebSocket.
 
     It counts the bytes received, since any byte is a sign of life, even part of a TLS record.
@@ -36,10 +42,10 @@ class Carrier(trio.abc.HalfCloseableStream):
         await trio.lowlevel.checkpoint()
 
 
-class Layer(trio.abc.HalfCloseableStream):
+class Layer(ByteStream):
     """A stream on top of another, which it closes."""
 
-    def __init__(self, inner: trio.abc.HalfCloseableStream) -> None:
+    def __init__(self, inner: ByteStream) -> None:
         self.inner = inner
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
@@ -58,9 +64,12 @@ class Layer(trio.abc.HalfCloseableStream):
 class Rewound(Layer):
     """A stream with the bytes that were read to identify it put back."""
 
-    def __init__(self, inner: trio.abc.HalfCloseableStream, read: bytes) -> None:
+    def __init__(self, inner: ByteStream, read: bytes) -> None:
         super().__init__(inner)
         self._read = read
+
+    def try_send(self, data: bytes) -> bytes | None:
+        return self.inner.try_send(data)
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         if not self._read:
@@ -75,7 +84,7 @@ class Rewound(Layer):
 class Link:
     """A two-way stream of length-prefixed frames, whatever carries them."""
 
-    stream: trio.abc.HalfCloseableStream
+    stream: ByteStream
     carrier: Carrier
     label: str
     fingerprint: str | None = None  # Of the key that the other end proved to hold

@@ -18,12 +18,15 @@ from alkcall.transport.address import Address, is_loopback
 from alkcall.transport.link import Carrier
 from alkcall.wire.limits import Limits
 
-# A read allocates its whole size, which past 128 KiB is a system call or three. So reads are
-# large only while they come back full.
+# A read allocates its whole size, so reads are large only while they come back full.
 _SMALL_READ: Final = 64 * 1024
 _LARGE_READ: Final = 512 * 1024
 _UNSENT_IN_KERNEL: Final = 256 * 1024
 _BACKLOG: Final = 4096
+
+# glibc gives each large block fresh pages, and faulting those in costs more than the copy that
+# fills them. It stops doing so for blocks up to the size of the largest that it has seen freed.
+bytes(8 * 1024 * 1024)
 
 
 class Socket(Carrier):
@@ -71,6 +74,12 @@ class Socket(Carrier):
                 raise trio.BrokenResourceError(
                     f"nothing could be sent for {self._send_stall:g} s (the limit send_stall)"
                 )
+
+    def try_send(self, data: bytes) -> bytes | None:
+        try:
+            return data[self.socket.send(data) :] or None
+        except OSError:
+            return data  # `send_all` waits, or reports it.
 
     async def send_eof(self) -> None:
         with contextlib.suppress(OSError):

@@ -11,7 +11,7 @@ from typing import Final, Protocol
 
 import trio
 
-from alkcall.transport.link import Layer
+from alkcall.transport.link import ByteStream, Layer
 
 ALPN_FRAMES: Final = "alknet/call"
 # The server name that a client sends when it expects the node's key, not its ordinary certificate.
@@ -41,10 +41,10 @@ class TlsStream(Layer):
     An end without close_notify is a plain end: the call protocol marks its own ends.
     """
 
-    def __init__(self, inner: trio.abc.HalfCloseableStream, engine: Engine) -> None:
+    def __init__(self, inner: ByteStream, engine: Engine) -> None:
         super().__init__(inner)
         self.engine = engine
-        self._unread = b""
+        self._unread = self._unsent = b""
         self._ended = False
         self._failure: Exception | None = None
 
@@ -64,8 +64,20 @@ class TlsStream(Layer):
             self.engine.feed(bytes(data))
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        self.engine.write(data)
-        await self.inner.send_all(self.engine.outgoing())
+        if data:
+            self.engine.write(data)
+        unsent, self._unsent = self._unsent, b""
+        await self.inner.send_all(unsent + self.engine.outgoing())
+
+    def try_send(self, data: bytes) -> bytes | None:
+        if self._unsent:
+            return data
+        try:
+            self.engine.write(data)
+        except trio.BrokenResourceError:
+            return data
+        self._unsent = self.inner.try_send(self.engine.outgoing()) or b""
+        return b"" if self._unsent else None
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         self._unread = self._unread or self._decrypt()

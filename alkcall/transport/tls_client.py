@@ -11,11 +11,12 @@ from cryptography.hazmat.primitives import serialization
 
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, certificate_fingerprints
+from alkcall.transport.link import ByteStream
 from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
 
 
 async def start_tls(
-    inner: trio.abc.HalfCloseableStream, address: Address, key: Key | None, ca: Path | None
+    inner: ByteStream, address: Address, key: Key | None, ca: Path | None
 ) -> tuple[TlsStream, str]:
     """Returns the stream and the server's fingerprint. Without pins, a CA must vouch for it."""
     context = _context(address, key, ca)

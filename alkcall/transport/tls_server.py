@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives import serialization
 from OpenSSL import SSL, crypto
 
 from alkcall.transport.keys import Key, certificate_fingerprints
+from alkcall.transport.link import ByteStream
 from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
 
 _PROTOCOLS: Final = (ALPN_FRAMES.encode(), b"h2", b"http/1.1")
@@ -35,7 +36,7 @@ class TlsServer:
         if connection.get_servername() == KEY_SERVER_NAME.encode():
             connection.set_context(self._for_key)
 
-    async def accept(self, inner: trio.abc.HalfCloseableStream) -> tuple[TlsStream, str | None]:
+    async def accept(self, inner: ByteStream) -> tuple[TlsStream, str | None]:
         """Returns the stream and the client's fingerprint, if it showed a certificate."""
         stream = TlsStream(inner, _Engine(self._default))
         await stream.handshake()

@@ -15,7 +15,7 @@ import trio_websocket
 from trio_websocket import ConnectionClosed, WebSocketConnection, WebSocketRequest
 
 from alkcall.transport.address import Address
-from alkcall.transport.link import Layer
+from alkcall.transport.link import ByteStream, Layer
 from alkcall.wire.framing import FrameReader, length_prefix
 from alkcall.wire.limits import MAX_FRAME_SIZE, MIB, Limits
 
@@ -27,9 +27,7 @@ _READ_SIZE: Final = 120 * 1024
 class WebSocket:
     """Owns trio-websocket's reader task, whose failures must end this link and nothing else."""
 
-    def __init__(
-        self, nursery: trio.Nursery, stream: trio.abc.HalfCloseableStream, limits: Limits
-    ) -> None:
+    def __init__(self, nursery: trio.Nursery, stream: ByteStream, limits: Limits) -> None:
         self._nursery = nursery
         self._limits = limits
         self._handshake = trio.CancelScope()
@@ -101,7 +99,7 @@ class WebSocket:
 class _Metered(Layer):
     """The library bounds a message by its payload alone, which empty fragments never add to."""
 
-    def __init__(self, inner: trio.abc.HalfCloseableStream, most: int) -> None:
+    def __init__(self, inner: ByteStream, most: int) -> None:
         super().__init__(inner)
         self._most = most
         self.since_message = 0

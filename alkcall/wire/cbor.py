@@ -53,6 +53,11 @@ def encode(plain: Any) -> bytes:
     return cbor2.dumps(plain)
 
 
+def bytes_head(size: int) -> bytes:
+    """What precedes a byte string of 256 bytes or more."""
+    return b"\x59" + size.to_bytes(2) if size < 0x10000 else b"\x5a" + size.to_bytes(4)
+
+
 def decode(data: bytes, limits: Limits) -> Any:
     nesting = limits.nesting
     if len(data) > limits.frame_values and _more_values_than(data, limits.frame_values):
@@ -104,5 +109,9 @@ def leading_strings(head: bytes, count: int) -> list[str]:
 
 def _decoder(stream: io.BytesIO, nesting: int) -> cbor2.CBORDecoder:
     return cbor2.CBORDecoder(
-        stream, semantic_decoders=_TAGS, max_depth=nesting, strict_hashable_types=True
+        stream,
+        read_size=len(stream.getvalue()) or 1,
+        semantic_decoders=_TAGS,
+        max_depth=nesting,
+        strict_hashable_types=True,
     )

@@ -11,7 +11,7 @@ from msgspec import Raw
 from alkcall.wire import cbor, events
 from alkcall.wire.errors import clip
 from alkcall.wire.events import Requested, Responded, Response, Unreadable
-from alkcall.wire.framing import HEAD_SIZE, InvalidLength, Oversized
+from alkcall.wire.framing import HEAD_SIZE, Frame, Oversized
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
 from alkcall.wire.values import Binary, NotData, Packed, as_json, unpack
@@ -32,7 +32,14 @@ _STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
 _JSON_HEAD: Final = re.compile(rb"\s*\{%b:%b,%b:%b" % ((_STRING,) * 4))
 
 
-def decode(frame: bytes | Oversized | InvalidLength, limits: Limits) -> Any:
+# What `chunk_prefix` and `cbor.bytes_head` write, for a short id and 256 bytes or more.
+_CHUNK_HEAD: Final = re.compile(
+    rb"\xa3dtypencall\.respondedbid([\x60-\x77])([ -~]{0,23})gpayload\xa1foutput(\x59..|\x5a....)",
+    re.DOTALL,
+)
+
+
+def decode(frame: Frame, limits: Limits) -> Any:
     """The event in a frame, `Unreadable`, or None for an event that is to be ignored.
 
     The input of a request and the output of a response are left packed.
@@ -58,7 +65,23 @@ def decode(frame: bytes | Oversized | InvalidLength, limits: Limits) -> Any:
         return _salvage(frame, f"a frame is not JSON in UTF-8: {exc}")
 
 
+def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
+    """As `decode` for each. A batch of small ASCII frames, which most are, never leaves C."""
+    try:
+        if max(map(len, frames), default=0) <= 2 * limits.nesting and all(
+            map(bytes.isascii, frames)
+        ):
+            return list(map(_decode_json, frames))
+    except (ValueError, TypeError):
+        pass  # One of them is something else.
+    return [decode(frame, limits) for frame in frames]
+
+
 def _decode_cbor(frame: bytes, limits: Limits) -> Any:
+    if chunk := _CHUNK_HEAD.match(frame):
+        size, id_ = len(frame) - chunk.end(), chunk[2]
+        if chunk[1][0] - 0x60 == len(id_) and chunk[3] == cbor.bytes_head(size):
+            return Responded(id_.decode(), Response(Binary(frame[chunk.end() :], len(frame))))
     try:
         plain = cbor.decode(frame, limits)
     except cbor.PastLimit as exc:
@@ -125,6 +148,11 @@ def encode_with(
 def response_prefix(id_: str) -> bytes:
     """What precedes the output in each `call.responded` of a call. `RESPONSE_SUFFIX` follows."""
     return b'{"type":"call.responded","id":%b,"payload":{"output":' % _encode_json(id_)
+
+
+def chunk_prefix(id_: str) -> bytes:
+    """The same in CBOR, where nothing follows the output."""
+    return cbor.encode({"type": events.RESPONDED, "id": id_, "payload": {"output": None}})[:-1]
 
 
 RESPONSE_SUFFIX: Final = b"}}"

@@ -15,7 +15,7 @@ SIGNAL_WINDOW: Final = 256 * 1024
 NOTICE_ALLOWANCE: Final = 1024 * 1024
 # On a short path the window is sized by time instead: large enough for work to come in batches,
 # and small enough that a call beside the stream waits only a few milliseconds behind it.
-_LEAST_DRAIN_TIME: Final = 0.002
+_LEAST_DRAIN_TIME: Final = 0.003
 
 
 class ReceiveWindow:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from typing import Final
+from typing import Any, Final, TypeAlias
 
 import attrs
 
@@ -14,6 +14,7 @@ length_prefix: Final = _LENGTH.pack
 
 # Enough of an oversized frame to find its type and id in.
 HEAD_SIZE: Final = 512
+_LARGE_PIECE: Final = 16 * 1024
 
 
 def starts_a_frame(first_byte: int) -> bool:
@@ -35,6 +36,9 @@ class InvalidLength:
     length: int
 
 
+Frame: TypeAlias = bytes | Oversized | InvalidLength
+
+
 class FrameReader:
     """Turns chunks into whole frames, the same ones however the stream was cut.
 
@@ -43,62 +47,66 @@ class FrameReader:
 
     def __init__(self, limit: int = MAX_FRAME_SIZE) -> None:
         self.limit = limit
-        self._partial = bytearray()  # Of a length while `_length` is 0, and then of a body
-        self._length = 0
+        self.buffered = 0
+        self._pieces: list[Any] = []  # Of a length while `_missing` is 0, and then of a body
         self._missing = 0
         self._skipping = self._broken = False
 
-    @property
-    def buffered(self) -> int:
-        return len(self._partial)
-
-    def feed(self, data: bytes) -> list[bytes | Oversized | InvalidLength]:
-        frames: list[bytes | Oversized | InvalidLength] = []
+    def feed(self, data: bytes) -> list[Frame]:
+        frames: list[Frame] = []
         position, end = 0, len(data)
-        limit, length_at = self.limit, _LENGTH.unpack_from
+        limit, length_at, append = self.limit, _LENGTH.unpack_from, frames.append
         while position < end and not self._broken:
-            if not self._partial and not self._length:
+            if not self.buffered and not self._missing:
                 while end - position > 4:
                     (length,) = length_at(data, position)
                     stop = position + 4 + length
                     if stop > end or not 0 < length <= limit:
                         break
-                    frames.append(data[position + 4 : stop])
+                    append(data[position + 4 : stop])
                     position = stop
                 if position == end:
                     break
-            take = self._take_body if self._length else self._take_length
+            take = self._take_body if self._missing else self._take_length
             position += take(memoryview(data)[position:], frames)
         return frames
 
-    def _take_length(
-        self, data: memoryview, frames: list[bytes | Oversized | InvalidLength]
-    ) -> int:
-        piece = data[: 4 - len(self._partial)]
-        self._partial += piece
-        if len(self._partial) == 4:
-            (length,) = _LENGTH.unpack(self._partial)
-            self._partial.clear()
+    def _take_length(self, data: memoryview, frames: list[Frame]) -> int:
+        piece = data[: 4 - self.buffered]
+        self._keep(piece)
+        if self.buffered == 4:
+            (length,) = _LENGTH.unpack(self._joined())
             if 0 < length <= MAX_FRAME_SIZE:
-                self._length = self._missing = length
+                self._missing = length
             else:
                 self._broken = True
                 frames.append(InvalidLength(length))
         return len(piece)
 
-    def _take_body(self, data: memoryview, frames: list[bytes | Oversized | InvalidLength]) -> int:
+    def _take_body(self, data: memoryview, frames: list[Frame]) -> int:
         piece = data[: self._missing]
         # The limit may be raised while a frame arrives, so it is skipped only once past it.
         if not self._skipping:
-            self._partial += piece
-            if len(self._partial) > self.limit:
+            self._keep(piece)
+            if self.buffered > self.limit:
                 self._skipping = True
-                del self._partial[HEAD_SIZE:]
+                self._keep(memoryview(self._joined()[:HEAD_SIZE]))
         self._missing -= len(piece)
         if not self._missing:
-            body = bytes(self._partial)
-            frames.append(Oversized(body) if self._skipping else body)
+            frames.append(Oversized(self._joined()) if self._skipping else self._joined())
             self._skipping = False
-            self._partial.clear()
-            self._length = 0
         return len(piece)
+
+    def _keep(self, piece: memoryview) -> None:
+        """A large piece is not copied until its frame is whole. Small ones are run together."""
+        self.buffered += len(piece)
+        if len(piece) >= _LARGE_PIECE:
+            self._pieces.append(piece)
+        elif self._pieces and isinstance(self._pieces[-1], bytearray):
+            self._pieces[-1] += piece
+        else:
+            self._pieces.append(bytearray(piece))
+
+    def _joined(self) -> bytes:
+        whole, self._pieces, self.buffered = b"".join(self._pieces), [], 0
+        return whole

@@ -43,7 +43,7 @@ def _array_as_list(value: Any) -> Any:
 
 _to_json = msgspec.json.Encoder(enc_hook=_array_as_list).encode
 _to_msgpack = msgspec.msgpack.Encoder().encode
-_from_json = msgspec.json.Decoder().decode
+from_json = msgspec.json.Decoder().decode
 _BYTES = (bytes, bytearray, memoryview)
 
 
@@ -96,7 +96,7 @@ def unpack(value: Any) -> Any:
     kind = type(value)
     if kind is Raw:
         try:
-            return _from_json(value)
+            return from_json(value)
         except (ValueError, RecursionError) as exc:  # 1e999 is JSON, but no float
             raise NotData(str(exc)) from None
     return value.plain if kind is Binary else value

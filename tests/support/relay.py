@@ -9,11 +9,12 @@ from alkcall.registry.tasks import background
 
 
 class Relay:
-    def __init__(self, target):
+    def __init__(self, target, record):
         host, _, port = target.rpartition("://")[2].rpartition(":")
         self._target = (host, int(port))
         self._open = {"up": trio.Event(), "down": trio.Event()}
         self._scopes = []
+        self._recorded = 2**24 if record else 0
         self.seen = {"up": bytearray(), "down": bytearray()}
         self.piece, self.delay = 65536, 0
         self.connections = 0
@@ -22,7 +23,8 @@ class Relay:
     def pause(self, *directions):
         """Stop passing bytes, without closing. `down` is toward whoever dialled."""
         for direction in directions or self._open:
-            self._open[direction] = trio.Event()
+            if self._open[direction].is_set():
+                self._open[direction] = trio.Event()
 
     def resume(self):
         for event in self._open.values():
@@ -46,7 +48,7 @@ class Relay:
         with contextlib.suppress(trio.BrokenResourceError):
             while data := await source.receive_some(self.piece):
                 await self._open[direction].wait()
-                if len(self.seen[direction]) < 2**24:
+                if len(self.seen[direction]) < self._recorded:
                     self.seen[direction] += data
                 await sink.send_all(data)
                 await trio.sleep(self.delay)
@@ -55,8 +57,8 @@ class Relay:
 
 
 @contextlib.asynccontextmanager
-async def relay(target):
-    proxy = Relay(target)
+async def relay(target, record=True):
+    proxy = Relay(target, record)
     async with serving(proxy._serve) as proxy.address:
         yield proxy
 
