@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar, Unpack
 
 from alkcall.connection.connection import CallConnection, CallOptions, SubscribeOptions
 from alkcall.graph import client
-from alkcall.portal import Held, Portal, Reader
+from alkcall.portal import Held, NoticeBox, Portal, Reader
 from alkcall.transport.address import DEFAULT_ADDRESS
 
 __all__ = ["Connection", "Subscription", "connect"]
@@ -19,32 +19,36 @@ __all__ = ["Connection", "Subscription", "connect"]
 T = TypeVar("T")
 
 
-async def _done(future: Future[Any]) -> None:
-    """Wait for it, and leave it running if this task is cancelled."""
+def _when_done(future: Future[Any]) -> asyncio.Event:
+    """To wait on, in a way that leaves the future running if the task is cancelled."""
     loop, done = asyncio.get_running_loop(), asyncio.Event()
     future.add_done_callback(lambda _: loop.is_closed() or loop.call_soon_threadsafe(done.set))
-    await done.wait()
+    return done
 
 
 @asynccontextmanager
 async def _holding(held: Held[T]) -> AsyncIterator[T]:
     try:
-        await _done(held.entered)
+        await _when_done(held.entered).wait()
         yield held.entered.result()
     finally:
         held.release()
-        await _done(held.exited)
+        await _when_done(held.exited).wait()
 
 
 class Subscription(Reader):
     """As `alkcall.Subscription`."""
+
+    _arrival: asyncio.Event | None = None
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Any:
         while coming := self._wait_for():
-            await _done(coming)
+            self._arrival = self._arrival or _when_done(coming)
+            await self._arrival.wait()
+            self._arrival = None
             if not self._arrived(coming.result()):
                 raise StopAsyncIteration
         return self._next()
@@ -68,7 +72,8 @@ class Connection:
     async def call(self, operation: str, input: Any = None, **options: Unpack[CallOptions]) -> Any:
         if on_notice := options.get("on_notice"):
             loop = asyncio.get_running_loop()
-            options["on_notice"] = lambda notice: loop.call_soon_threadsafe(on_notice, notice)
+            box: NoticeBox = NoticeBox(lambda: loop.call_soon_threadsafe(box.deliver, on_notice))
+            options["on_notice"] = box.put
         work = partial(self._connection.call, operation, input, **options)
         return await asyncio.wrap_future(self._portal.submit(work))
 

@@ -6,17 +6,20 @@ import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import AbstractAsyncContextManager, suppress
-from typing import Any, Generic, TypeVar
+from typing import Any, Final, Generic, TypeVar
 
 import trio
 
 from alkcall.registry.handlers import read_output
+from alkcall.registry.notices import skipped_notice
 from alkcall.registry.subscription import OnNotice, Subscription, feed_of
 from alkcall.registry.tasks import background
 from alkcall.wire.errors import CallError, aborted, connection_closed
 from alkcall.wire.events import Notice
 
 T = TypeVar("T")
+
+_NOTICES_HELD: Final = 1000
 
 
 class Portal:
@@ -162,3 +165,29 @@ class Reader:
     def _leave(self) -> None:
         if self._batch or self._coming is not None:
             self._failure = aborted()
+
+
+class NoticeBox:
+    """A call's notices on their way to its caller's thread. Past a bound they are only counted."""
+
+    def __init__(self, wake: Callable[[], object]) -> None:
+        self._wake = wake
+        self._lock = threading.Lock()
+        self._waiting: list[Notice] = []
+        self._skipped = 0
+
+    def put(self, notice: Notice) -> None:
+        with self._lock:
+            if len(self._waiting) >= _NOTICES_HELD:
+                self._skipped += 1
+                return
+            self._waiting.append(notice)
+            first = len(self._waiting) == 1
+        if first:
+            self._wake()
+
+    def deliver(self, on_notice: OnNotice) -> None:
+        with self._lock:
+            notices, skipped, self._waiting, self._skipped = self._waiting, self._skipped, [], 0
+        for notice in [*notices, *([skipped_notice(skipped)] if skipped else [])]:
+            on_notice(notice)

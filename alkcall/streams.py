@@ -23,7 +23,7 @@ from collections.abc import (
     Iterable,
 )
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
-from typing import Any, Generic, NoReturn, TypeAlias, TypeVar
+from typing import Any, Final, Generic, NoReturn, TypeAlias, TypeVar
 
 import trio
 
@@ -34,6 +34,8 @@ __all__ = [
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_CLOSE_TIME: Final = 5.0
 
 Source: TypeAlias = Iterable[T] | AsyncIterable[T] | AbstractAsyncContextManager[AsyncIterable[T]]
 
@@ -71,14 +73,25 @@ class _Items(Generic[T]):
 class Flow(Generic[T]):
     """Its generator runs in a task of its own, and so may yield inside its sources' scopes."""
 
-    def __init__(self, generate: Callable[[], AsyncGenerator[T, None]]) -> None:
+    def __init__(self, generate: Callable[[], AsyncGenerator[T, None]], *sources: Any) -> None:
+        self._sources = sources
         self._opened = trio.as_safe_channel(_messages)(generate)
 
     async def __aenter__(self) -> AsyncIterable[T]:
         return _Items(await self._opened.__aenter__())
 
     async def __aexit__(self, *raised: Any) -> bool | None:
-        return await self._opened.__aexit__(*raised)
+        try:
+            return await self._opened.__aexit__(*raised)
+        finally:
+            with trio.move_on_after(_CLOSE_TIME, shield=True):
+                await self.aclose()
+
+    async def aclose(self) -> None:
+        """Close the sources that it never got to, since one may have been started elsewhere."""
+        for source in self._sources:
+            if hasattr(source, "aclose"):
+                await source.aclose()
 
     def __aiter__(self) -> NoReturn:
         raise TypeError("open the flow first, so that it gets closed: `async with flow as items:`")
@@ -122,7 +135,7 @@ def map(source: Source[T], function: Callable[[T], Awaitable[U] | U]) -> Flow[U]
             async for item in items:
                 yield await _apply(function, item)
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def filter(source: Source[T], keep: Callable[[T], object]) -> Flow[T]:
@@ -132,7 +145,7 @@ def filter(source: Source[T], keep: Callable[[T], object]) -> Flow[T]:
                 if await _apply(keep, item):
                     yield item
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def take(source: Source[T], count: int) -> Flow[T]:
@@ -152,7 +165,7 @@ def take(source: Source[T], count: int) -> Flow[T]:
         for item in last:
             yield item
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def dedupe(
@@ -196,7 +209,7 @@ def window(source: Source[T], size: int, step: int = 1) -> Flow[list[T]]:
                     due = step
                     yield list(recent)
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def batch(source: Source[T], count: int, seconds: float = math.inf) -> Flow[list[T]]:
@@ -227,11 +240,14 @@ def batch(source: Source[T], count: int, seconds: float = math.inf) -> Flow[list
                 if held:
                     yield held
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def group_by(source: Source[T], key: Callable[[T], Awaitable[U] | U]) -> Flow[tuple[U, list[T]]]:
-    """Each run of neighbours with the same key, as `itertools.groupby` gives them."""
+    """Each run of neighbours with the same key, as `itertools.groupby` gives them.
+
+    If the source fails, the run that it was in is not given: nobody can say that it is whole.
+    """
 
     async def generate() -> AsyncGenerator[tuple[U, list[T]], None]:
         group: tuple[U, list[T]] | None = None
@@ -246,7 +262,7 @@ def group_by(source: Source[T], key: Callable[[T], Awaitable[U] | U]) -> Flow[tu
         if group is not None:
             yield group
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def flatten(source: Source[Source[T]]) -> Flow[T]:
@@ -259,23 +275,14 @@ def flatten(source: Source[Source[T]]) -> Flow[T]:
                     async for item in items:
                         yield item
 
-    return Flow(generate)
+    return Flow(generate, source)
 
 
 def chain(*sources: Source[T]) -> Flow[T]:
     """One source after another. Each is opened only when its turn comes."""
-
-    async def each() -> AsyncGenerator[Source[T], None]:
-        waiting = deque(sources)
-        try:
-            while waiting:
-                yield waiting.popleft()
-        finally:
-            for source in waiting:  # A generator or channel may have been started elsewhere.
-                if hasattr(source, "aclose"):
-                    await source.aclose()
-
-    return flatten(each())
+    flow = flatten(sources)
+    flow._sources = sources
+    return flow
 
 
 def join(*sources: Source[T]) -> Flow[T]:
@@ -309,7 +316,7 @@ def join(*sources: Source[T]) -> Flow[T]:
         if failure is not None:
             raise failure
 
-    return Flow(generate)
+    return Flow(generate, *sources)
 
 
 def pipe(source: Source[Any], *steps: Callable[[Any], Source[Any]]) -> Flow[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, contextmanager, suppress
@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar, Unpack
 
 from alkcall.connection.connection import CallConnection, CallOptions, SubscribeOptions
 from alkcall.graph import client
-from alkcall.portal import Held, Portal, Reader
+from alkcall.portal import Held, NoticeBox, Portal, Reader
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError
 
@@ -61,15 +61,21 @@ class Connection:
 
     def call(self, operation: str, input: Any = None, **options: Unpack[CallOptions]) -> Any:
         on_notice = options.get("on_notice")
-        arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        if on_notice is not None:
-            options["on_notice"] = arrivals.put  # So that it is called in this thread
+        if on_notice is None:
+            return _result(
+                self._portal.submit(partial(self._connection.call, operation, input, **options))
+            )
+        news, finished = threading.Event(), False
+        box = NoticeBox(news.set)
+        options["on_notice"] = box.put
         future = self._portal.submit(partial(self._connection.call, operation, input, **options))
+        future.add_done_callback(lambda _: news.set())
         try:
-            if on_notice is not None:
-                future.add_done_callback(arrivals.put)
-                while (notice := arrivals.get()) is not future:
-                    on_notice(notice)
+            while not finished:
+                news.wait()
+                news.clear()
+                finished = future.done()
+                box.deliver(on_notice)
             return future.result()
         finally:
             future.cancel()

@@ -46,6 +46,8 @@ class Traffic:
         before, became_right = self.messages, None
         while became_right is None or perf_counter() - max(self.last, became_right) < QUIET:
             became_right = (became_right or perf_counter()) if right() else None
+            if perf_counter() - began > 300:
+                raise RuntimeError("the graph did not settle")
             await trio.sleep(0.005)
         return f"{max(self.last, became_right) - began:8.2f} s{self.messages - before:>8,}"
 

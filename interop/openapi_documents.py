@@ -64,6 +64,7 @@ def example(schema: Any, root: dict[str, Any], depth: int = 0) -> Any:
             *schema.get("required", []),
             *(key for key in members if key == "body" and not depth),
         ]
+        wanted = wanted or (list(members)[:1] if depth == 1 else [])
         merged = {k: v for value in values if isinstance(value, dict) for k, v in value.items()}
         return merged | {key: example(members.get(key), root, depth + 1) for key in wanted}
     if kind == "array":
@@ -162,7 +163,8 @@ def growth(folder: Path) -> None:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(
-            f"{operations} operations, {file.stat().st_size / 1e6:.1f} MB: {seconds:.2f} s, {peak / 1e6:.0f} MB at most"
+            f"{operations} operations, {file.stat().st_size / 1e6:.1f} MB: "
+            f"{seconds:.2f} s, {peak / 1e6:.0f} MB at most"
         )
 
 

@@ -145,3 +145,11 @@ async def test_a_handler_transforms_a_remote_subscription_within_its_reach():
             await until(lambda: service.counts["finished"])
             with fails("NOT_FOUND", match="uses"):
                 await collect(conn, "a/pairs", {"name": "test/count"})
+
+
+async def test_a_source_whose_turn_never_came_is_closed_too():
+    send, receive = trio.open_memory_channel(0)
+    assert await streams.collect(
+        streams.take(streams.chain([1], streams.map(receive, str)), 1)
+    ) == [1]
+    assert send.statistics().open_receive_channels == 0

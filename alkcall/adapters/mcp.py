@@ -23,7 +23,7 @@ from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 
 if TYPE_CHECKING:
-    from mcp import Client
+    from mcp import Client, MCPError
     from mcp.types import CallToolResult, Tool
 
 log = logging.getLogger("alkcall.mcp")
@@ -69,7 +69,9 @@ async def from_mcp(
     visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
     access = AccessControl(scopes)
     async with background() as nursery:
-        link = _Link(nursery, opener, f"the {namespace} MCP server", secrets)
+        link = _Link(
+            nursery, opener, f"the {namespace} MCP server", secrets, not isinstance(server, str)
+        )
         registrations: dict[str, HandlerRegistration] = {}
         for tool in await link.tools():
             try:
@@ -116,8 +118,16 @@ def _over_http(url: str, secret: str | None) -> Callable[[], AbstractAsyncContex
     async def opened() -> AsyncIterator[Client]:
         headers = {} if secret is None else {"authorization": f"Bearer {secret}"}
         timeout = httpx2.Timeout(None, connect=10)  # Each call has its own deadline.
-        async with httpx2.AsyncClient(headers=headers, timeout=timeout, trust_env=False) as http:
-            async with Client(streamable_http_client(url, http_client=http), cache=None) as client:
+        async with httpx2.AsyncClient(
+            headers=headers,
+            timeout=timeout,
+            limits=httpx2.Limits(max_keepalive_connections=20),
+            trust_env=False,
+        ) as http:
+            async with Client(
+                streamable_http_client(url, http_client=http, keep_open_on_network_error=True),
+                cache=None,
+            ) as client:
                 yield client
 
     return opened
@@ -146,7 +156,9 @@ class _Link:
         opener: Callable[[], AbstractAsyncContextManager[Client]],
         label: str,
         secrets: Capabilities,
+        is_a_process: bool,
     ) -> None:
+        self._is_a_process = is_a_process
         self._nursery = nursery
         self._opener = opener
         self._label = label
@@ -210,7 +222,6 @@ class _Link:
 
     def handler(self, tool: str) -> Callable[[Any, OperationContext], Any]:
         from mcp import MCPError
-        from mcp.types import CONNECTION_CLOSED, INVALID_PARAMS
 
         async def call(input: Any, ctx: OperationContext) -> Any:
             async def report(progress: float, total: float | None, message: str | None) -> None:
@@ -223,16 +234,28 @@ class _Link:
                     tool, msgspec.to_builtins(input), progress_callback=report
                 )
             except MCPError as exc:
-                if exc.code == CONNECTION_CLOSED or "session" in exc.message.lower():
-                    self._drop(client)
-                    raise errors.internal(
-                        errors.CONNECTION_CLOSED, f"{self._label} was lost"
-                    ) from None
-                code = errors.INVALID_INPUT if exc.code == INVALID_PARAMS else TOOL_ERROR
-                raise CallError(code, clip(self._secrets.redact(exc.message), 2000)) from None
+                raise self._failure(client, exc) from None
             return self._output(result)
 
         return call
+
+    def _failure(self, client: Client, exc: MCPError) -> CallError:
+        from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
+        from mcp.types import INTERNAL_ERROR, INVALID_PARAMS
+
+        if isinstance(exc, SessionNotFoundError):
+            self._drop(client)
+            return errors.turned_away(errors.CONNECTION_CLOSED, f"{self._label} has restarted")
+        if isinstance(exc, ConnectionClosedError):
+            if self._is_a_process:  # Over HTTP, each call has a connection of its own.
+                self._drop(client)
+            return errors.internal(errors.CONNECTION_CLOSED, f"{self._label} was lost")
+        message = clip(self._secrets.redact(exc.message), 2000)
+        if exc.code == INTERNAL_ERROR:
+            return CallError(errors.INTERNAL, f"{self._label} failed: {message}")
+        return CallError(
+            errors.INVALID_INPUT if exc.code == INVALID_PARAMS else TOOL_ERROR, message
+        )
 
     def _output(self, result: CallToolResult) -> Any:
         dumped = result.model_dump_json(by_alias=True, include={"content"}, exclude_none=True)

@@ -18,8 +18,8 @@ from alkcall.registry.handlers import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
 from alkcall.wire.events import Notice
 
-_MOST_SESSIONS: Final = 1000
-_SESSION_IDLE_TIME: Final = 600
+_MOST_SESSIONS: Final = 10_000
+_SESSION_IDLE_TIME: Final = 300
 
 _REQUEST: Final = {
     "type": "object",

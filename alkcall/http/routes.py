@@ -66,7 +66,7 @@ class Gateway:
     async def run_batch(self, caller: Caller, calls: list[CallRequest]) -> dict[str, Any]:
         """Raises `BadRequest`. All results are held until the last, so their total is bounded."""
         if len(calls) > BATCH_SIZE:
-            raise BadRequest(413, errors.too_large("the batch", "calls in a batch", BATCH_SIZE))
+            raise BadRequest(413, errors.too_large("the batch", "batch_size", BATCH_SIZE))
         results, size, most = [], 0, self.limits.frame_size
         for call in calls:
             if size > most:

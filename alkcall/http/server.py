@@ -13,8 +13,10 @@ from typing import Any, Final
 
 import attrs
 import trio
+from h2.settings import SettingCodes, Settings
 from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
+from hypercorn.protocol.h2 import H2Protocol
 from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -60,7 +62,7 @@ class HttpServer:
         wrapped: Any = _HypercornStream(stream, client.socket, alpn)
         state: Any = {"client": client}
         app: Any = self._request
-        server = TCPServer(ASGIWrapper(app), self._config, WorkerContext(None), state, wrapped)
+        server = _Server(ASGIWrapper(app), self._config, WorkerContext(None), state, wrapped)
         stopped = trio.Event()
         async with background() as nursery:
             nursery.start_soon(self._guard, server, wrapped.finished, stopped)
@@ -87,7 +89,9 @@ class HttpServer:
         self.requests += 1
         self._websockets += websocket
         try:
-            if websocket:
+            if websocket and scope["http_version"] == "2":
+                await send({"type": "websocket.close"})
+            elif websocket:
                 await self._app(scope, receive, send)
             else:
                 await Exchange(scope, receive, send, self._limits).run(self._app)
@@ -107,6 +111,20 @@ async def _linger(stream: ByteStream, socket: Socket) -> None:
         await stream.send_eof()
         while await socket.receive_some():
             pass
+
+
+class _Server(TCPServer):
+    """Offers no WebSockets over HTTP/2, where Hypercorn has no backpressure for them.
+
+    A browser then opens each one over HTTP/1.1. The setting can be reached only as it is made.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "protocol" and isinstance(value.protocol, H2Protocol):
+            connection = value.protocol.connection
+            settings: Any = {**connection.local_settings, SettingCodes.ENABLE_CONNECT_PROTOCOL: 0}
+            connection.local_settings = Settings(client=False, initial_values=settings)
+        super().__setattr__(name, value)
 
 
 class _HypercornStream(Layer):

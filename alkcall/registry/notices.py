@@ -31,6 +31,11 @@ def progress_notice(done: float, total: float | None, message: str | None) -> No
     return msgspec.convert({"kind": "progress", **numbers, "message": text}, Notice)
 
 
+def skipped_notice(count: int) -> Notice:
+    message = f"{count} notices were skipped: they came faster than they were read"
+    return log_notice(message, "warning", {"skipped": count})
+
+
 def _text(message: object) -> str:
     return clip(str(message), _LONGEST_MESSAGE).encode(errors="replace").decode()
 
@@ -63,6 +68,5 @@ class Notifier:
 
     def flush(self) -> None:
         if self._skipped:
-            message = f"{self._skipped} notices were skipped: they came faster than they were read"
-            self._sink.put_notice(log_notice(message, "warning", {"skipped": self._skipped}))
+            self._sink.put_notice(skipped_notice(self._skipped))
             self._skipped = 0

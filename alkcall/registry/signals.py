@@ -38,8 +38,9 @@ class Signals:
             return []
         if not trio.lowlevel.in_trio_run():
             return trio.from_thread.run_sync(self.poll)
-        while batch := self._buffer.take_nowait():
-            self._taken += batch
+        if not self._taken:  # Taking gives credit back, so what was taken is finished first.
+            while batch := self._buffer.take_nowait():
+                self._taken += batch
         values: list[Any] = []
         while self._taken:
             try:

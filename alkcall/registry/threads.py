@@ -73,7 +73,7 @@ async def iterate(
     try:
         limiter.acquire_on_behalf_of_nowait(handoff)
     except trio.WouldBlock:
-        raise overloaded("generator threads", GENERATOR_THREADS) from None
+        raise overloaded("generator_threads", GENERATOR_THREADS) from None
     handoff.when_finished = lambda: limiter.release_on_behalf_of(handoff)
     _ = ctx.signals  # Made here, so that the thread and the loop do not each make their own.
     if ctx._notify is not None:  # Notices take the items' road, and so keep their place.

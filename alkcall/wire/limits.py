@@ -50,7 +50,7 @@ class Limits:
     send_stall: float = _limit(60.0, least=0.01)
     read_stall: float = _limit(5.0, least=0.01)
     grace: float = _limit(10.0)
-    hops: int = _limit(32, least=1, most=255)
+    hops: int = _limit(64, least=1, most=255)
     resume_time: float = _limit(30.0)
     catalogue_operations: int = _limit(100_000, least=1)
     catalogue_bytes: int = _limit(64 * MIB, least=KIB)

@@ -52,6 +52,9 @@ async def test_a_server_imports_cancels_and_is_connected_again(transport, tmp_pa
             with trio.fail_after(10):
                 while not (await conn.call("m/events"))["events"]:
                     await trio.sleep(0.02)
+            with fails("MCP_TOOL_ERROR", match="session quota"):  # Which is no lost session
+                await conn.call("m/words", {"n": -1})
+            assert (await conn.call("m/events"))["events"]
             with fails("INTERNAL", "connection_closed"):
                 await conn.call("m/die", timeout=10)
             with serving():

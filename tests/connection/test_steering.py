@@ -1,11 +1,12 @@
 """Signals toward the handler and notices back, through two forwarders."""
 
+import contextlib
 import hashlib
 
 import pytest
 import trio
 
-from alkcall import Notice, OperationContext, OperationRegistry
+from alkcall import CallError, Notice, OperationContext, OperationRegistry
 from alkcall.registry.tasks import background
 from tests.support.base import base_server, raw
 from tests.support.nodes import (
@@ -220,3 +221,20 @@ async def test_both_are_absent_without_harm_toward_a_base_peer():
             assert len([item async for item in items]) == 2000
         assert await conn.call("old/add", {"a": 1, "b": 2}, on_notice=pytest.fail) == 3
     assert not old.events("call.signal")
+
+
+async def test_a_handler_that_skips_bad_signals_still_holds_their_sender_back():
+    picky, sent = OperationRegistry(), 0
+
+    @picky.subscription("a/picky", signals=int)
+    async def handler(ctx: OperationContext):
+        for _ in range(50):
+            with contextlib.suppress(CallError):
+                ctx.signals.poll()
+            await trio.sleep(0.002)
+        yield "done"
+
+    async with node(picky) as server, client(server) as conn, conn.subscribe("a/picky") as items:
+        while await items.signal("x" * 4000):
+            sent += 1
+    assert sent < 300

@@ -8,7 +8,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import alkcall
 from tests.support.daemons import ROOT, wait_until
-from tests.support.secure import token_table
+from tests.support.secure import CERTIFICATE, make_certificates, token_table
 
 CHROMIUM = shutil.which("chromium")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not installed")
@@ -138,3 +138,12 @@ def test_native_event_source_and_websocket(page, daemons, tmp_path):
         ["init", "token", "token", "completion"],
         ["accepted", "streaming", "streaming", "completed"],
     ]
+
+
+def test_it_works_over_https_where_the_browser_speaks_http2(page, daemons, tmp_path):
+    make_certificates(tmp_path)
+    (tmp_path / "node.toml").write_text(CERTIFICATE)
+    daemon = daemons.start("--demo", "--config", "node.toml", listen="tls://127.0.0.1:0")
+    secure = page.context.browser.new_page(ignore_https_errors=True)
+    secure.goto(daemon.address.replace("tls://", "https://"))
+    expect(secure.locator("#catalogue")).to_contain_text("demo/pi")

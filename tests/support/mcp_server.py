@@ -5,7 +5,7 @@ import sys
 
 import anyio
 import uvicorn
-from mcp import types
+from mcp import MCPError, types
 from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
 
@@ -33,6 +33,8 @@ async def call_tool(ctx, params):
         return text("", structured_content={"n": 2 * params.arguments["n"]})
     if params.name == "events":
         return text("", structured_content={"events": events})
+    if params.arguments.get("n") == -1:
+        raise MCPError(-32000, "session quota")
     if params.name == "die":
         os._exit(1)
     if params.name == "wait":

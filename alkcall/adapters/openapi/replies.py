@@ -23,17 +23,20 @@ async def output_of(reply: Reply, upstream: Upstream) -> Any:
     media_type = reply.headers.get("content-type", "")
     body, whole = await reply.read(BODY_SIZE)
     if not whole:
-        raise too_large(f"the answer of {upstream.label}", "on an answer's size", BODY_SIZE)
-    body = upstream.without_secrets(body)
+        raise too_large(f"the answer of {upstream.label}", "answer_size", BODY_SIZE)
     if not body:
         return None
     if is_json(media_type):
         try:
-            return msgspec.json.decode(body.removeprefix(b"\xef\xbb\xbf"))
+            return upstream.without_secrets(msgspec.json.decode(body.removeprefix(b"\xef\xbb\xbf")))
         except (ValueError, RecursionError):
             raise CallError(INTERNAL, f"the JSON from {upstream.label} cannot be read") from None
     try:
-        return body.decode(reply.charset or "utf-8") if is_text(media_type) else body
+        return (
+            upstream.without_secrets(body.decode(reply.charset or "utf-8"))
+            if is_text(media_type)
+            else body
+        )
     except (ValueError, LookupError):
         return body
 
@@ -72,15 +75,17 @@ class Items:
                 if not self._ready:
                     await self._read_lines()
                     continue
-                line = self._upstream.without_secrets(self._ready.pop())
+                line = self._ready.pop()
                 if self._kind != SSE:
                     if line.strip():
-                        return _json_or_text(line.decode(errors="replace"))
+                        return self._upstream.without_secrets(
+                            _json_or_text(line.decode(errors="replace"))
+                        )
                 elif event := self._events.line(line):
-                    return self._item(event)
+                    return self._upstream.without_secrets(self._item(event))
         except TooLong:
             what = f"an event from {self._upstream.label}"
-            raise too_large(what, "on an event's size", EVENT_SIZE) from None
+            raise too_large(what, "event_size", EVENT_SIZE) from None
         raise StopAsyncIteration
 
     async def _whole_answer(self) -> Any:

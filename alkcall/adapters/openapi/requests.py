@@ -54,7 +54,9 @@ def build_request(
     parts = _Parts()
     for parameter in endpoint.parameters:
         if input.get(parameter.key) is not None:
+            before = len(parts.query)
             _add(parts, parameter, input[parameter.key])
+            _check_keys(endpoint, parameter, parts.query[before:])
         elif parameter.place == "path":
             raise invalid_input("a path needs a value here", f"$.{parameter.key}")
     if credential is not None:
@@ -106,6 +108,20 @@ def _add(parts: _Parts, parameter: Parameter, value: Any) -> None:
     else:
         escape = styles.percent_but_reserved if parameter.allow_reserved else styles.percent
         parts.query += styles.as_pairs(name, value, style, explode, escape)
+
+
+def _check_keys(endpoint: Endpoint, parameter: Parameter, pairs: list[tuple[str, str]]) -> None:
+    """An object's members become keys of the query, and must not stand in for its other keys."""
+    taken = {
+        other.name
+        for other in endpoint.parameters
+        if other.place == "query" and other is not parameter
+    }
+    taken.update(
+        unquote(pair.partition("=")[0]) for pair in endpoint.path.partition("?")[2].split("&")
+    )
+    for key in {unquote(key) for key, _ in pairs} & (taken - {""}):
+        raise invalid_input(f"{key} is another part of the query", f"$.{parameter.key}")
 
 
 def _cookie_text(text: str) -> str:

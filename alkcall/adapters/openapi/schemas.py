@@ -172,8 +172,9 @@ def _modernised(schema: dict[str, Any], source: dict[str, Any]) -> dict[str, Any
     for bound, exclusive in (("minimum", "exclusiveMinimum"), ("maximum", "exclusiveMaximum")):
         if isinstance(schema.get(exclusive), bool) and schema.pop(exclusive) and bound in schema:
             schema[exclusive] = schema.pop(bound)
-    if "discriminator" in source and "oneOf" in schema and "anyOf" not in schema:
-        schema["anyOf"] = schema.pop("oneOf")  # The branches may overlap; the tag tells them apart.
+    if "oneOf" in schema and "anyOf" not in schema:
+        # In real documents the branches overlap, so that "exactly one" would refuse good input.
+        schema["anyOf"] = schema.pop("oneOf")
     if source.get("nullable") is not True:
         return schema
     if isinstance(schema.get("type"), str) and not schema.keys() & {

@@ -24,6 +24,7 @@ _CONNECT_TIME: Final = 10.0
 _CLOSE_TIME: Final = 1.0
 _ERROR_BODY_SIZE: Final = 4096
 _ERROR_BODY_TIME: Final = 5.0
+_SHORTEST_REAL_SECRET: Final = 12
 _SAFE: Final = frozenset({"GET", "HEAD", "OPTIONS", "QUERY"})
 _IDEMPOTENT: Final = _SAFE | {"PUT", "DELETE"}
 _TURNED_AWAY: Final = frozenset({429, 503})
@@ -50,10 +51,16 @@ class Reply:
         self.charset = response.charset_encoding
         self._upstream = upstream
         self._response = response
-        self._chunks = response.aiter_bytes()
+        self._chunks = response.aiter_raw()
+        self.after_effects = False  # It answers a GET that a request which ran was redirected to.
 
     async def receive(self) -> bytes:
         """Empty at the end."""
+        if self.headers.get("content-encoding", "identity").lower() != "identity":
+            # A few bytes can inflate to any size, and nothing compressed was asked for.
+            raise CallError(
+                errors.INTERNAL, f"{self._upstream.label} compressed its answer unasked"
+            )
         try:
             return await anext(self._chunks, b"")
         except httpx.HTTPError:
@@ -80,27 +87,29 @@ class Upstream:
         self.label = label
         self.base = base
         self.pool: Resource[httpx.AsyncHTTPTransport] = Resource(_transport)
-        self._secrets = sorted({secret.encode() for secret in secrets}, key=len, reverse=True)
-        self._places = [f"{base.scheme}://".encode() + base.netloc, base.netloc, base.raw_host]
+        self._secrets = sorted(set(secrets), key=len, reverse=True)
+        netloc = base.netloc.decode()
+        self._places = [f"{base.scheme}://{netloc}", netloc, base.raw_host.decode()]
 
-    def without_secrets(self, data: bytes) -> bytes:
-        """Some services echo what they were sent."""
-        for secret in self._secrets:
-            data = data.replace(secret, b"<secret>")
-        return data
+    def without_secrets(self, output: Any) -> Any:
+        """Some services echo what they were sent. A short key is left: it may be a common word."""
+        real = self._secrets and len(self._secrets[-1]) >= _SHORTEST_REAL_SECRET
+        return _replaced(output, dict.fromkeys(self._secrets, "<secret>")) if real else output
 
     def cut(self) -> CallError:
         return errors.internal(errors.CONNECTION_CLOSED, f"the connection to {self.label} was cut")
 
     def details(self, body: bytes, whole: bool = True) -> Any:
         """A bounded part of what the service said, without its address or our secret."""
-        body = self.without_secrets(body)
-        for place in self._places:
-            body = body.replace(place, b"<upstream>")
+        hidden = dict.fromkeys(self._secrets, "<secret>") | dict.fromkeys(
+            self._places, "<upstream>"
+        )
         if whole and len(body) <= _ERROR_BODY_SIZE:
             with contextlib.suppress(ValueError, RecursionError):
-                return msgspec.json.decode(body)
-        return body[:_ERROR_BODY_SIZE].decode(errors="replace")
+                return _replaced(msgspec.json.decode(body), hidden)
+        return _replaced(body.decode(errors="replace").replace("\\/", "/"), hidden)[
+            :_ERROR_BODY_SIZE
+        ]
 
     @contextlib.asynccontextmanager
     async def exchange(self, request: httpx.Request, deadline: float) -> AsyncIterator[Reply]:
@@ -135,7 +144,7 @@ class Upstream:
                     return reply
                 error = await self._failure(reply)
                 delay = max(delay, _retry_after(reply.headers))
-                not_run, passing = reply.status in _TURNED_AWAY, reply.status in (502, 504)
+                not_run, passing = error.retryable, reply.status in (502, 504)
             except CallError as failure:
                 error, not_run, passing = failure, errors.never_started(failure), True
             again = (not_run and request.method in _IDEMPOTENT) or (
@@ -155,10 +164,12 @@ class Upstream:
             if following is None:
                 break
             await reply.close()
+            ran = reply.after_effects or following.method != request.method
             try:
                 request, reply = following, await self._send(transport, following)
             except CallError:
                 raise self.cut() from None  # The first request did start.
+            reply.after_effects = ran
         return reply
 
     async def _send(self, transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> Reply:
@@ -185,9 +196,20 @@ class Upstream:
         return CallError(
             f"HTTP_{reply.status}",
             f"{self.label} answered with status {reply.status}",
-            retryable=reply.status in _TURNED_AWAY,
+            retryable=reply.status in _TURNED_AWAY and not reply.after_effects,
             details={"status": reply.status, "body": self.details(body, whole)},
         )
+
+
+def _replaced(value: Any, replacements: dict[str, str]) -> Any:
+    if isinstance(value, str):
+        for old, new in replacements.items():
+            value = value.replace(old, new)
+    elif isinstance(value, list):
+        return [_replaced(member, replacements) for member in value]
+    elif isinstance(value, dict):
+        return {_replaced(k, replacements): _replaced(v, replacements) for k, v in value.items()}
+    return value
 
 
 def _redirected(request: httpx.Request, reply: Reply) -> httpx.Request | None:

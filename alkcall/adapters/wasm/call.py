@@ -45,6 +45,9 @@ STDIN, STDOUT, STDERR = 0, 1, 2
 _LEVEL_OF: Final = {STDOUT: "info", STDERR: "warning"}
 # How long the guest of a stream may run once its reader has gone: enough to see -3 and return.
 _GRACE: Final = 0.05
+_HOST_SLICE: Final = 0.001
+_HOST_SHARE: Final = 0.25
+_LONGEST_REST: Final = 0.15
 _DEEPEST_JSON: Final = 100  # With its envelope, still under a peer's default `nesting`
 _ERROR_CODE: Final = re.compile(rb"[A-Z][A-Z0-9_]{0,63}")
 
@@ -61,6 +64,8 @@ def fault(problem: str) -> Halt:
 
 
 class GuestCall:
+    _paid_until = 0.0
+
     def __init__(
         self, input: bytes, limits: GuestLimits, handoff: Handoff, *, streams: bool, logs: bool
     ) -> None:
@@ -75,7 +80,8 @@ class GuestCall:
         self._deadline = time.monotonic() + limits.time_limit
         self._grace_end: float | None = None
         self._input_read = 0
-        self._room = limits.total_bytes
+        self._unpaid = 0.0
+        self.room = limits.total_bytes
         self._cap_met: str | None = None  # The limit that refused the guest's latest output
         self._consoles = {STDOUT: LineBuffer(), STDERR: LineBuffer()}
 
@@ -107,6 +113,14 @@ class GuestCall:
             if self.handoff.closed:
                 raise Halt(aborted())
         self.check()
+
+    def pay_for(self, seconds: float) -> None:
+        """A host function holds the GIL, which the event loop needs. All guests get a share."""
+        self._unpaid += seconds
+        if self._unpaid > _HOST_SLICE:
+            now, self._unpaid, owed = time.monotonic(), 0.0, self._unpaid / _HOST_SHARE
+            GuestCall._paid_until = max(GuestCall._paid_until, now) + owed
+            self.handoff.rest(min(GuestCall._paid_until - now, _LONGEST_REST))
 
     def exit(self, status: int) -> NoReturn:
         error = internal(EXIT, f"the guest exited with status {status}", status=status)
@@ -142,16 +156,16 @@ class GuestCall:
         if size > self.limits.chunk_bytes:
             self._cap_met = "chunk_bytes"
         else:
-            self._cap_met = "total_bytes" if size > self._room else None
+            self._cap_met = "total_bytes" if size > self.room else None
         return OK if self._cap_met is None else PAST_CAP
 
     def send_chunk(self, chunk: bytes) -> int:
         """Only after `admit`, as is `send_item`."""
-        self._room -= len(chunk)
+        self.room -= len(chunk)
         return self._put(chunk, len(chunk))
 
     def send_item(self, text: bytes) -> int:
-        self._room -= len(text)
+        self.room -= len(text)
         return self._put(_json(text, "an item"), len(text))
 
     def flush(self) -> int:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import threading
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Final
 
@@ -59,7 +60,11 @@ def guarded(prototype: Any, body: Callable[..., None], *, core: bool = False) ->
 
     def callback(*arguments: Any) -> int:
         try:
+            call, began = running.call, time.thread_time()
+            room = call.room
             body(*arguments)
+            if call.room == room:  # Output is paced by its reader.
+                call.pay_for(time.thread_time() - began)
         except BaseException as exc:
             running.call.halt(exc)
             return int(_new_trap(b"halted", 6) if core else _new_error(b"halted"))

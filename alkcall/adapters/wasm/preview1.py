@@ -25,7 +25,7 @@ _PROGRAM: Final = b"guest\0"
 
 # These bound the work of one host call, during which the guest cannot be interrupted.
 _BLOCK: Final = 64 * KIB
-_MOST_ENTRIES: Final = 1024
+_MOST_ENTRIES: Final = 64
 
 
 def _vectors(memory: Memory, at: int, count: int) -> Iterator[tuple[int, int]]:

@@ -19,6 +19,7 @@ Value: TypeAlias = Callable[[Any, Any], None]  # Takes the store's context, and 
 _VAL: Final = ffi.wasmtime_component_val_t
 _STRIDE: Final = ctypes.sizeof(_VAL)
 _PAYLOAD: Final = _VAL.of.offset
+_PIECE: Final = 4096
 _LONGEST_LIST: Final = 4096  # Of anything but bytes: a poll's handles
 
 
@@ -57,8 +58,11 @@ def read(context: Any, value: Any) -> Any:
 
 def _read_list(context: Any, members: Any) -> Any:
     if not members.size or members.data[0].kind == _U8:
-        cells = bytes(view(_address(members.data), members.size * _STRIDE))
-        return memoryview(cells[_PAYLOAD::_STRIDE])
+        cells = view(_address(members.data), members.size * _STRIDE)
+        pieces = range(0, len(cells), _PIECE * _STRIDE)  # So that the copy stays small
+        return memoryview(
+            b"".join(bytes(cells[at : at + pieces.step])[_PAYLOAD::_STRIDE] for at in pieces)
+        )
     if members.size > _LONGEST_LIST:
         raise fault(f"passed a list of more than {_LONGEST_LIST} members")
     return [read(context, members.data[n]) for n in range(members.size)]

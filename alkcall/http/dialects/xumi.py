@@ -137,12 +137,13 @@ class _Runtime:
     async def socket(self, websocket: WebSocket) -> None:
         async with json_socket(websocket, self.gateway.limits) as socket:
             while True:
+                task = _Task()
                 try:
                     task = await socket.receive(_Task)
                     socket.check_room()
                     socket.nursery.start_soon(self._answer, socket, task)
                 except CallError as error:
-                    await socket.send(_failure(_Task(), error))
+                    await socket.send(_failure(task, error))
 
     async def _answer(self, socket: JsonSocket, task: _Task) -> None:
         try:

@@ -158,3 +158,10 @@ async def test_an_endpoint_described_by_hand():
             "path": "$.n"
         }
     assert (server.seen[0].target, server.seen[0].body) == ("/m/run?n=2", b"[1]")
+
+
+@pytest.mark.parametrize("key", ["tenant", "limit"])
+async def test_an_objects_member_cannot_stand_in_for_another_key_of_the_query(key):
+    parameters = [{"name": name, "in": "query"} for name in ("filter", "limit")]
+    with fails("INVALID_INPUT", match="another part of the query"):
+        await sent({"parameters": parameters}, {"filter": {key: "other"}}, "/p?tenant=mine")

@@ -74,7 +74,7 @@ async def endless_line(stream):
     [
         (silent, [], "TIMEOUT", "did not answer in time"),
         (silent_after_one, [1], "TIMEOUT", "idle_timeout"),
-        (endless_line, [1], "INTERNAL", "event's size"),
+        (endless_line, [1], "INTERNAL", "event_size"),
         (stream_head() + b"data: 1\n\ndata: 2", [1], "INTERNAL", "was cut"),
         (stream_head() + b"data: 1\n\ndata: 2\n", [1], "INTERNAL", "was cut"),
         (
@@ -90,9 +90,10 @@ async def endless_line(stream):
             "SSE_ERROR",
             "bad <secret>",
         ),
+        (stream_head(more="content-encoding: gzip\r\n") + b"x", [], "INTERNAL", "compressed"),
         (b"not http", [], "INTERNAL", "was cut"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 async def test_a_broken_stream_gives_its_items_and_a_clear_error(answer, items, code, words):
     async with upstream(answer) as server:
@@ -168,3 +169,23 @@ async def test_a_reader_that_leaves_closes_the_services_socket(busy):
                 await stream.receive_some()
             with trio.fail_after(5):
                 await until(lambda: server.closed)
+
+
+async def test_a_mutation_that_ran_is_not_sent_again_because_its_redirect_failed():
+    async with upstream(response(status=303, location="/result"), response(status=503)) as server:
+        error = (await service(server, method="delete").invoke("api/op")).error
+    assert ([seen.method for seen in server.seen], error.retryable) == (["DELETE", "GET"], False)
+
+
+async def test_a_short_key_alters_no_output_and_an_escaped_one_is_still_hidden():
+    source = document({"/p": {"get": answering()}})
+    async with upstream(
+        response({"at": 1712345, "say": "1234"}), response(b'["a\\/b"]', 401)
+    ) as server:
+        assert (await imported(source, server.url, secret="1234").invoke("api/op")).output == {
+            "at": 1712345,
+            "say": "1234",
+        }
+        assert (await imported(source, server.url, secret="a/b").invoke("api/op")).error.details[
+            "body"
+        ] == ["<secret>"]
