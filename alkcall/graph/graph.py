@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, Final, TypeAlias
@@ -89,6 +90,7 @@ class Graph:
         else:
             self.last_used.pop(origin, None)
         for offer in before - offers:
+            self.store.keep_a_while(offer)
             for name in offer.entries:
                 del self._by_name[name][origin, offer]
                 if not self._by_name[name]:
@@ -155,12 +157,18 @@ class Graph:
         self._tell_watchers({self.node.id})
 
     async def run(self) -> None:
+        """The table's clock goes by turns of this loop. On a busy node holds so last longer,
+        and do not end while the news that they wait for lies unread."""
+        now = 0.0
         while True:
             self.refresh_local()
-            self._tell_watchers(self.table.settle(trio.current_time()))
-            with trio.move_on_at(self.table.next_timer()):
+            self._tell_watchers(self.table.settle(now))
+            idle_since = trio.current_time()
+            if self.table.next_timer() == math.inf:
                 await self._work.wait()
+                now += trio.current_time() - idle_since
             await trio.sleep(_BATCH_TIME)
+            now += _BATCH_TIME
             self._work = trio.Event()
 
     def _tell_watchers(self, origins: set[Any]) -> None:

@@ -20,6 +20,7 @@ from alkcall.wire.nesting import limit_passed
 # The members of a spec that an offer gives by digest.
 SCHEMA_KEYS: Final = ("input_schema", "output_schema", "error_schemas", "signal_schema")
 _CACHE_SIZE: Final = 256
+_RECENT_SIZE: Final = 4 * 1024 * 1024
 _encode: Final = msgspec.json.Encoder().encode
 
 
@@ -120,6 +121,8 @@ class OfferStore:
     def __init__(self) -> None:
         self.offers: weakref.WeakValueDictionary[str, Offer] = weakref.WeakValueDictionary()
         self.schemas: weakref.WeakValueDictionary[str, Schema] = weakref.WeakValueDictionary()
+        self._recent: dict[Offer, int] = {}
+        self._recent_size = 0
 
     def offer(self, entries: Iterable[Entry]) -> Offer:
         by_name = {entry.spec.name: entry for entry in sorted(entries, key=lambda e: e.spec.name)}
@@ -128,6 +131,14 @@ class OfferStore:
         return self.offers.get(digest) or self.offers.setdefault(
             digest, Offer(by_name, text, digest)
         )
+
+    def keep_a_while(self, offer: Offer) -> None:
+        """When a route is lost, another to the same offer often follows. This saves the fetch."""
+        if offer not in self._recent:
+            self._recent[offer] = len(offer.text) + sum(len(s.text) for s in offer.schemas.values())
+            self._recent_size += self._recent[offer]
+        while self._recent_size > _RECENT_SIZE:
+            self._recent_size -= self._recent.pop(next(iter(self._recent)))
 
     def entry(self, spec: OperationSpec) -> Entry:
         wire = spec.to_wire()

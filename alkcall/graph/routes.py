@@ -20,6 +20,7 @@ from typing import Any, Final, Generic, Protocol, TypeVar
 import attrs
 
 HOLD_TIME: Final = 0.25
+_LONGEST_HOLD: Final = 8.0
 
 
 class OfferLike(Hashable, Protocol):
@@ -44,6 +45,8 @@ class Route(Generic[O]):
 class _Told(Generic[O]):
     route: Route[O]
     held_until: float | None = None
+    # The length of its latest hold, and when that ended. One that proves too short is doubled.
+    last_hold: tuple[float, float] = (0.0, -math.inf)
 
 
 class RouteTable(Generic[O]):
@@ -115,7 +118,7 @@ class RouteTable(Generic[O]):
         routes = [r for _, r in self.routes(origin) if r.onward and len(r.path) < self.hops]
         best = _shortest([r for r in routes if not r.held], {t.route for t in before.values()})
         told = {
-            offer: _Told(route)
+            offer: _Told(route, None, before[offer].last_hold) if offer in before else _Told(route)
             for offer, route in best.items()
             if offer not in before or len(route.path) <= len(before[offer].route.path)
         }
@@ -124,14 +127,18 @@ class RouteTable(Generic[O]):
             others = [route for route in routes if route.offer == offer]
             if offer in told or not others or _is_covered(old.route, firm):
                 continue
-            until = old.held_until or now + self._hold_time
+            length, until = old.last_hold
+            if old.held_until is None:
+                too_short = now < until + 4 * length
+                length = min(2 * length, _LONGEST_HOLD) if too_short else self._hold_time
+                until = now + length
             # A node nearer to the origin is still deciding. It waits only for nodes nearer
             # still, so this ends, and its answer arrives here without a gap in service.
             undecided = any(r.held and len(r.path) <= len(old.route.path) for r in others)
             if now < until or undecided:
-                told[offer] = _Told(attrs.evolve(old.route, held=True), until)
+                told[offer] = _Told(attrs.evolve(old.route, held=True), until, (length, until))
             elif offer in best:
-                told[offer] = _Told(best[offer])
+                told[offer] = _Told(best[offer], None, (length, now))
         return told
 
 
