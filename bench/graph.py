@@ -1,11 +1,13 @@
 """How long a graph takes to settle after a join and after a loss, and how many messages it takes.
 
 All the nodes share one process and one core, on real sockets, so a time is the work of them all
-added up. Each has 100 operations of its own. A message is an update of a watch, or a fetch.
+added up. Their heaps are frozen before each event, as no real node would collect fifty. Each has
+100 operations of its own. A message is an update of a watch, or a fetch.
 """
 
 import argparse
 import contextlib
+import gc
 import logging
 import resource
 from collections.abc import Callable
@@ -84,6 +86,7 @@ async def measure(shape: str, count: int, traffic: Traffic) -> str:
         everything = stack.enter_context(trio.CancelScope())
         nodes += [await stack.enter_async_context(opened(number)) for number in range(count - 1)]
         await traffic.settling(perf_counter(), all_know(count - 1))
+        gc.freeze()
         with trio.CancelScope() as last:
             async with opened(count - 1) as joiner:
                 nodes.append(joiner)
@@ -92,6 +95,7 @@ async def measure(shape: str, count: int, traffic: Traffic) -> str:
                 ):
                     await trio.sleep(0.001)  # The clock starts with the first link to it.
                 join = await traffic.settling(perf_counter(), all_know(count))
+                gc.freeze()
                 began = perf_counter()
                 last.cancel()
                 await trio.sleep_forever()

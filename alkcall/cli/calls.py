@@ -10,7 +10,14 @@ from typing import Any
 import click
 import trio
 
-from alkcall.cli.client import Client, client_options, split_address, write, write_json
+from alkcall.cli.client import (
+    Client,
+    client_options,
+    complete_operation,
+    split_address,
+    write,
+    write_json,
+)
 from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.cli.inputs import Input, read_document, read_input
 from alkcall.cli.notices import NoticeDisplay
@@ -22,7 +29,13 @@ from alkcall.wire.errors import INVALID_INPUT, CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import as_json
 
-_words = click.argument("words", nargs=-1, required=True, metavar="[ADDR] OPERATION [INPUT]")
+_words = click.argument(
+    "words",
+    nargs=-1,
+    required=True,
+    metavar="[ADDR] OPERATION [INPUT]",
+    shell_complete=complete_operation,
+)
 _peer = click.option("--peer", metavar="NODE", help="The one node that may serve it.")
 _raw = click.option("--raw", is_flag=True, help="Write bytes and strings as they are, not as JSON.")
 _quiet = click.option("--quiet", "-q", is_flag=True, help="Do not ask for logs and progress.")

@@ -52,6 +52,27 @@ def split_address(words: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     return os.environ.get("ALKCALL_ADDRESS") or DEFAULT_ADDRESS, words
 
 
+def complete_operation(ctx: click.Context, _: click.Parameter, incomplete: str) -> list[str]:
+    """For the shell. A node that cannot be asked at once offers nothing."""
+    address, rest = split_address(tuple(ctx.params.get("words") or ctx.args))
+
+    async def names() -> list[str]:
+        with trio.fail_after(1):
+            credentials = {name: ctx.params.get(name) for name in ("token", "key", "ca")}
+            async with connect(address, **credentials) as connection:  # type: ignore[arg-type]
+                return await _operation_names(connection)
+
+    try:
+        return [] if rest else [name for name in trio.run(names) if name.startswith(incomplete)]
+    except Exception:
+        return []
+
+
+async def _operation_names(connection: CallConnection) -> list[str]:
+    listing = await connection.call("services/list", {}, timeout=2)
+    return [str(operation["name"]) for operation in listing["operations"]]
+
+
 @attrs.frozen(kw_only=True)
 class Client:
     address: str
@@ -122,8 +143,7 @@ class Client:
 
 async def _suggestion(connection: CallConnection, name: str) -> str:
     with contextlib.suppress(CallError, TypeError, KeyError):
-        listing = await connection.call("services/list", {}, timeout=2)
-        names = [str(operation["name"]) for operation in listing["operations"]]
+        names = await _operation_names(connection)
         close = [other for other in names if other.endswith(f"/{name}")]
         close += difflib.get_close_matches(name, names, 1, 0.7)
         if close and name not in names:

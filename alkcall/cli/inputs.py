@@ -103,6 +103,8 @@ def _advice(exc: json.JSONDecodeError) -> str:
     here = exc.doc[exc.pos : exc.pos + 1]
     if here in ("'", "\u201c", "\u201d", "\u2018", "\u2019"):
         return '; JSON needs straight double quotes (")'
+    if here == "`":
+        return "; remove the ``` lines, which belong to Markdown"
     if here in ("/", "#"):
         return "; JSON has no comments"
     if (

@@ -11,7 +11,14 @@ from typing import Any
 import click
 import msgspec
 
-from alkcall.cli.client import Client, client_options, split_address, write, write_json
+from alkcall.cli.client import (
+    Client,
+    client_options,
+    complete_operation,
+    split_address,
+    write,
+    write_json,
+)
 from alkcall.connection.connection import CallConnection
 from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec
 from alkcall.wire.text import printable
@@ -87,7 +94,7 @@ def ls(address: str | None, **options: Any) -> None:
 
 
 @click.command()
-@click.argument("words", nargs=-1, metavar="[ADDR] [OPERATION]")
+@click.argument("words", nargs=-1, metavar="[ADDR] [OPERATION]", shell_complete=complete_operation)
 @client_options
 def schema(words: tuple[str, ...], **options: Any) -> None:
     """Describe an operation, or all of them: input, output, errors and access."""

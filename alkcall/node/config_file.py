@@ -114,6 +114,8 @@ def _parse(file: Path) -> dict[str, object]:
 
 
 def _syntax_advice(line: str) -> str:
+    if line.startswith("```"):
+        return "; remove the ``` lines, which belong to Markdown"
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return '; the line has curly quotes, where TOML needs straight ones (")'
     if re.search("[\u00a0\u200b\u202f\ufeff\x1a]", line):

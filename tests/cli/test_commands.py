@@ -131,3 +131,28 @@ def test_the_demo_streams_aborts_and_leaves_no_process():
     for pid in pids:
         with pytest.raises(ProcessLookupError):
             os.kill(int(pid), 0)
+
+
+def test_the_shell_completes_commands_and_operations(address):
+    for words, expected in [("sub", "subscribe"), (f"call {address} math/", "math/add")]:
+        env = {
+            "_ALKCALL_COMPLETE": "bash_complete",
+            "COMP_WORDS": f"alkcall {words}",
+            "COMP_CWORD": str(len(words.split())),
+        }
+        assert run(env=env).stdout == f"plain,{expected}\n"
+
+
+def test_signals_from_standard_input_and_notices_on_standard_error(daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(
+        "from alkcall import OperationRegistry\nops = OperationRegistry()\n@ops.subscription('a/b')\n"
+        "def f(ctx):\n    ctx.log('a\\nb')\n    yield from ctx.signals\n    ctx.progress(2, 2, 'all')\n"
+    )
+    address = daemons.start("ops.py").address
+    done = run("subscribe", address, "a/b", "--signals", input='1\n"two"')
+    assert (done.stdout, done.stderr) == ('1\n"two"\n', f"info: a\\nb\n[{'#' * 24}] 100% 2/2 all\n")
+    assert run("subscribe", address, "a/b", "--quiet").stderr == ""
+    assert (
+        "line 2 of standard input"
+        in run("subscribe", address, "a/b", "--signals", input="1\n{").stderr
+    )
