@@ -6,7 +6,7 @@ from typing import Any
 
 import trio
 
-from alkcall import OperationRegistry
+from alkcall import OperationContext, OperationRegistry
 from bench import loads
 
 ops = OperationRegistry()
@@ -30,6 +30,12 @@ async def repeat(count: int, size: int, raw: bool = False) -> AsyncIterator[Any]
 async def idle() -> AsyncIterator[Any]:
     yield loads.item(1)
     await trio.Event().wait()
+
+
+@ops.subscription("bench/answers")
+async def answers(ctx: OperationContext) -> AsyncIterator[Any]:
+    async for value in ctx.signals:
+        yield value
 
 
 for number in range(int(os.environ.get("BENCH_OPERATIONS", 0))):

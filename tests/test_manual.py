@@ -67,7 +67,7 @@ def test_the_example_programs(daemons):
         )
 
     address = daemons.start(ROOT / "examples" / "ops.py").address
-    for name in ("client_trio.py", "client_asyncio.py", "client_script.py"):
+    for name in ("client_trio.py", "client_asyncio.py", "client_script.py", "client_base.py"):
         assert output(name, address) == "3\nline 0\nline 1\nline 2\n"
     assert output("embedded.py") == "HELLO\n"
     assert run("call", address, "report/total").stderr == "info: adding up\n"

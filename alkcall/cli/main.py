@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 from typing import Final
 
@@ -28,7 +29,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
+        gc.disable()  # Imports make no garbage, and looking for it, now and at exit, is slow.
         module = importlib.import_module(f"alkcall.cli.{_COMMANDS[cmd_name]}")
+        gc.freeze()
+        gc.enable()
         return getattr(module, cmd_name)  # type: ignore[no-any-return]
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib.metadata import version
 from typing import Any
 
+from alkcall.http.requests import LONGEST_TIMEOUT_MS
+
 _STRING = {"type": "string"}
 _PEER = {"type": "string", "minLength": 1, "maxLength": 128}
 
@@ -52,7 +54,11 @@ def _schemas() -> dict[str, Any]:
             ["operation"],
             operation={**_STRING, "examples": ["services/list"]},
             input={},
-            timeout_ms={"type": ["number", "null"], "exclusiveMinimum": 0, "maximum": 2**53},
+            timeout_ms={
+                "type": ["number", "null"],
+                "exclusiveMinimum": 0,
+                "maximum": LONGEST_TIMEOUT_MS,
+            },
             peer={**_PEER, "type": ["string", "null"]},
             resume_from={"type": ["string", "null"]},
         ),

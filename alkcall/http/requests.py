@@ -24,12 +24,13 @@ from alkcall.wire.text import decode_text
 T = TypeVar("T")
 
 TOKEN_SUBPROTOCOL = "bearer."
+LONGEST_TIMEOUT_MS = 10**15  # A float still tells this from the next whole number.
 
 
 class CallRequest(msgspec.Struct):
     operation: str
     input: msgspec.Raw = msgspec.Raw(b"null")
-    timeout_ms: Annotated[float, msgspec.Meta(gt=0, le=2**53)] | None = None
+    timeout_ms: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_TIMEOUT_MS)] | None = None
     peer: Label | None = None
     resume_from: str | None = None
 

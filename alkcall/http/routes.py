@@ -127,6 +127,7 @@ class Gateway:
             return Response(status_code=405, headers={"allow": "GET, POST"})
         if last_id == framings.ID_ENDED:
             return Response(status_code=204)  # Which tells an `EventSource` to stop
+        call = self._from_query(request) if by_get else None
         try:
             caller = caller_of(
                 request, request.query_params.get("access_token") if by_get else None
@@ -135,11 +136,8 @@ class Gateway:
             return self._streamed(
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
-        call = (
-            self._from_query(request)
-            if by_get
-            else await read_json(request, CallRequest, self.limits)
-        )
+        if call is None:  # A stranger's body is never read.
+            call = await read_json(request, CallRequest, self.limits)
         options = caller.options(call.peer)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"

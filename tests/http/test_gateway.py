@@ -70,12 +70,25 @@ async def test_the_status_table(version, tmp_path):
             ('{"input":' + "[" * 5000 + "]" * 5000 + "}", None, 413, "INTERNAL"),
             ("{not json", None, 400, "INVALID_INPUT"),
             ({"input": 1}, None, 400, "INVALID_INPUT"),
+            (request("test/echo", timeout_ms=10**15 + 1), None, 400, "INVALID_INPUT"),
         ]:
             headers = {"authorization": f"Bearer {token}"} if token else {}
             content = body if isinstance(body, str) else json.dumps(body)
             response = await web.post("/call", content=content, headers=headers)
             assert (response.status_code, response.json()["code"]) == (status, code)
             assert {"code", "message", "retryable"} <= response.json().keys()
+
+
+async def test_a_token_in_the_query_of_an_event_source(tmp_path):
+    text = LISTEN + token_table("guest")
+    async with configured(tmp_path, text, Service().ops) as server, http(server) as web:
+        query = {"operation": "test/count", "input": '{"n": 1}'}
+        right = await web.get("/subscribe", params={**query, "access_token": "guest-secret"})
+        wrong = await web.get("/subscribe", params={**query, "access_token": "wrong"})
+        unreadable = await web.get("/subscribe", params={"access_token": "wrong"})
+    assert "event: done" in right.text
+    assert (wrong.status_code, "FORBIDDEN" in wrong.text) == (200, True)
+    assert unreadable.status_code == 400
 
 
 async def test_a_lost_peer_is_502():
