@@ -14,7 +14,7 @@ from alkcall.wire.limits import MAX_FRAME_SIZE
 from alkcall.wire.values import Packed, pack
 
 # Streams wait at a lower level than requests and answers do, so that those pass them.
-STREAM_LEVEL: Final = 256 * 1024
+STREAM_LEVEL: Final = 512 * 1024
 CALL_LEVEL: Final = 4 * 1024 * 1024
 _TURNS_PER_SEND: Final = 32
 _BURST: Final = 3 * 16  # Parts, of which a frame has three

@@ -19,6 +19,7 @@ from alkcall.http.requests import (
     CallRequest,
     caller_of,
     parse_json,
+    read_body,
     read_json,
     unreadable,
 )
@@ -127,7 +128,7 @@ class Gateway:
             return Response(status_code=405, headers={"allow": "GET, POST"})
         if last_id == framings.ID_ENDED:
             return Response(status_code=204)  # Which tells an `EventSource` to stop
-        call = self._from_query(request) if by_get else None
+        from_query = self._from_query(request) if by_get else None
         try:
             caller = caller_of(
                 request, request.query_params.get("access_token") if by_get else None
@@ -136,8 +137,9 @@ class Gateway:
             return self._streamed(
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
-        if call is None:  # A stranger's body is never read.
-            call = await read_json(request, CallRequest, self.limits)
+        call = from_query or parse_json(
+            await read_body(request, self.limits), CallRequest, self.limits
+        )
         options = caller.options(call.peer)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"

@@ -20,8 +20,8 @@ from alkcall.wire.limits import Limits
 
 # A read allocates its whole size, so reads are large only while they come back full.
 _SMALL_READ: Final = 64 * 1024
-_LARGE_READ: Final = 512 * 1024
-_UNSENT_IN_KERNEL: Final = 256 * 1024
+_LARGE_READ: Final = 1024 * 1024
+_UNSENT_IN_KERNEL: Final = 1024 * 1024
 _BACKLOG: Final = 4096
 
 # glibc gives each large block fresh pages, and faulting those in costs more than the copy that

@@ -86,6 +86,8 @@ def drive(address: str, load: Load, count: int, streams: int = 0, connections: i
 
     async def main() -> float:
         async with connected(address) as conn, crowd(conn, address, streams, connections):
+            if streams or connections:
+                await work(conn, load, count)  # A crowd's arrival is followed by a full collection.
             return await work(conn, load, count)
 
     return trio.run(main)

@@ -1,6 +1,7 @@
 """RSocket on uvloop, with large reads (its default is 1 KiB) and ample credit."""
 
 import asyncio
+import logging
 import sys
 from collections.abc import Iterator
 from time import perf_counter
@@ -82,4 +83,5 @@ async def serve(port: int) -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # It warns of credit that comes after a stream has ended.
     uvloop.run(serve(int(sys.argv[1])))

@@ -82,7 +82,7 @@ async def test_the_status_table(version, tmp_path):
 async def test_a_token_in_the_query_of_an_event_source(tmp_path):
     text = LISTEN + token_table("guest")
     async with configured(tmp_path, text, Service().ops) as server, http(server) as web:
-        query = {"operation": "test/count", "input": '{"n": 1}'}
+        query = {"operation": "test/count", "input": '{"to": 1}'}
         right = await web.get("/subscribe", params={**query, "access_token": "guest-secret"})
         wrong = await web.get("/subscribe", params={**query, "access_token": "wrong"})
         unreadable = await web.get("/subscribe", params={"access_token": "wrong"})
