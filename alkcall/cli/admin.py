@@ -67,7 +67,9 @@ def token(name: str, scopes: tuple[str, ...], expires: str | None, as_json: bool
         return click.echo(json.dumps({"token": secret, **entry, "expires": expiry, "toml": toml}))
     click.echo(secret)
     click.echo(
-        f"\n# Add this to the node's configuration, and send it SIGHUP.\n{toml}", err=True, nl=False
+        f"\n# This goes in the node's configuration, which SIGHUP reloads.\n{toml}",
+        err=True,
+        nl=False,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import io
 import logging
 import os
 import resource
@@ -68,6 +69,8 @@ def serve(
     from alkcall.node.config_file import load_config
     from alkcall.node.logs import set_up_logging
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # What a handler prints reaches a log at once.
     sources = (*modules, *(["alkcall.cli.demo_operations"] if demo else []))
 
     def load() -> Config:

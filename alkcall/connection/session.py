@@ -25,6 +25,7 @@ from alkcall.wire.limits import KIB, MAX_FRAME_SIZE, STRANGER_FRAME_SIZE
 
 CLOSED_HERE: Final = "this end closed it"
 CLOSED_THERE: Final = "the other end closed it"
+_NO_ANSWER: Final = " with no answer; if that port needs TLS, begin its address with tls://"
 _FAREWELL_TIME: Final = 0.3
 _STRANGER_BITE: Final = STRANGER_FRAME_SIZE // 2
 
@@ -105,8 +106,9 @@ class Session(Calling):
         self.ending.set()
         self.closed.set()
         self._outbox.close()
+        in_vain = self.link.dialled_plain and not self._heard and reason != CLOSED_HERE
         for id_ in list(self._pending.entries):
-            self._pending.end(id_, errors.connection_closed())
+            self._pending.end(id_, errors.connection_closed(_NO_ANSWER if in_vain else ""))
         self.link.carrier.close()
         self._scope.cancel()
 

@@ -65,4 +65,5 @@ async def _layers(
         from alkcall.transport.websocket import WebSocket
 
         stream = await WebSocket(nursery, stream, limits).dial(address)
-    return Link(stream, carrier, str(address), fingerprint, pinged=address.websocket)
+    plain = address.scheme == "tcp"
+    return Link(stream, carrier, str(address), fingerprint, address.websocket, plain)

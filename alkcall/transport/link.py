@@ -89,3 +89,4 @@ class Link:
     label: str
     fingerprint: str | None = None  # Of the key that the other end proved to hold
     pinged: bool = False  # The transport draws bytes from a living peer, with or without a hello
+    dialled_plain: bool = False  # As bare TCP, which a listener for TLS closes without a word

@@ -84,8 +84,8 @@ def too_large(what: str, limit: str, value: int) -> CallError:
     return internal(TOO_LARGE, f"{what} is past the limit {limit} of {value}", limit=limit)
 
 
-def connection_closed() -> CallError:
-    return internal(CONNECTION_CLOSED, "connection closed")
+def connection_closed(remark: str = "") -> CallError:
+    return internal(CONNECTION_CLOSED, f"connection closed{remark}")
 
 
 def aborted() -> CallError:

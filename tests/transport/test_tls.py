@@ -5,7 +5,7 @@ import httpx
 import pytest
 import trio
 
-from alkcall import ConnectError, Limits, connect
+from alkcall import CallError, ConnectError, Limits, connect
 from alkcall.transport.keys import Key, create_key
 from tests.support.base import Wire
 from tests.support.nodes import node
@@ -48,6 +48,13 @@ async def test_one_port_serves_a_ca_a_pinned_key_and_a_pinned_certificate(scheme
         async with httpx.AsyncClient(verify=trust, http2=True) as web:
             response = await web.get(f"https://{bare.partition('://')[2]}/healthz")
         assert (response.text, response.http_version) == ("ok", "HTTP/2")
+
+
+async def test_a_dialler_that_forgets_tls_is_told_so(tmp_path):
+    async with listening_on("tls", tmp_path, Service().ops) as server:
+        async with connect(server.node.addresses[0].removeprefix("tls://")) as conn:
+            with pytest.raises(CallError, match="begin its address with tls://"):
+                await conn.call("test/echo")
 
 
 async def test_a_certificate_for_another_host_is_refused(tmp_path):
