@@ -3,7 +3,6 @@
 import argparse
 import collections
 import contextlib
-import resource
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +12,7 @@ import trio
 
 import alkcall
 from bench.loads import HOST, check
-from bench.processes import daemon, free_port, resident_kib
+from bench.processes import allow_descriptors, daemon, free_port, resident_kib
 
 
 class Crowd:
@@ -99,11 +98,8 @@ def main() -> None:
     parser.add_argument("--connections", type=int, default=1000)
     parser.add_argument("--streams", type=int, default=10, help="on each connection")
     options, port = parser.parse_args(), free_port()
-    streams, most = (
-        options.streams * options.connections,
-        resource.getrlimit(resource.RLIMIT_NOFILE)[1],
-    )
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+    streams = options.streams * options.connections
+    allow_descriptors()
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "full.toml")
         config.write_text(f"[limits]\nconnections = {options.connections}\ntotal_calls = {streams}")

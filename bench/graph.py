@@ -9,7 +9,6 @@ import argparse
 import contextlib
 import gc
 import logging
-import resource
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -19,7 +18,7 @@ import trio
 from alkcall import Limits, OperationRegistry, open_node
 from alkcall.graph.follower import _Watch
 from bench.loads import HOST
-from bench.processes import free_port
+from bench.processes import allow_descriptors, free_port
 
 OPERATIONS = 100
 QUIET = 0.6  # Longer than a route is held
@@ -110,10 +109,7 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
     options, traffic = parser.parse_args(), Traffic()
     logging.disable()
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE,
-        (min(65536, most := resource.getrlimit(resource.RLIMIT_NOFILE)[1]), most),
-    )
+    allow_descriptors()
     print(f"{'':16}{'join':>10}{'messages':>9}{'loss':>9}{'messages':>9}")
     for shape in options.shapes:
         for count in options.nodes:

@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import resource
 import shutil
 import socket
 import subprocess
@@ -61,6 +62,11 @@ def broker(port: int) -> contextlib.AbstractContextManager[subprocess.Popen[byte
 
 def client_process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def allow_descriptors() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
 
 
 def resident_kib(pid: int) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol, TypedDict
@@ -118,6 +117,6 @@ def _payload(operation: str, peer: str | None, traceparent: str | None) -> dict[
         payload["peer"] = peer
     if traceparent is not None:
         payload["traceparent"] = traceparent
-    elif tracing.SDK_MODULE in sys.modules:
+    elif tracing.sdk_is_loaded():
         payload |= tracing.current_context()
     return payload

@@ -19,7 +19,6 @@ from alkcall.http.requests import (
     CallRequest,
     caller_of,
     parse_json,
-    read_body,
     read_json,
     unreadable,
 )
@@ -137,8 +136,8 @@ class Gateway:
             return self._streamed(
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
-        call = from_query or parse_json(
-            await read_body(request, self.limits), CallRequest, self.limits
+        call: CallRequest = (
+            await read_json(request, CallRequest, self.limits) if from_query is None else from_query
         )
         options = caller.options(call.peer)
         if last_id == framings.ID_RUNNING:

@@ -34,8 +34,7 @@ class Span:
     def __init__(self, node: str, operation: str, ctx: OperationContext) -> None:
         from opentelemetry import context, trace
 
-        carrier = {"traceparent": ctx.traceparent, "tracestate": ctx.tracestate}
-        remote = _propagator().extract({key: value for key, value in carrier.items() if value})
+        remote = _propagator().extract(ctx.trace_context())
         self._span = trace.get_tracer("alkcall").start_span(
             operation,
             remote,

@@ -66,4 +66,6 @@ async def _layers(
 
         stream = await WebSocket(nursery, stream, limits).dial(address)
     plain = address.scheme == "tcp"
-    return Link(stream, carrier, str(address), fingerprint, address.websocket, plain)
+    return Link(
+        stream, carrier, str(address), fingerprint, pinged=address.websocket, dialled_plain=plain
+    )

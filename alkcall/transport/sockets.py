@@ -146,9 +146,8 @@ async def _open_loopback(address: Address) -> trio.SocketStream:
 class Listener:
     address: Address  # With the port that was really bound
     sockets: list[socket.socket]
-    withdraw: Callable[[], None] = lambda: (
-        None
-    )  # Have new callers sent elsewhere, where that can be
+    # Has new callers sent elsewhere, where that can be.
+    withdraw: Callable[[], None] = lambda: None
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import resource
 import statistics
 from collections.abc import AsyncIterator
 from time import perf_counter
@@ -12,7 +11,7 @@ import trio
 import alkcall
 from bench.contenders import sse
 from bench.loads import HOST, Load, check, item
-from bench.processes import resident_kib
+from bench.processes import allow_descriptors, resident_kib
 
 TOKEN = "bench"
 
@@ -57,8 +56,7 @@ async def crowd(
     conn: alkcall.CallConnection, address: str, streams: int, connections: int
 ) -> AsyncIterator[None]:
     """Idle streams on `conn`, and idle connections beside it."""
-    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 65536), hard))
+    allow_descriptors()
 
     async def hold(task_status: trio.TaskStatus[None]) -> None:
         async with connected(address):

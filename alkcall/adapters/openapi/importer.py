@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import AsyncIterator, Callable
-from typing import Any, Final
+from typing import Any
 
 import attrs
 import trio
@@ -13,7 +13,7 @@ from alkcall.adapters.openapi.documents import Documents, Place
 from alkcall.adapters.openapi.endpoints import FORM, MULTIPART, Endpoint, bare_type, is_json
 from alkcall.adapters.openapi.replies import SSE_ERROR, Items, output_of
 from alkcall.adapters.openapi.requests import Credential, build_request, is_text
-from alkcall.adapters.openapi.schemas import Converted, Schemas
+from alkcall.adapters.openapi.schemas import BYTES, Converted, Schemas
 from alkcall.adapters.openapi.upstream import Upstream
 from alkcall.registry.access import AccessControl
 from alkcall.registry.context import OperationContext
@@ -22,8 +22,6 @@ from alkcall.registry.schemas import SchemaCheck
 from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
 log = logging.getLogger("alkcall.openapi")
-
-_BYTES: Final = {"type": "string", "contentEncoding": "base64"}
 
 
 @attrs.frozen
@@ -85,7 +83,7 @@ class Importer:
                 }
         required = [parameter.key for parameter in endpoint.parameters if parameter.required]
         if (body := endpoint.body) is not None:
-            properties["body"] = {"type": "string"} if is_text(body.media_type) else _BYTES
+            properties["body"] = {"type": "string"} if is_text(body.media_type) else BYTES
             if is_json(body.media_type) or bare_type(body.media_type) in (FORM, MULTIPART):
                 converted = self.schemas.convert(body.schema)
                 properties["body"], uses = converted.schema, uses | converted.uses
@@ -97,7 +95,7 @@ class Importer:
         kind = next((kind for kind in answers if streams or is_json(kind)), None)
         if kind is None:
             return (
-                {} if not answers else {"type": "string"} if all(map(is_text, answers)) else _BYTES
+                {} if not answers else {"type": "string"} if all(map(is_text, answers)) else BYTES
             )
         item = answers[kind].get("itemSchema")
         if streams and (

@@ -33,7 +33,7 @@ _KEPT: Final = frozenset({
     "minProperties", "maxProperties", "dependentRequired", "readOnly", "writeOnly", "deprecated",
     "contentEncoding", "contentMediaType",
 })  # fmt: skip
-_BINARY: Final = {"type": "string", "contentEncoding": "base64"}
+BYTES: Final = {"type": "string", "contentEncoding": "base64"}
 
 
 @attrs.define
@@ -168,7 +168,7 @@ def is_binary(schema: Any) -> bool:
 def _modernised(schema: dict[str, Any], source: dict[str, Any]) -> dict[str, Any]:
     """The forms of OpenAPI 3.0, which documents that say 3.1 use too."""
     if schema.get("format") == "binary" or schema.get("type") == "file":
-        schema |= _BINARY
+        schema |= BYTES
     for bound, exclusive in (("minimum", "exclusiveMinimum"), ("maximum", "exclusiveMaximum")):
         if isinstance(schema.get(exclusive), bool) and schema.pop(exclusive) and bound in schema:
             schema[exclusive] = schema.pop(bound)

@@ -48,7 +48,9 @@ _GRACE: Final = 0.05
 _HOST_SLICE: Final = 0.001
 _HOST_SHARE: Final = 0.25
 _LONGEST_REST: Final = 0.15
-_DEEPEST_JSON: Final = 100  # With its envelope, still under a peer's default `nesting`
+_JSON_LIMITS: Final = Limits(
+    nesting=100
+)  # With its envelope, still under a peer's default `nesting`
 _ERROR_CODE: Final = re.compile(rb"[A-Z][A-Z0-9_]{0,63}")
 
 
@@ -235,8 +237,8 @@ class GuestCall:
 
 def _json(text: bytes, what: str) -> msgspec.Raw:
     """Checked and put on one line, since it goes into frames as it is. No objects are built."""
-    if limit_passed(text, Limits(nesting=_DEEPEST_JSON)):
-        raise fault(f"gave {what} nested more than {_DEEPEST_JSON} deep")
+    if limit_passed(text, _JSON_LIMITS):
+        raise fault(f"gave {what} nested more than {_JSON_LIMITS.nesting} deep")
     try:
         text.decode()
         return msgspec.Raw(msgspec.json.format(text, indent=-1))
