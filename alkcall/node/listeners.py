@@ -156,13 +156,18 @@ class _Visitor:
 
     async def _first_bytes(self, stream: trio.abc.ReceiveStream, admitted: bool) -> bytes | None:
         """None if it left. The base protocol has no handshake, so silence means frames."""
-        now = trio.current_time()
-        silence = 0.9 * (self._probation.deadline - now) if admitted else 1.0
+        now, deadline = trio.current_time(), self._probation.deadline
+        silence = 0.9 * (deadline - now) if admitted else 1.0
         if self._identities.peer_with_key(self._fingerprint) is not None:
             silence = min(silence, 0.5)  # It may be waiting for us to call first.
-        with trio.move_on_at(now + silence):
-            return bytes(await stream.receive_some()) or None
-        return b""
+        # On a busy node both times could pass in one turn, and close a caller that may stay.
+        self._probation.deadline = float("inf") if admitted else deadline
+        try:
+            with trio.move_on_at(now + silence):
+                return bytes(await stream.receive_some()) or None
+            return b""
+        finally:
+            self._probation.deadline = deadline
 
     async def _serve_frames(
         self, nursery: trio.Nursery, stream: ByteStream, *, pinged: bool

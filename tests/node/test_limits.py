@@ -1,9 +1,11 @@
 import contextlib
 import random
+import time
 
 import cbor2
 import pytest
 import trio
+import trio.testing
 
 from alkcall import Limits, connect
 from alkcall.registry.tasks import background
@@ -124,8 +126,11 @@ async def test_a_stranger_that_drips_bytes_is_closed_at_the_handshake_time(data,
             assert await conn.call("test/echo", {"value": 1}) == 1
 
 
-async def test_a_base_client_may_stay_silent_at_first():
+@pytest.mark.parametrize("busy", [0, 0.15])
+async def test_a_base_client_may_stay_silent_at_first(busy):
     async with node(Service().ops, handshake_time=0.1) as server, raw(server.addresses[0]) as wire:
+        await trio.testing.wait_all_tasks_blocked()
+        time.sleep(busy)
         await until(lambda: server._links.sessions)
         await wire.request("1", "test/wait", {"seconds": 0.2})
         assert (await wire.receive())["type"] == "call.responded"
