@@ -23,6 +23,7 @@ _HEAD: Final = struct.Struct(">cQ")
 _DATA, _ACK, _END = b"D", b"A", b"E"
 _WINDOW: Final = 1024 * 1024
 _LARGEST_PIECE: Final = 256 * 1024
+_CLOSING_TIME: Final = 0.5
 _INBOX: Final = re.compile(r"_INBOX\.[0-9A-Za-z]{1,64}")
 
 # The other servers of each cluster, as it last announced them, for when the named one is down.
@@ -46,29 +47,39 @@ class Broker:
         address, cause = self._address, "no answer"
         named = [address.authority, *address.others]
         for server in dict.fromkeys([*named, *_discovered.get(address.authority, ())]):
-            self.client = Client()
+            self.client, others = Client(), asyncio.all_tasks()
             try:
                 await self.client.connect(f"nats://{server}", **self._options())
             except Exception as exc:
                 cause = self._complaint or _describe(exc)
                 with contextlib.suppress(Exception):
                     await self.client.close()
-                self.lost.clear()
             else:
                 self._complaint = ""
+                self._spared = asyncio.all_tasks()
+                for task in self._spared - others:
+                    task.add_done_callback(self._on_client_task_end)
                 await self._remember_cluster()
                 return self
         raise OSError(f"the broker cannot be used ({cause})")
 
     async def __aexit__(self, *_: object) -> None:
-        with contextlib.suppress(Exception):
-            await self.client.close()
+        """Toward a silent server the closing goes on behind, until TCP gets through or gives up."""
+        closing = asyncio.create_task(self.client.close())
+        closing.add_done_callback(self._on_client_task_end)
+        await asyncio.wait([closing], timeout=_CLOSING_TIME)
+        for task in asyncio.all_tasks() - self._spared - {closing}:
+            task.cancel()  # A closing that failed has left the subscriptions' tasks.
+
+    def _on_client_task_end(self, task: asyncio.Task[Any]) -> None:
+        """The client's `closed_cb` never comes if it had data to send, but its tasks do end."""
+        if not task.cancelled():
+            task.exception()  # Or asyncio would print it.
+        if self.client.is_closed:
+            self.lost.set()
 
     def _options(self) -> dict[str, Any]:
         """Credentials come from the address, or from the variables that NATS's own tools read."""
-
-        async def on_closed() -> None:
-            self.lost.set()
 
         async def on_error(exc: Exception) -> None:
             self._complaint = _describe(exc)
@@ -84,7 +95,9 @@ class Broker:
             "connect_timeout": min(2.0, self._limits.handshake_time),
             "ping_interval": self._limits.heartbeat,
             "max_outstanding_pings": 3,
-            "closed_cb": on_closed,
+            # No waiting for room, where the client swallows a cancellation. Windows bound the data.
+            "pending_size": 0,
+            "flusher_queue_size": 0,
             "error_cb": on_error,
             "discovered_server_cb": self._remember_cluster,
             "user": user if colon else env.get("NATS_USER"),

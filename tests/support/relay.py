@@ -30,6 +30,10 @@ class Relay:
         for event in self._open.values():
             event.set()
 
+    @property
+    def open_connections(self):
+        return sum(not scope.cancel_called for scope in self._scopes)
+
     def cut(self):
         for scope in self._scopes:
             scope.cancel()

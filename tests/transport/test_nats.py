@@ -2,14 +2,17 @@
 
 import collections
 import contextlib
+import gc
+import logging
 import re
 
 import pytest
 import trio
 
-from alkcall import ConfigError, ConnectError, connect
+from alkcall import CallError, ConfigError, ConnectError, connect
+from alkcall.registry.tasks import background
 from tests.support.brokers import broker, cluster, needs_nats
-from tests.support.nodes import collect, configured, fails, killable
+from tests.support.nodes import collect, configured, fails, killable, until
 from tests.support.operations import Service
 from tests.support.relay import relay, serving
 from tests.support.secure import make_key, token_table
@@ -17,8 +20,10 @@ from tests.support.secure import make_key, token_table
 pytestmark = needs_nats
 
 
-def replica(folder, address, name="worker", grace=0):
-    text = f'key = "fleet.key"\nlisten = ["nats://{address}/fleet"]\n[limits]\ngrace = {grace}\n'
+def replica(folder, address, name="worker", limits=""):
+    text = (
+        f'key = "fleet.key"\nlisten = ["nats://{address}/fleet"]\n[limits]\ngrace = 0\n{limits}\n'
+    )
     return killable(configured(folder, text + token_table("t"), Service(name).ops, file=name))
 
 
@@ -122,14 +127,48 @@ async def test_the_brokers_credentials(tmp_path, dial, monkeypatch):
                 assert await conn.call("test/echo", {"value": 1}) == 1
 
 
+@pytest.mark.parametrize("fault", ["reset", "silent"])
+async def test_a_listener_with_unsent_data_sees_that_its_server_is_lost(
+    tmp_path, dial, caplog, fault
+):
+    async def flood(conn):
+        with contextlib.suppress(CallError):
+            await collect(conn, "test/chunks", {"to": 10, "size": 2**21})
+
+    def logged(text):
+        return lambda: text in caplog.text
+
+    caplog.set_level(logging.INFO)
+    heartbeat = f"heartbeat = {1 if fault == 'silent' else 60}"
+    with broker(tmp_path) as server:
+        async with (
+            relay(server.address, record=False) as path,
+            replica(tmp_path, path.address, limits=heartbeat) as node,
+            contextlib.AsyncExitStack() as stack,
+        ):
+            # Together, their windows are more than the kernel buffers.
+            callers = [await stack.enter_async_context(dial(server.address)) for _ in range(8)]
+            nursery = await stack.enter_async_context(background())
+            path.pause("up")
+            for conn in callers:
+                nursery.start_soon(flood, conn)
+            await until(lambda: node.statistics().served_calls == len(callers))
+            await trio.sleep(0.5)
+            if fault == "reset":
+                path.cut()
+            await until(logged("the broker was lost"))
+            path.resume()
+            await until(logged("the broker is back"))
+            await until(lambda: path.open_connections == 1)  # The old one is in the group no more.
+            async with dial(server.address) as conn:
+                assert await conn.call("test/echo", {"value": 1}) == 1
+    gc.collect()  # asyncio reports abandoned tasks only now.
+    assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
+
+
 @pytest.mark.parametrize("victim", ["the caller's", "the worker's", "the one of both"])
 async def test_killing_the_server_in_use_loses_and_repeats_nothing(tmp_path, dial, victim):
     with cluster(tmp_path) as servers:
-        with trio.fail_after(30):  # Until each has a route to both others
-            logs = list(tmp_path.glob("*.log"))
-            while not all(log.read_text().count("Route connection created") >= 2 for log in logs):
-                await trio.sleep(0.05)
-        await trio.sleep(0.3)
         workers, callers = servers[0], servers[0 if victim == "the one of both" else 1]
         async with (
             replica(tmp_path, workers.address),
