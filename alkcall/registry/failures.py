@@ -30,10 +30,19 @@ log = logging.getLogger("alkcall.call")
 sigint_is_received = trio.lowlevel.RunVar("sigint_is_received", default=False)
 
 
+class NotReached(Exception):
+    """A refusal by what runs a user's function. Unlike the function's own, it is not started."""
+
+    def __init__(self, error: CallError) -> None:
+        self.error = error
+
+
 def as_call_error(
     exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
 ) -> CallError:
     """Re-raises `exc` if it is not the handler's: a cancellation, or the user's Ctrl-C."""
+    if isinstance(exc, NotReached):
+        return exc.error
     found = list(leaves(exc))
     if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
         raise exc

@@ -7,7 +7,6 @@ a generator is closed, in its own thread, when it next yields.
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import AsyncIterator, Callable, Generator
 from contextlib import closing, suppress
 from typing import Any, Final
@@ -15,6 +14,8 @@ from typing import Any, Final
 import trio
 
 from alkcall.registry.context import OperationContext, mark_aborted
+from alkcall.registry.failures import NotReached
+from alkcall.registry.handoff import Handoff
 from alkcall.registry.pump import pack_item
 from alkcall.wire.errors import overloaded
 from alkcall.wire.events import Notice
@@ -22,7 +23,6 @@ from alkcall.wire.values import pack
 
 FUNCTION_THREADS: Final = 64
 GENERATOR_THREADS: Final = 1024
-# How far a generator may run ahead of the loop, in bytes. Lockstep would cost a wake-up an item.
 _READ_AHEAD: Final = 32 * 1024
 _ITEM_OVERHEAD: Final = 64
 _CLOSE_TIME: Final = 0.5
@@ -68,47 +68,41 @@ async def call(
 async def iterate(
     start: Callable[[Any, OperationContext], Generator[Any]], arguments: Any, ctx: OperationContext
 ) -> AsyncIterator[Any]:
-    limiter = _limiter(_GENERATORS, GENERATOR_THREADS)
-    handoff = _Handoff()
+    places = _limiter(_GENERATORS, GENERATOR_THREADS)
+    thread = _GeneratorThread(places)
     try:
-        limiter.acquire_on_behalf_of_nowait(handoff)
+        places.acquire_on_behalf_of_nowait(thread)
     except trio.WouldBlock:
-        raise overloaded("generator_threads", GENERATOR_THREADS) from None
-    handoff.when_finished = lambda: limiter.release_on_behalf_of(handoff)
+        raise NotReached(overloaded("generator_threads", GENERATOR_THREADS)) from None
     _ = ctx.signals  # Made here, so that the thread and the loop do not each make their own.
     if ctx._notify is not None:  # Notices take the items' road, and so keep their place.
-        ctx._notify = handoff.put_notice
+        ctx._notify = thread.put_notice
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(handoff.run_thread, lambda: start(arguments, ctx))
+        nursery.start_soon(thread.run, lambda: start(arguments, ctx))
         try:
-            while batch := await handoff.take():
+            while batch := await thread.handoff.take():
                 for item in batch:
                     yield item
         except BaseException:
             mark_aborted(ctx)
             raise
         finally:
-            handoff.stop()
-    if handoff.failure is not None:
-        raise handoff.failure
+            thread.stop()
+    if thread.failure is not None:
+        raise thread.failure
 
 
-class _Handoff:
-    """Packed items on their way from one thread to the loop."""
+class _GeneratorThread:
+    """It keeps its place among `places` until the generator has really ended."""
 
-    def __init__(self) -> None:
+    def __init__(self, places: trio.CapacityLimiter) -> None:
+        self._places = places
         self._token = trio.lowlevel.current_trio_token()
-        self._lock = threading.Condition()
-        self._items: list[Any] = []
-        self._size = 0
-        self._stopped = False
-        self._finished = False
-        self._waiter: trio.Event | None = None
         self._patience = trio.CancelScope(shield=True)
+        self.handoff = Handoff(_READ_AHEAD, _ITEM_OVERHEAD)
         self.failure: BaseException | None = None
-        self.when_finished: Callable[[], None] = lambda: None
 
-    async def run_thread(self, start: Callable[[], Generator[Any]]) -> None:
+    async def run(self, start: Callable[[], Generator[Any]]) -> None:
         with self._patience:
             await trio.to_thread.run_sync(
                 self._produce, start, abandon_on_cancel=True, limiter=_limiter("", math.inf)
@@ -119,53 +113,29 @@ class _Handoff:
             with closing(start()) as generator:
                 for value in generator:
                     item = pack_item(value)
-                    if not self._put(item, len(item.value)):
+                    self._put(item, len(item.value))
+                    if self.handoff.closed:
                         break
-        except BaseException as exc:  # It must come after the items, so it takes their road.
+        except BaseException as exc:  # It is raised after the items.
             self.failure = exc
         finally:
-            with self._lock:
-                self._finished = True
-                self._wake_loop()
-            self._on_loop(self.when_finished)
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(self._finish)
+
+    def _finish(self) -> None:
+        self.handoff.finish()
+        self._places.release_on_behalf_of(self)
 
     def put_notice(self, notice: Notice) -> None:
         self._put(notice, len(pack(notice)))
 
-    def _put(self, item: Any, size: int) -> bool:
-        with self._lock:
-            if self._stopped:
-                return False
-            self._items.append(item)
-            self._size += size + _ITEM_OVERHEAD
-            self._wake_loop()
-            while self._size >= _READ_AHEAD and not (self._stopped or trio.lowlevel.in_trio_run()):
-                self._lock.wait()
-            return not self._stopped
-
-    def _wake_loop(self) -> None:
-        if self._waiter is not None:
-            self._on_loop(self._waiter.set)
-            self._waiter = None
-
-    def _on_loop(self, function: Callable[[], object]) -> None:
-        with suppress(trio.RunFinishedError):
-            self._token.run_sync_soon(function)
-
-    async def take(self) -> list[Any]:
-        """All that is ready, or nothing once the generator has ended."""
-        while True:
-            with self._lock:
-                if self._items or self._finished:
-                    batch, self._items, self._size = self._items, [], 0
-                    self._lock.notify_all()
-                    return batch
-                waiter = self._waiter = trio.Event()
-            await waiter.wait()
+    def _put(self, item: Any, size: int) -> None:
+        handoff = self.handoff
+        handoff.put(item, size)
+        if not (handoff.has_room() or trio.lowlevel.in_trio_run()):
+            handoff.wait_until(handoff.has_room)
 
     def stop(self) -> None:
         """Tell the thread to close its generator, and give it a moment to."""
-        with self._lock:
-            self._stopped = True
-            self._lock.notify_all()
+        self.handoff.close()
         self._patience.deadline = trio.current_time() + _CLOSE_TIME

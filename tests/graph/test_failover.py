@@ -1,9 +1,12 @@
 import contextlib
+import time
+from collections.abc import AsyncIterator, Iterator
 
 import pytest
 import trio
 
-from alkcall import CallError, OperationRegistry, connect
+from alkcall import CallError, OperationContext, OperationRegistry, connect
+from alkcall.registry import threads
 from alkcall.registry.tasks import background
 from tests.support.graphs import offering, origins
 from tests.support.nodes import (
@@ -59,6 +62,36 @@ async def test_a_query_moves_to_another_worker_and_a_started_mutation_does_not(f
                 await until(lambda: len(outcomes) == 2)
     assert outcomes == {"test/wait": "second", "test/change": ("connection_closed", False)}
     assert second.counts["started"] == 1
+
+
+async def test_a_stream_that_finds_no_thread_goes_elsewhere(monkeypatch):
+    monkeypatch.setattr(threads, "GENERATOR_THREADS", 1)
+    plain, other = OperationRegistry(), OperationRegistry()
+
+    @plain.subscription("test/where")
+    def in_a_thread(ctx: OperationContext) -> Iterator[str]:
+        yield "plain"
+        while not ctx.aborted:
+            time.sleep(0.01)
+
+    @other.subscription("test/where")
+    async def on_the_loop() -> AsyncIterator[str]:
+        yield "other"
+
+    async with (
+        node(plain) as full,
+        node(other) as free,
+        node(peers=[full, free]) as hub,
+        client(hub) as conn,
+        client(full) as direct,
+        direct.subscribe("test/where") as filler,
+    ):
+        await anext(filler)
+        await until(lambda: origins(hub) == 2)
+        with fails("INTERNAL", "overloaded", match="generator_threads"):
+            await collect(direct, "test/where")
+        for _ in range(4):
+            assert await collect(conn, "test/where") == ["other"]
 
 
 async def test_a_mutation_that_was_turned_away_goes_elsewhere():

@@ -14,8 +14,8 @@ from typing import Any, Final, NoReturn
 import msgspec
 
 from alkcall.adapters.wasm.console import LONGEST_LINE, LineBuffer, LogLine
-from alkcall.adapters.wasm.handoff import Handoff
 from alkcall.adapters.wasm.limits import GuestLimits
+from alkcall.registry.handoff import Handoff
 from alkcall.wire.errors import (
     INVALID_INPUT,
     PROTOCOL_CODES,
@@ -43,14 +43,15 @@ LEVELS: Final = ("debug", "info", "warning", "error")
 STDIN, STDOUT, STDERR = 0, 1, 2
 
 _LEVEL_OF: Final = {STDOUT: "info", STDERR: "warning"}
+_READ_AHEAD: Final = 1024 * 1024  # Several full chunks
+_ENTRY_OVERHEAD: Final = 256
 # How long the guest of a stream may run once its reader has gone: enough to see -3 and return.
 _GRACE: Final = 0.05
 _HOST_SLICE: Final = 0.001
 _HOST_SHARE: Final = 0.25
 _LONGEST_REST: Final = 0.15
-_JSON_LIMITS: Final = Limits(
-    nesting=100
-)  # With its envelope, still under a peer's default `nesting`
+# With its envelope, still under a peer's default `nesting`.
+_JSON_LIMITS: Final = Limits(nesting=100)
 _ERROR_CODE: Final = re.compile(rb"[A-Z][A-Z0-9_]{0,63}")
 
 
@@ -68,12 +69,10 @@ def fault(problem: str) -> Halt:
 class GuestCall:
     _paid_until = 0.0
 
-    def __init__(
-        self, input: bytes, limits: GuestLimits, handoff: Handoff, *, streams: bool, logs: bool
-    ) -> None:
+    def __init__(self, input: bytes, limits: GuestLimits, *, streams: bool, logs: bool) -> None:
         self.input = input
         self.limits = limits
-        self.handoff = handoff
+        self.handoff = Handoff(_READ_AHEAD, _ENTRY_OVERHEAD)
         self.result: msgspec.Raw | None = None
         self.failure: BaseException | None = None
         self.halted = False

@@ -13,7 +13,6 @@ import wasmtime
 from alkcall.adapters.wasm.call import GuestCall
 from alkcall.adapters.wasm.component import ComponentGuest
 from alkcall.adapters.wasm.core import CoreGuest
-from alkcall.adapters.wasm.handoff import Handoff
 from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.adapters.wasm.sandbox import WASM_ERRORS, Guest, fresh_store, root_cause
 from alkcall.adapters.wasm.wrapper import COMPONENT_HEADER
@@ -71,7 +70,7 @@ def _fit(guest: Guest, limits: GuestLimits) -> None:
 
 def _trial(guest: Guest, limits: GuestLimits) -> str | None:
     limits = attrs.evolve(limits, time_limit=_TRIAL_TIME)
-    call = GuestCall(b"null", limits, Handoff(), streams=False, logs=False)
+    call = GuestCall(b"null", limits, streams=False, logs=False)
     try:
         with fresh_store(call) as store:
             guest.instantiate(store, limits.memory_bytes)

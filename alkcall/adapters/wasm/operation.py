@@ -13,7 +13,6 @@ import trio
 
 from alkcall.adapters.wasm.call import GuestCall
 from alkcall.adapters.wasm.console import LogLine
-from alkcall.adapters.wasm.handoff import Handoff
 from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.adapters.wasm.sandbox import Guest, run
 from alkcall.registry.context import OperationContext
@@ -59,7 +58,6 @@ class GuestOperation:
         call = GuestCall(
             bytes(as_json(pack(input))),
             self._limits,
-            Handoff(),
             streams=self._spec.streams,
             logs=ctx._notify is not None,
         )

@@ -1,38 +1,36 @@
-"""The bounded queue from a guest's thread to the loop."""
+"""The bounded queue from a generator's or a guest's thread to the loop."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Final
+from typing import Any
 
 import trio
 
-from alkcall.wire.limits import KIB
-
-# How far a guest may run ahead of the loop. Each wait costs two thread switches, so this holds
-# several full chunks.
-_READ_AHEAD: Final = 1024 * KIB
-_ENTRY_OVERHEAD: Final = 256
-
 
 class Handoff:
-    """At most `_READ_AHEAD` and one entry wait here, and as much again is in the loop's hands."""
+    """A thread that waits for room runs `read_ahead` bytes and one entry ahead of the loop.
 
-    def __init__(self) -> None:
+    As much again is in the loop's hands. Lockstep would cost two thread switches an entry.
+    """
+
+    def __init__(self, read_ahead: int, entry_overhead: int) -> None:
+        self._read_ahead = read_ahead
+        self._entry_overhead = entry_overhead
         self._changed = threading.Condition(threading.Lock())
         self._entries: list[Any] = []
         self._size = 0
         self._in_hand = False
         self._finished = False
-        self._wake: Callable[[], None] | None = None
+        self._waiter: tuple[trio.lowlevel.TrioToken, trio.Event] | None = None
         self.closed = False
 
-    # The guest's side
+    # The thread's side
 
     def has_room(self) -> bool:
-        return self._size < _READ_AHEAD
+        return self._size < self._read_ahead
 
     def is_drained(self) -> bool:
         return not (self._entries or self._in_hand)
@@ -53,42 +51,38 @@ class Handoff:
             if self.closed:
                 return False
             self._entries.append(entry)
-            self._size += size + _ENTRY_OVERHEAD
-            wake, self._wake = self._wake, None
-        if wake is not None:
+            self._size += size + self._entry_overhead
+            waiter, self._waiter = self._waiter, None
+        if waiter is not None:
+            token, ready = waiter
             with suppress(trio.RunFinishedError):
-                wake()
+                token.run_sync_soon(ready.set)
         return True
 
     # The loop's side
 
     async def take(self) -> list[Any]:
-        """All that is ready, or nothing once the guest has ended. The last batch is done with."""
+        """All that is ready, or nothing once the thread has ended. The last batch is done with."""
         while True:
             with self._changed:
                 batch, self._entries, self._size = self._entries, [], 0
                 self._in_hand = bool(batch)
-                self._changed.notify()
+                self._changed.notify_all()
                 if batch or self._finished:
                     return batch
-                ready = self._expect()
+                ready = trio.Event()
+                self._waiter = trio.lowlevel.current_trio_token(), ready
             await ready.wait()
 
-    def _expect(self) -> trio.Event:
-        token = trio.lowlevel.current_trio_token()
-        ready = self._ready = trio.Event()
-        self._wake = lambda: token.run_sync_soon(ready.set)
-        return ready
-
     def finish(self) -> None:
-        """The guest has ended, and puts nothing more."""
+        """The thread has ended, and puts nothing more."""
         self._finished = True
-        if self._wake is not None:
-            self._ready.set()
+        if waiter := self._waiter:
+            waiter[1].set()
 
     def close(self) -> None:
         """The reader has gone."""
         with self._changed:
             self.closed = True
             self._entries = []
-            self._changed.notify()
+            self._changed.notify_all()
