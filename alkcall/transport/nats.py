@@ -21,7 +21,8 @@ from typing import Any, Final
 import trio
 
 from alkcall.transport.address import Address
-from alkcall.transport.nats_tunnel import Broker, Tunnel
+from alkcall.transport.nats_broker import Broker
+from alkcall.transport.nats_tunnel import Tunnel
 from alkcall.transport.sockets import Listener, Socket, listening
 from alkcall.wire.limits import Limits
 
@@ -64,7 +65,7 @@ async def open_nats(address: Address, limits: Limits) -> Socket:
     async def carry(started: Future[None]) -> None:
         with theirs:
             async with Broker(address, limits) as broker, Tunnel(broker) as tunnel:
-                tunnel.peer = await broker.request(_subject(address), tunnel.inbox)
+                tunnel.join_to(await broker.request(_subject(address), tunnel.inbox.encode()))
                 started.set_result(None)
                 await tunnel.carry(*await asyncio.open_unix_connection(sock=theirs))
 
@@ -162,7 +163,7 @@ class _Member:
         tunnel = Tunnel(broker)
         # Anyone on the broker can send a request. One that fails costs only itself.
         with contextlib.suppress(Exception):
-            tunnel.peer = Tunnel.checked_inbox(message.data)
+            tunnel.join_to(message.data)
             async with tunnel:
                 await broker.client.publish(message.reply, tunnel.inbox.encode())
                 await tunnel.carry(*await asyncio.open_unix_connection(self._path))

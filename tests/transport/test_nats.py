@@ -11,11 +11,11 @@ import trio
 
 from alkcall import CallError, ConfigError, ConnectError, connect
 from alkcall.registry.tasks import background
-from tests.support.brokers import broker, cluster, needs_nats
+from tests.support.brokers import broker, cluster, needs_nats, with_accounts
 from tests.support.nodes import collect, configured, fails, killable, until
 from tests.support.operations import Service
 from tests.support.relay import relay, serving
-from tests.support.secure import make_key, token_table
+from tests.support.secure import make_certificates, make_key, token_table
 
 pytestmark = needs_nats
 
@@ -125,6 +125,46 @@ async def test_the_brokers_credentials(tmp_path, dial, monkeypatch):
             monkeypatch.setenv("NATS_PASSWORD", "p@ss-word")
             async with dial(server.address) as conn:
                 assert await conn.call("test/echo", {"value": 1}) == 1
+
+
+async def test_a_credentials_file(tmp_path, dial, monkeypatch):
+    async def refused(cause):
+        with pytest.raises(ConnectError, match=cause):
+            async with dial(server.address):
+                pass
+
+    with broker(tmp_path, with_accounts(tmp_path)) as server:
+        await refused("refused the credentials")
+        monkeypatch.setenv("NATS_CREDS", str(tmp_path / "absent"))
+        await refused("NATS_CREDS.*no such file")
+        monkeypatch.setenv("NATS_CREDS", str(tmp_path / "fleet.key"))
+        await refused("NATS_CREDS.*not a credentials file")
+        monkeypatch.setenv("NATS_CREDS", str(file := tmp_path / "user.creds"))
+        async with replica(tmp_path, server.address):
+            file.write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
+            async with dial(server.address) as conn:
+                assert await conn.call("test/echo", {"value": 1}) == 1
+
+
+async def test_tls_to_a_cluster(tmp_path, dial, monkeypatch):
+    async def refused(address, cause):
+        with pytest.raises(ConnectError, match=cause):
+            async with dial(address):
+                pass
+
+    make_certificates(tmp_path)
+    tls = f'tls {{ cert_file: "{tmp_path}/cert.pem", key_file: "{tmp_path}/cert.key" }}'
+    with cluster(tmp_path, tls) as (first, second, _), broker(tmp_path) as plain:
+        await refused(first.address, "certificate is not trusted.*NATS_CA")
+        monkeypatch.setenv("NATS_CA", str(tmp_path / "absent"))
+        await refused(first.address, "NATS_CA.*no such file")
+        monkeypatch.setenv("NATS_CA", str(tmp_path / "ca.pem"))
+        await refused(plain.address, "offers no TLS")
+        both = f"{first.address},{second.address}"
+        async with replica(tmp_path, both), dial(both, reconnect=True) as conn:
+            assert await conn.call("test/echo", {"value": 1}) == 1
+            first.kill()
+            assert await conn.call("test/echo", {"value": 2}) == 2
 
 
 @pytest.mark.parametrize("fault", ["reset", "silent"])
