@@ -1,6 +1,7 @@
 """Servers and clients, each in a process of its own."""
 
 import contextlib
+import itertools
 import multiprocessing
 import resource
 import shutil
@@ -16,12 +17,30 @@ from bench.loads import HOST
 
 ROOT = Path(__file__).parent.parent
 NATS_SERVER = shutil.which("nats-server") or shutil.which("nats-server", path="/usr/sbin")
+_BLOCK = 400
+
+
+def _own_ports() -> Iterator[int]:
+    """A block that this process alone hands out, claimed by holding its first port for UDP.
+
+    It lies below the ports that the system picks, which any other socket might get meanwhile.
+    """
+    with socket.socket(type=socket.SOCK_DGRAM) as claim:
+        for first in range(20_000, 32_000, _BLOCK):
+            with contextlib.suppress(OSError):
+                claim.bind((HOST, first))
+                yield from itertools.cycle(range(first, first + _BLOCK))
+
+
+_ports = _own_ports()
 
 
 def free_port() -> int:
-    with socket.socket() as sock:
-        sock.bind((HOST, 0))
-        return int(sock.getsockname()[1])
+    """For a server that cannot pick its own, or is to start later."""
+    for port in itertools.islice(_ports, _BLOCK):
+        with contextlib.suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise OSError("no port is free")
 
 
 @contextlib.contextmanager

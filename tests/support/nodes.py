@@ -1,7 +1,6 @@
 """Nodes inside the test's own process, on real sockets."""
 
 import contextlib
-import socket
 from pathlib import Path
 
 import pytest
@@ -9,6 +8,7 @@ import trio
 
 from alkcall import CallError, Limits, connect, open_node
 from alkcall.registry.tasks import background
+from bench.processes import free_port
 
 ANY_PORT = "127.0.0.1:0"
 SHARED_DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -38,9 +38,7 @@ async def steady(read, quiet=0.25):
 
 
 def free_address():
-    with socket.socket() as sock:
-        sock.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{sock.getsockname()[1]}"
+    return f"127.0.0.1:{free_port()}"
 
 
 def node(*registries, peers=(), listen=(ANY_PORT,), name=None, **limits):
