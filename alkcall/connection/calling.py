@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any
 
 import trio
@@ -129,18 +129,22 @@ class Calling:
     async def settle(self) -> None:
         """Return once it is known whether the other end says hello, which would come first."""
         if not self._heard:
-            await self._round_trip()
+            await self.round_trip()
 
-    async def _round_trip(self) -> None:
-        """Any request will do, even a refused one, and every peer answers this one."""
-        if not self.closed.is_set():
-            with suppress(CallError):
-                await self._exchange(
-                    {"operationId": "/services/schema"},
-                    pack({"name": "services/list"}),
-                    trio.current_time() + self.limits.deadline,
-                    None,
-                )
+    async def round_trip(self) -> CallError | None:
+        """Make a request that every peer answers, and return its error if it has one."""
+        if self.closed.is_set():
+            return errors.connection_closed()
+        try:
+            await self._exchange(
+                {"operationId": "/services/schema"},
+                pack({"name": "services/list"}),
+                trio.current_time() + self.limits.deadline,
+                None,
+            )
+        except CallError as error:
+            return error
+        return None
 
     async def _takes_signals(self) -> bool:
         await self.settle()

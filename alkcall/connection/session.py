@@ -147,7 +147,7 @@ class Session(Calling):
         """Return when every request sent before the other end heard this has arrived."""
         if self.greeting is not None:
             self._outbox.post(events.CLOSING, "", {})
-            await self._round_trip()
+            await self.round_trip()
 
     async def _read(self) -> None:
         receive, feed = self.link.stream.receive_some, self._frames.feed

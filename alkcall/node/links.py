@@ -17,6 +17,7 @@ from alkcall.node.identities import Identities
 from alkcall.registry.tasks import background
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.link import ConnectError, Link
+from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip
 
 log = logging.getLogger("alkcall.link")
 
@@ -95,11 +96,12 @@ class Links:
                 log.log(level, "peer is not up; still trying", extra={"fields": fields})
             else:
                 began, last_cause = trio.current_time(), None
-                await session.settle()
+                error = await session.round_trip()
                 if session.greeting and session.greeting.node == self.endpoint.node:
                     session.close("it is this node")
                     fields = {"peer": peer.name}
                     return log.error("refused to dial this node itself", extra={"fields": fields})
+                _report_link(peer.name, error)
                 await session.ending.wait()
                 backoff.link_lasted(trio.current_time() - began)
             await backoff.sleep()
@@ -145,7 +147,6 @@ class Links:
             peer.address, self._options, self.endpoint.gate.limits, start
         ) as session:
             started(session)
-            log.info("peer connected", extra={"fields": {"peer": name}})
             self.dialled += 1
             try:
                 await self.attend(session, current_peer)
@@ -154,6 +155,15 @@ class Links:
             log.info(
                 "peer disconnected", extra={"fields": {"peer": name, "cause": session.close_reason}}
             )
+
+
+def _report_link(name: str, error: CallError | None) -> None:
+    """A refused link is left open, since the peer may still call this node over it."""
+    if error is not None and error.code == FORBIDDEN:
+        fields = {"peer": name, "cause": clip(error.message)}
+        log.warning("peer refuses this node", extra={"fields": fields})
+    elif error is None or error.reason != CONNECTION_CLOSED:
+        log.info("peer connected", extra={"fields": {"peer": name}})
 
 
 def _terms(peer: Peer | None) -> object:

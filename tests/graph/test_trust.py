@@ -1,3 +1,5 @@
+import logging
+
 from alkcall import OperationContext, connect
 from tests.support.graphs import LISTEN, catalogue, hostile_peer, offering, origins, peer_table
 from tests.support.nodes import (
@@ -42,6 +44,18 @@ async def test_a_worker_that_dials_in_serves_through_the_hub_and_a_stranger_does
             assert (await conn.call("test/who", peer="gpu"))["caller"] == "hub"
             await until(lambda: hub.node.statistics().connections == 3)
             assert "a/stranger" not in await steady(lambda: names(hub.node), 0.1)
+
+
+async def test_a_worker_whose_key_the_hub_does_not_know_says_so(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    key = make_key(tmp_path, "w")
+    async with listening_on("tls", tmp_path) as hub:
+        dials = f'key = "w.key"\nlisten = []\n[[peers]]\nname = "hub"\naddress = "{hub.address}"'
+        async with configured(tmp_path, dials, file="w.toml"):
+            await until(lambda: "peer refuses this node" in caplog.messages)
+    refusal = caplog.records[caplog.messages.index("peer refuses this node")]
+    assert refusal.fields == {"peer": "hub", "cause": f"unknown key {key.fingerprint}"}
+    assert "peer connected" not in caplog.messages
 
 
 async def test_only_what_is_imported_is_taken_and_only_what_is_exported_is_served(tmp_path):
