@@ -22,6 +22,7 @@ from alkcall.registry.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
+from alkcall.transport.tls import ALPN_FRAMES
 from alkcall.wire.errors import CallError, overloaded
 from alkcall.wire.framing import starts_a_frame
 
@@ -124,11 +125,12 @@ class _Visitor:
     async def _serve(self, nursery: trio.Nursery, admitted: bool) -> None:
         acceptor = self._acceptor
         stream: ByteStream = self._carrier
-        alpn = None
+        alpn, said_http = None, False
         if self._address.encrypted and acceptor.tls is not None:
             stream, self._fingerprint = await acceptor.tls.accept(stream)
+            said_http = stream.engine.protocol() not in (None, ALPN_FRAMES)
             alpn = stream.engine.protocol() or "http/1.1"
-        head = await self._first_bytes(stream, admitted)
+        head = await self._first_bytes(stream, admitted, said_http)
         if head is None:
             return
         if head[:1] == bytes([_TLS_HANDSHAKE_BYTE]):
@@ -154,8 +156,12 @@ class _Visitor:
         self._admit_if_known()
         await acceptor.http.serve(Rewound(stream, head), client, alpn)
 
-    async def _first_bytes(self, stream: trio.abc.ReceiveStream, admitted: bool) -> bytes | None:
+    async def _first_bytes(
+        self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool
+    ) -> bytes | None:
         """None if it left. The base protocol has no handshake, so silence means frames."""
+        if said_http and admitted:
+            return bytes(await stream.receive_some()) or None
         now, deadline = trio.current_time(), self._probation.deadline
         silence = 0.9 * (deadline - now) if admitted else 1.0
         if self._identities.peer_with_key(self._fingerprint) is not None:

@@ -6,12 +6,14 @@ import pytest
 import trio
 
 from alkcall import CallError, ConnectError, Limits, connect
+from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, create_key
+from alkcall.transport.tls_client import start_tls
 from tests.support.base import Wire
 from tests.support.nodes import node
 from tests.support.operations import Service
 from tests.support.relay import relay
-from tests.support.secure import CERTIFICATE, listening_on, make_certificates, token_table
+from tests.support.secure import CERTIFICATE, listening_on, make_certificates, make_key, token_table
 
 
 def test_a_key_is_private_whole_and_never_replaced(tmp_path):
@@ -22,6 +24,18 @@ def test_a_key_is_private_whole_and_never_replaced(tmp_path):
     assert (Key(path).fingerprint, path.stat().st_mode & 0o777) == (first, 0o600)
     assert list(tmp_path.iterdir()) == [path]
     assert first == "ed25519:" + Key(path).private.public_key().public_bytes_raw().hex()
+
+
+async def test_a_known_peer_that_asked_for_http_may_be_slow_to_begin(tmp_path):
+    friend = make_key(tmp_path, "friend")
+    known = f'[[peers]]\nname = "friend"\nfingerprints = ["{friend.fingerprint}"]'
+    async with listening_on("wss", tmp_path, tables=known) as server:
+        address = Address.parse(server.address)
+        async with await trio.open_tcp_stream(address.host, address.port) as carrier:
+            stream, _ = await start_tls(carrier, address, friend, None)
+            await trio.sleep(0.8)  # Longer than a silent peer on frames is waited for
+            await stream.send_all(b"GET /healthz HTTP/1.1\r\nhost: 127.0.0.1\r\n\r\n")
+            assert (await stream.receive_some()).startswith(b"HTTP/1.1 200")
 
 
 async def connect_fails(address, message, **options):
