@@ -27,7 +27,7 @@ async def test_a_server_imports_cancels_and_is_connected_again(transport, tmp_pa
         )
 
     text = TABLE + (stdio if transport == "stdio" else f'url = "http://{address}/mcp"')
-    with serving():
+    with serving() as first:
         async with (
             configured(tmp_path, text) as worker,
             node(peers=[worker]) as hub,
@@ -57,6 +57,8 @@ async def test_a_server_imports_cancels_and_is_connected_again(transport, tmp_pa
             assert (await conn.call("m/events"))["events"]
             with fails("INTERNAL", "connection_closed"):
                 await conn.call("m/die", timeout=10)
+            if first is not None:
+                first.wait(10)  # Or its port may be taken for the next one's.
             with serving():
                 assert await conn.call("m/double", {"n": 3}) == {"n": 6}
 

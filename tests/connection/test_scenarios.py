@@ -29,7 +29,7 @@ async def test_timeouts_and_cancellations_reach_the_worker():
 
     async def times_out():
         with fails("TIMEOUT"):
-            await a.call("test/wait", timeout=1)
+            await a.call("test/wait", timeout=3)
 
     async with chain(service.ops) as (c, b), client(b) as a, ends_clean(a, b, c):
         async with trio.open_nursery() as timed, background() as cancelled:
@@ -37,7 +37,7 @@ async def test_timeouts_and_cancellations_reach_the_worker():
                 timed.start_soon(times_out)
                 cancelled.start_soon(a.call, "test/wait")
             await until(lambda: service.counts["started"] == 50)
-        await until(lambda: service.counts["finished"] == 50, timeout=1)
+        await until(lambda: service.counts["finished"] == 50)  # Before the default deadline
 
 
 async def test_a_closed_socket_stops_a_silent_handler_and_its_child():

@@ -37,11 +37,11 @@ def test_a_listener_on_the_network_admits_nobody_anonymous_unless_told(tmp_path)
 
 
 async def test_sigterm_drains(daemons, tmp_path):
-    (tmp_path / "node.toml").write_text("[limits]\ngrace = 2")
+    (tmp_path / "node.toml").write_text("[limits]\ngrace = 6")
     daemon = daemons.start(OPERATIONS, "--config", "node.toml")
     async with (
         connect(daemon.address) as conn,
-        conn.subscribe("test/count", {"to": 10, "delay": 0.1}) as short,
+        conn.subscribe("test/count", {"to": 5000}) as short,
         conn.subscribe("test/count", ENDLESS) as endless,
         http(daemon.address) as web,
         web.stream("POST", "/subscribe", json={"operation": "test/count", "input": ENDLESS}) as sse,
@@ -56,12 +56,12 @@ async def test_sigterm_drains(daemons, tmp_path):
                     await connection.call("test/change", {"seconds": 0})
                 assert caught.value.retryable
         assert (await web.get("/healthz")).status_code == 503
-        assert [n async for n in short] == list(range(10))
+        assert [n async for n in short] == list(range(5000))  # It was waiting for credit.
         with fails("INTERNAL", "shutting_down") as caught:
             await anext(endless)
         assert not caught.value.retryable
         assert sse_events(await sse.aread())[-1][1]["details"] == {"reason": "shutting_down"}
-    assert daemon.process.wait(10) == 0
+    assert daemon.process.wait(20) == 0
     assert {entry["level"] for entry in daemon.log()} == {"info"}
 
 

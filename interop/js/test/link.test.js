@@ -94,9 +94,13 @@ test("a deadline holds even if the other end ignores it", async (t) => {
   assert.equal((await peer.next()).type, "call.aborted");
 });
 
-test("an end that promised heartbeats and falls silent is dropped", async (t) => {
-  const { link, peer } = await linkToScript(t, { heartbeat: 0.05 }, { heartbeat: 0.05 });
+test("an idle link sends heartbeats", async (t) => {
+  const { peer } = await linkToScript(t, {}, { heartbeat: 0.05 });
   assert.equal((await peer.next()).type, "link.alive");
+});
+
+test("an end that promised heartbeats and falls silent is dropped", async (t) => {
+  const { link } = await linkToScript(t, { heartbeat: 0.05 }, { heartbeat: 0.05 });
   assert.match((await link.closed).message, /silent/);
 });
 

@@ -97,7 +97,7 @@ async def endless_line(stream):
 )
 async def test_a_broken_stream_gives_its_items_and_a_clear_error(answer, items, code, words):
     async with upstream(answer) as server:
-        patience = 30 if answer is endless_line else 0.3
+        patience = 2 if code == "TIMEOUT" else 30
         *received, error = await outcomes(
             service(server, SSE, method="post", idle_timeout=patience)
         )
