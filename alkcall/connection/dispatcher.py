@@ -63,7 +63,7 @@ class Dispatcher:
         self.calls[id_] = call
         self.running += 1
         self.held_bytes += size
-        self._workers.submit(call)
+        self._workers.submit(call.run)
 
     def _admit(self, request: Request[Any], ctx: OperationContext, size: int) -> ServedCall:
         limits = self.gate.limits

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, Final
 
@@ -84,17 +83,17 @@ class Session(Calling):
                         self._greet()
                     if self.link.pinged:
                         self._nursery.start_soon(self._keep_alive, self._watchdog)
-                    self._nursery.start_soon(self._until_broken, self._outbox.run, self.link.stream)
-                    self._nursery.start_soon(self._deadlines.run)
+                    self._nursery.start_soon(self._write)
+                    self._workers.submit(self._read)
                     task_status.started()
-                    await self._until_broken(self._read)
+                    await self._deadlines.run()
                 finally:
                     self.close(CLOSED_HERE)
                     self._dispatcher.close()
 
-    async def _until_broken(self, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
+    async def _write(self) -> None:
         try:
-            await work(*arguments)
+            await self._outbox.run(self.link.stream)
         except STREAM_ERRORS as exc:
             self.close(str(exc) or "the link broke")
 
@@ -139,7 +138,7 @@ class Session(Calling):
             pending_calls=len(entries) - subscriptions,
             pending_subscriptions=subscriptions,
             served_calls=self._dispatcher.running,
-            tasks=self._workers.count,
+            tasks=max(0, self._workers.count - 1),  # One is the reader.
             buffered_bytes=held + self._outbox.size + self._frames.buffered,
         )
 
@@ -149,24 +148,31 @@ class Session(Calling):
             self._outbox.post(events.CLOSING, "", {})
             await self.round_trip()
 
-    async def _read(self) -> None:
+    async def _read(self, _: trio.CancelScope) -> None:
+        """A job among the calls, so that a lone call is answered by the task that read it."""
         receive, feed = self.link.stream.receive_some, self._frames.feed
-        while data := await receive():
-            start = 0
-            while (
-                self._frames.limit < self.limits.frame_size and len(data) - start > _STRANGER_BITE
-            ):
-                self._handle(feed(bytes(data[start : start + _STRANGER_BITE])))
-                start += _STRANGER_BITE
-                await trio.lowlevel.checkpoint()
-            self._handle(feed(bytes(data[start:])))
-            del data
-            if self._pending.overfull or self._outbox.size > self.limits.buffered_bytes:
-                self._listening = False
-                await self._pending.wait_for_readers()
-                # It asks and does not read the answers: even refusals would pile up.
-                await self._outbox.wait_below(self.limits.buffered_bytes + 1)
-                self._listening = True
+        try:
+            while data := await receive():
+                start = 0
+                while (
+                    self._frames.limit < self.limits.frame_size
+                    and len(data) - start > _STRANGER_BITE
+                ):
+                    self._handle(feed(bytes(data[start : start + _STRANGER_BITE])))
+                    start += _STRANGER_BITE
+                    await trio.lowlevel.checkpoint()
+                self._handle(feed(bytes(data[start:])))
+                del data
+                if self._pending.overfull or self._outbox.size > self.limits.buffered_bytes:
+                    self._listening = False
+                    await self._pending.wait_for_readers()
+                    # It asks and does not read the answers: even refusals would pile up.
+                    await self._outbox.wait_below(self.limits.buffered_bytes + 1)
+                    self._listening = True
+                if self._workers.give_way(self._read):
+                    return
+        except STREAM_ERRORS as exc:
+            self.close(str(exc) or "the link broke")
         self.close(CLOSED_THERE)
 
     def _handle(self, frames: list[Any]) -> None:
