@@ -14,7 +14,14 @@ from alkcall.connection.deadlines import Deadlines
 from alkcall.connection.outbox import CALL_LEVEL, Outbox
 from alkcall.registry.buffer import ItemBuffer
 from alkcall.wire import events
-from alkcall.wire.credit import FIRST_WINDOW, NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
+from alkcall.wire.credit import (
+    FIRST_WINDOW,
+    NOTICE_ALLOWANCE,
+    SIGNAL_WINDOW,
+    ReceiveWindow,
+    first_window,
+    largest_window,
+)
 from alkcall.wire.errors import (
     INVALID_OPERATION_TYPE,
     SLOW_CONSUMER,
@@ -24,7 +31,7 @@ from alkcall.wire.errors import (
     timed_out,
 )
 from alkcall.wire.events import Notice, Response
-from alkcall.wire.limits import KIB, Limits
+from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
 
@@ -83,7 +90,7 @@ class SubscribeEntry:
         self._signal_balance = SIGNAL_WINDOW
         self._signal_room: trio.Event | None = None
         self._asked_at: float | None = trio.current_time()
-        self.window = ReceiveWindow(map_.next_window(), self._asked_at)
+        self.window = ReceiveWindow(first_window(map_.limits, map_.promised), self._asked_at)
         map_.promised += self.window.size
         self.buffer = ItemBuffer(self.window.size // 4, self._consumed)
 
@@ -120,7 +127,7 @@ class SubscribeEntry:
         if map_.buffered > map_.limits.buffered_bytes and unread + size > 2 * self.window.size:
             self.end_as_slow("buffered_bytes")
         elif not map_.peer_takes_credit:
-            if unread >= map_.limits.window:
+            if unread >= map_.base_buffer:
                 map_.overfull.add(self)
         elif self.window.balance <= self._floor:
             map_.abort(self.id, internal(SLOW_CONSUMER, "the other end sent past its credit"))
@@ -138,7 +145,7 @@ class SubscribeEntry:
         if self.buffer.ended or not map_.peer_takes_credit:
             return
         before = window.size
-        largest = min(map_.limits.window, before + map_.limits.buffered_bytes // 4 - map_.promised)
+        largest = largest_window(map_.limits, others=map_.promised - before)
         round_trip = 0.0 if map_.round_trip == math.inf else map_.round_trip
         grant = window.consumed(size, trio.current_time(), round_trip, largest)
         map_.promised += window.size - before
@@ -225,6 +232,7 @@ class PendingRequestMap:
         self.limits = limits
         self.entries: dict[str, CallEntry | SubscribeEntry] = {}
         self.peer_takes_credit = False
+        self.base_buffer = limits.window // 4  # For each stream of a peer that takes none
         self.round_trip = math.inf  # The least seen
         self.buffered = 0
         self.promised = 0  # All the windows together
@@ -232,15 +240,6 @@ class PendingRequestMap:
         self.progress = trio.lowlevel.ParkingLot()
         # `call.aborted` does not say which end made the call, so our ids must not be theirs too.
         self._ids = map(f"{os.urandom(3).hex()}{{:x}}".format, itertools.count(1))
-
-    def next_window(self) -> int:
-        """Small once the link is crowded, so that all windows fit in `buffered_bytes` together."""
-        limits = self.limits
-        half = limits.buffered_bytes // 2
-        size = (
-            FIRST_WINDOW if self.promised + FIRST_WINDOW <= half else half // limits.calls_in_flight
-        )
-        return min(max(size, KIB), FIRST_WINDOW, limits.window)
 
     def add_call(self, deadline: float) -> CallEntry:
         entry = CallEntry(self, next(self._ids))
@@ -274,7 +273,7 @@ class PendingRequestMap:
         """Hold back a peer that takes no credit, by not reading, while its streams are read."""
         for entry in list(self.overfull):
             unread, give_up = entry.buffer.size, trio.current_time() + self.limits.read_stall
-            while entry in self.overfull and entry.buffer.size >= self.limits.window:
+            while entry in self.overfull and entry.buffer.size >= self.base_buffer:
                 if entry.buffer.size < unread:
                     unread, give_up = (
                         entry.buffer.size,

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import Final
 
+from alkcall.wire.limits import KIB, Limits
+
 FIRST_WINDOW: Final = 64 * 1024
 # What a caller may send as signals before the handler's first grant.
 SIGNAL_WINDOW: Final = 256 * 1024
@@ -16,6 +18,18 @@ NOTICE_ALLOWANCE: Final = 1024 * 1024
 # On a short path the window is sized by time instead: large enough for work to come in batches,
 # and small enough that a call beside the stream waits only a few milliseconds behind it.
 _LEAST_DRAIN_TIME: Final = 0.003
+
+
+def first_window(limits: Limits, others: int) -> int:
+    """Small once a link's `others` are many, so that all fit in `buffered_bytes` together."""
+    half = limits.buffered_bytes // 2
+    size = FIRST_WINDOW if others + FIRST_WINDOW <= half else half // limits.calls_in_flight
+    return min(max(size, KIB), FIRST_WINDOW, limits.window)
+
+
+def largest_window(limits: Limits, others: int) -> int:
+    """Windows grow into half of `buffered_bytes`, and each leaves as much room as it takes."""
+    return min(limits.window, (limits.buffered_bytes // 2 - others) // 2)
 
 
 class ReceiveWindow:

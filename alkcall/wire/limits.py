@@ -38,7 +38,7 @@ class Limits:
     frame_size: int = _limit(MAX_FRAME_SIZE, least=KIB, most=MAX_FRAME_SIZE)
     nesting: int = _limit(128, least=16, most=MAX_NESTING)
     frame_values: int = _limit(1_000_000, least=KIB)
-    window: int = _limit(16 * MIB, least=KIB)
+    window: int = _limit(64 * MIB, least=KIB)
     buffered_bytes: int = _limit(256 * MIB, least=64 * KIB)
     calls_in_flight: int = _limit(20_000, least=1)
     total_calls: int = _limit(100_000, least=1)

@@ -1,7 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alkcall.wire.credit import ReceiveWindow
+from alkcall.wire.credit import FIRST_WINDOW, ReceiveWindow, first_window, largest_window
+from alkcall.wire.limits import MIB, Limits
 
 
 @given(st.lists(st.integers(1, 5000), max_size=80), st.sampled_from([0.0, 1.0]))
@@ -23,3 +24,12 @@ def test_the_window_grows_only_for_a_reader_that_it_holds_back():
 
     assert size_after_laps(lap_time=0.06, round_trip=0.05) == 16_000
     assert size_after_laps(lap_time=0.06, round_trip=0.001) == 1000
+
+
+def test_greedy_streams_leave_room_for_the_next_and_all_fit_the_link():
+    limits, sizes, promised = Limits(), [], 0
+    for _ in range(limits.calls_in_flight):
+        sizes.append(max(first_window(limits, promised), largest_window(limits, promised)))
+        promised += sizes[-1]
+    assert sizes[:4] == [64 * MIB, 32 * MIB, 16 * MIB, 8 * MIB]
+    assert sizes[-1] < FIRST_WINDOW and promised <= limits.buffered_bytes
