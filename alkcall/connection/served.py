@@ -21,6 +21,7 @@ from alkcall.wire.errors import (
     SLOW_CONSUMER,
     CallError,
     aborted,
+    connection_closed,
     internal,
     timed_out,
 )
@@ -66,6 +67,10 @@ class ServedCall:
         except CallError as error:
             if not self.closed:
                 self._outbox.post_error(self.ctx.request_id, error)
+        except trio.Cancelled:
+            if not self.closed:  # The link is ending, or another handler left a scope open.
+                self.end(connection_closed(", or the node cancelled the call"))
+            raise
         finally:
             self._scope = None
             self._close()

@@ -89,7 +89,6 @@ class Session(Calling):
                     await self._deadlines.run()
                 finally:
                     self.close(CLOSED_HERE)
-                    self._dispatcher.close()
 
     async def _write(self) -> None:
         try:
@@ -105,6 +104,7 @@ class Session(Calling):
         self.ending.set()
         self.closed.set()
         self._outbox.close()
+        self._dispatcher.close()
         in_vain = self.link.dialled_plain and not self._heard and reason != CLOSED_HERE
         for id_ in list(self._pending.entries):
             self._pending.end(id_, errors.connection_closed(_NO_ANSWER if in_vain else ""))
@@ -138,7 +138,7 @@ class Session(Calling):
             pending_calls=len(entries) - subscriptions,
             pending_subscriptions=subscriptions,
             served_calls=self._dispatcher.running,
-            tasks=max(0, self._workers.count - 1),  # One is the reader.
+            tasks=self._workers.count - (not self.closed.is_set()),  # Without the reader's
             buffered_bytes=held + self._outbox.size + self._frames.buffered,
         )
 
@@ -152,7 +152,7 @@ class Session(Calling):
         """A job among the calls, so that a lone call is answered by the task that read it."""
         receive, feed = self.link.stream.receive_some, self._frames.feed
         try:
-            while data := await receive():
+            while (data := await receive()) and not self.closed.is_set():
                 start = 0
                 while (
                     self._frames.limit < self.limits.frame_size

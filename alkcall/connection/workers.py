@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
@@ -9,6 +10,8 @@ from time import perf_counter
 from typing import Final, TypeAlias
 
 import trio
+
+log = logging.getLogger("alkcall.call")
 
 _SHIFT: Final = 0.002
 
@@ -27,7 +30,7 @@ class Workers:
         self._nursery = nursery
         self._queue: deque[Job] = deque()
         self._starting = 0
-        self._shift_end = 0.0
+        self._gave_way: Job | None = None
         self.count = 0
 
     def submit(self, job: Job) -> None:
@@ -36,13 +39,13 @@ class Workers:
             self._start(relief=False)
 
     def give_way(self, running: Job) -> bool:
-        """Queue the running job again, if just one other waits. If so, it should now return.
+        """If just one job waits, the running one may return now, and is run again by a new worker.
 
-        Its worker then runs that other at once, a whole turn of the loop before a new one could.
+        Its own worker then takes that job at once, a whole turn of the loop before another could.
         """
         if len(self._queue) != 1:
             return False
-        self._shift_end = perf_counter() + _SHIFT
+        self._gave_way = running
         self.submit(running)
         return True
 
@@ -54,14 +57,11 @@ class Workers:
     async def _work(self, relief: bool) -> None:
         self._starting -= 1
         queue = self._queue
-        if not queue:
-            self.count -= 1
-            return
         if relief and len(queue) > 2:  # These jobs do wait, so double the hands.
             self._start(relief=True)
             self._start(relief=True)
         variables = copy_context()
-        self._shift_end = perf_counter() + _SHIFT
+        shift_end = perf_counter() + _SHIFT
         try:
             with trio.CancelScope() as scope:
                 while queue:
@@ -69,12 +69,19 @@ class Workers:
                     if queue and not self._starting:
                         self._start(relief=True)
                     await job(scope)
-                    # A context variable that one handler set must not reach the next.
+                    if job == self._gave_way:
+                        continue
+                    # What one handler left behind must not reach the next, nor ever the reader.
                     if (
                         scope.cancel_called
-                        or perf_counter() > self._shift_end
+                        or perf_counter() > shift_end
                         or copy_context() != variables
+                        or (queue and queue[0] is self._gave_way)
                     ):
                         break
+        except RuntimeError as exc:
+            if "scope stack corrupted" not in str(exc):
+                raise
+            log.error("a handler left a cancel scope open; close its generators with aclosing")
         finally:
             self.count -= 1

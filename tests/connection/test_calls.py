@@ -232,3 +232,36 @@ async def test_an_unreadable_item_ends_its_stream_and_is_not_skipped():
             for _ in range(2):
                 with pytest.raises(CallError, match="cannot be read"):
                     await anext(items)
+
+
+async def test_a_call_does_not_start_once_its_link_has_closed():
+    service = Service()
+    request = frame("call.requested", "1", {"operationId": "test/change", "input": {"seconds": 0}})
+    async with node(service.ops) as server, ends_clean(server):
+        for _ in range(10):
+            async with raw(server.addresses[0]) as wire:
+                await wire.stream.send_all(request + b"\0\0\0\1x")
+                assert await wire.receive() is None
+    assert not service.counts
+
+
+async def test_a_cancel_scope_that_a_handler_leaves_open_spares_the_link(caplog):
+    service = Service()
+
+    @service.ops.query("test/leak")
+    async def leak() -> int:
+        trio.move_on_after(0.05).__enter__()  # As a generator does that is left in mid-iteration
+        return 1
+
+    async with node(service.ops) as server, client(server) as conn, ends_clean(server, conn):
+        assert await conn.call("test/leak") == 1
+        assert await conn.call("test/wait", {"seconds": 0.1}) == "worker"
+        async with raw(server.addresses[0]) as wire:
+            await wire.stream.send_all(
+                frame("call.requested", "1", {"operationId": "test/leak"})
+                + frame(
+                    "call.requested", "2", {"operationId": "test/wait", "input": {"seconds": 1}}
+                )
+            )
+            assert [(await wire.receive())["id"] for _ in range(2)] == ["1", "2"]
+    assert "left a cancel scope open" in caplog.text
