@@ -60,7 +60,7 @@ class Broker:
         raise OSError(f"the broker cannot be used ({cause})")
 
     async def __aexit__(self, *_: object) -> None:
-        """Toward a silent server the closing goes on behind, until TCP gets through or gives up."""
+        """Toward a silent server the closing goes on behind, for as long as the loop does."""
         closing = asyncio.create_task(self.client.close())
         closing.add_done_callback(self._on_client_task_end)
         await asyncio.wait([closing], timeout=_CLOSING_TIME)
@@ -91,7 +91,7 @@ class Broker:
             "connect_timeout": min(2.0, self._limits.handshake_time),
             "ping_interval": self._limits.heartbeat,
             "max_outstanding_pings": 3,
-            # No waiting for room, where the client swallows a cancellation. Windows bound the data.
+            # No waiting for room, where the client swallows a cancellation. Tunnels wait instead.
             "pending_size": 0,
             "flusher_queue_size": 0,
             "error_cb": on_error,

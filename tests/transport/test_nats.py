@@ -1,16 +1,21 @@
 """What is particular to NATS. The contract suite runs over it too."""
 
+import asyncio
 import collections
 import contextlib
 import gc
 import logging
 import re
+import signal
 
 import pytest
 import trio
 
-from alkcall import CallError, ConfigError, ConnectError, connect
+from alkcall import CallError, ConfigError, ConnectError, Limits, connect
 from alkcall.registry.tasks import background
+from alkcall.transport.address import Address
+from alkcall.transport.nats_broker import Broker
+from alkcall.transport.nats_tunnel import Tunnel
 from tests.support.brokers import broker, cluster, needs_nats, with_accounts
 from tests.support.nodes import collect, configured, fails, killable, until
 from tests.support.operations import Service
@@ -204,6 +209,24 @@ async def test_a_listener_with_unsent_data_sees_that_its_server_is_lost(
                 assert await conn.call("test/echo", {"value": 1}) == 1
     gc.collect()  # asyncio reports abandoned tasks only now.
     assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
+
+
+def test_false_acknowledgements_do_not_pile_up_data_for_a_stalled_server(tmp_path):
+    async def offer(server):
+        address = Address.parse(f"nats://{server.address}/fleet")
+        async with Broker(address, Limits()) as link, Tunnel(link) as tunnel:
+            tunnel.peer, tunnel._acknowledged = "_INBOX.liar", 2**60
+            server.send_signal(signal.SIGSTOP)
+            source = asyncio.StreamReader()
+            source.feed_data(bytes(64 * 2**20))
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(tunnel._outward(source), 0.5)
+            server.kill()
+            await link.lost.wait()
+            return tunnel._sent
+
+    with broker(tmp_path) as server:
+        assert 2**20 < asyncio.run(offer(server)) < 48 * 2**20
 
 
 @pytest.mark.parametrize("victim", ["the caller's", "the worker's", "the one of both"])
