@@ -19,7 +19,7 @@ class Handoff:
     def __init__(self, read_ahead: int, entry_overhead: int) -> None:
         self._read_ahead = read_ahead
         self._entry_overhead = entry_overhead
-        self._changed = threading.Condition(threading.Lock())
+        self._changed = threading.Condition()  # Re-entrant, since a finalizer may log.
         self._entries: list[Any] = []
         self._size = 0
         self._in_hand = False
