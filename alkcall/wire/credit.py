@@ -28,8 +28,9 @@ def first_window(limits: Limits, others: int) -> int:
 
 
 def largest_window(limits: Limits, others: int) -> int:
-    """Windows grow into half of `buffered_bytes`, and each leaves as much room as it takes."""
-    return min(limits.window, (limits.buffered_bytes // 2 - others) // 2)
+    """Each leaves room for the others to grow, and all leave room for many first windows."""
+    room = limits.buffered_bytes * 3 // 8 - others
+    return min(limits.window, room * 2 // 3)
 
 
 class ReceiveWindow:

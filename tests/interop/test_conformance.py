@@ -38,12 +38,12 @@ def through(upstream, cases, timeout):
 
 
 def test_alkcall_passes_every_check(daemon):
-    done = runner(daemon)
+    done = runner(daemon, "--timeout=30")
     assert (done.returncode, named("passed", done.stdout)) == (0, list(CHECKS)), done.stdout
 
 
 def test_the_javascript_server_passes_all_that_it_announces(js_server):
-    done = runner(js_server)
+    done = runner(js_server, "--timeout=30")
     assert (done.returncode, named("skipped", done.stdout)) == (0, NOT_IN_JS), done.stdout
     assert done.stdout.splitlines()[-2:] == [
         f"base: {len(BASE)} passed, 0 failed, 0 skipped",

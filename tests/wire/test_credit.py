@@ -31,5 +31,6 @@ def test_greedy_streams_leave_room_for_the_next_and_all_fit_the_link():
     for _ in range(limits.calls_in_flight):
         sizes.append(max(first_window(limits, promised), largest_window(limits, promised)))
         promised += sizes[-1]
-    assert sizes[:4] == [64 * MIB, 32 * MIB, 16 * MIB, 8 * MIB]
+    assert [size // MIB for size in sizes[:4]] == [64, 21, 7, 2]
+    assert sizes[500] == FIRST_WINDOW
     assert sizes[-1] < FIRST_WINDOW and promised <= limits.buffered_bytes
