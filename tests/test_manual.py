@@ -13,7 +13,7 @@ from alkcall.node.loading import load_operations
 from tests.support.daemons import ROOT, run
 from tests.support.nodes import fails
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("*/README.md")]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *ROOT.glob("[!.]*/README.md")]
 MANUAL = "".join(page.read_text() for page in PAGES)
 
 

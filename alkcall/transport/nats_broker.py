@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import math
 import os
 import re
 import ssl
@@ -14,10 +15,11 @@ from urllib.parse import unquote
 
 from alkcall.transport.address import Address
 from alkcall.transport.sockets import describe
-from alkcall.wire.limits import Limits
+from alkcall.wire.limits import MIB, Limits
 from alkcall.wire.text import decode_text
 
 _CLOSING_TIME: Final = 0.5
+_MOST_UNCONFIRMED: Final = 16 * MIB
 _CREDENTIALS: Final = re.compile(
     r"(BEGIN NATS USER JWT)\W+([\w.-]+).*(BEGIN USER NKEY SEED)\W+(\w+)", re.DOTALL | re.ASCII
 )
@@ -33,6 +35,8 @@ class Broker:
         self._address = address
         self._limits = limits
         self._complaint = ""
+        self._unconfirmed = 0
+        self._confirming = asyncio.Lock()
         self.lost = asyncio.Event()
 
     async def __aenter__(self) -> Self:
@@ -91,7 +95,7 @@ class Broker:
             "connect_timeout": min(2.0, self._limits.handshake_time),
             "ping_interval": self._limits.heartbeat,
             "max_outstanding_pings": 3,
-            # No waiting for room, where the client swallows a cancellation. Tunnels wait instead.
+            # No waiting for room, where the client swallows a cancellation. See `make_room`.
             "pending_size": 0,
             "flusher_queue_size": 0,
             "error_cb": on_error,
@@ -108,6 +112,14 @@ class Broker:
         _discovered[self._address.authority] = list(
             dict.fromkeys([*known, *_discovered.get(self._address.authority, ())])
         )[:64]
+
+    async def make_room(self, size: int) -> None:
+        """Before publishing. By a round trip, as on some Pythons the client's writes never wait."""
+        async with self._confirming:
+            if self._unconfirmed >= _MOST_UNCONFIRMED:
+                await self.client.flush(math.ceil(self._limits.send_stall))
+                self._unconfirmed = 0
+            self._unconfirmed += size
 
     async def lasts_until(self, event: asyncio.Event) -> bool:
         await first_of(event.wait(), self.lost.wait())

@@ -17,7 +17,6 @@ from alkcall.transport.nats_broker import Broker, first_of
 _HEAD: Final = struct.Struct(">cQ")
 _DATA, _ACK, _END = b"D", b"A", b"E"
 _WINDOW: Final = 1024 * 1024
-_MOST_UNSENT: Final = 16 * _WINDOW  # Of all the tunnels on one connection to the broker
 _LARGEST_PIECE: Final = 256 * 1024
 _INBOX: Final = re.compile(rb"_INBOX\.[0-9A-Za-z]{1,64}")
 
@@ -85,8 +84,7 @@ class Tunnel:
             while self._sent - self._acknowledged >= _WINDOW:
                 self._room.clear()
                 await self._room.wait()
-            while client.pending_data_size >= _MOST_UNSENT:  # Acknowledgements may be false.
-                await asyncio.sleep(0.05)
+            await self._broker.make_room(len(data))  # Acknowledgements may be false.
             await client.publish(self.peer, _HEAD.pack(_DATA, self._sent) + data, self.inbox)
             self._sent += len(data)
 

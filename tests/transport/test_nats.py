@@ -226,7 +226,7 @@ def test_false_acknowledgements_do_not_pile_up_data_for_a_stalled_server(tmp_pat
             return tunnel._sent
 
     with broker(tmp_path) as server:
-        assert 2**20 < asyncio.run(offer(server)) < 48 * 2**20
+        assert 2**20 < asyncio.run(offer(server)) < 20 * 2**20
 
 
 @pytest.mark.parametrize("victim", ["the caller's", "the worker's", "the one of both"])
