@@ -219,8 +219,10 @@ def test_false_acknowledgements_do_not_pile_up_data_for_a_stalled_server(tmp_pat
             server.send_signal(signal.SIGSTOP)
             source = asyncio.StreamReader()
             source.feed_data(bytes(64 * 2**20))
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(tunnel._outward(source), 0.5)
+            sending = asyncio.create_task(tunnel._outward(source))
+            for _ in range(1000):  # Turns, not time: each would be enough for a piece.
+                await asyncio.sleep(0)
+            sending.cancel()
             server.kill()
             await link.lost.wait()
             return tunnel._sent
