@@ -37,7 +37,7 @@ async def test_timeouts_and_cancellations_reach_the_worker():
                 timed.start_soon(times_out)
                 cancelled.start_soon(a.call, "test/wait")
             await until(lambda: service.counts["started"] == 50)
-        await until(lambda: service.counts["finished"] == 50)  # Before the default deadline
+        await until(lambda: service.counts["finished"] == 50, timeout=1)
 
 
 async def test_a_closed_socket_stops_a_silent_handler_and_its_child():
