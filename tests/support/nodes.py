@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from alkcall import CallError, Limits, connect, open_node
+from alkcall import CallError, ConnectError, Limits, connect, open_node
 from alkcall.registry.tasks import background
 from bench.processes import free_port
 
@@ -104,6 +104,12 @@ def fails(code, reason=None, match=None):
     with pytest.raises(CallError, match=match) as caught:
         yield caught
     assert (caught.value.code, caught.value.reason) == (code, reason), caught.value
+
+
+async def connect_fails(address, message, **options):
+    with pytest.raises(ConnectError, match=message):
+        async with connect(address, **options):
+            pass
 
 
 async def collect(connection, operation, input=None, **options):

@@ -17,7 +17,7 @@ from alkcall.transport.address import Address
 from alkcall.transport.nats_broker import Broker
 from alkcall.transport.nats_tunnel import Tunnel
 from tests.support.brokers import broker, cluster, needs_nats, with_accounts
-from tests.support.nodes import collect, configured, fails, killable, until
+from tests.support.nodes import collect, configured, connect_fails, fails, killable, until
 from tests.support.operations import Service
 from tests.support.relay import relay, serving
 from tests.support.secure import make_certificates, make_key, token_table
@@ -33,11 +33,14 @@ def replica(folder, address, name="worker", limits=""):
 
 
 @pytest.fixture
-def dial(tmp_path):
+def fleet_at(tmp_path):
     pin = make_key(tmp_path, "fleet").fingerprint
-    return lambda address, **options: connect(
-        f"nats://{address}/fleet#{pin}", token="t-secret", **options
-    )
+    return lambda address: f"nats://{address}/fleet#{pin}"
+
+
+@pytest.fixture
+def dial(fleet_at):
+    return lambda address, **options: connect(fleet_at(address), token="t-secret", **options)
 
 
 async def test_replicas_share_the_callers_and_one_that_leaves_gets_no_more(tmp_path, dial):
@@ -132,18 +135,13 @@ async def test_the_brokers_credentials(tmp_path, dial, monkeypatch):
                 assert await conn.call("test/echo", {"value": 1}) == 1
 
 
-async def test_a_credentials_file(tmp_path, dial, monkeypatch):
-    async def refused(cause):
-        with pytest.raises(ConnectError, match=cause):
-            async with dial(server.address):
-                pass
-
+async def test_a_credentials_file(tmp_path, fleet_at, dial, monkeypatch):
     with broker(tmp_path, with_accounts(tmp_path)) as server:
-        await refused("refused the credentials")
+        await connect_fails(fleet_at(server.address), "refused the credentials")
         monkeypatch.setenv("NATS_CREDS", str(tmp_path / "absent"))
-        await refused("NATS_CREDS.*no such file")
+        await connect_fails(fleet_at(server.address), "NATS_CREDS.*no such file")
         monkeypatch.setenv("NATS_CREDS", str(tmp_path / "fleet.key"))
-        await refused("NATS_CREDS.*not a credentials file")
+        await connect_fails(fleet_at(server.address), "NATS_CREDS.*not a credentials file")
         monkeypatch.setenv("NATS_CREDS", str(file := tmp_path / "user.creds"))
         async with replica(tmp_path, server.address):
             file.write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
@@ -151,20 +149,15 @@ async def test_a_credentials_file(tmp_path, dial, monkeypatch):
                 assert await conn.call("test/echo", {"value": 1}) == 1
 
 
-async def test_tls_to_a_cluster(tmp_path, dial, monkeypatch):
-    async def refused(address, cause):
-        with pytest.raises(ConnectError, match=cause):
-            async with dial(address):
-                pass
-
+async def test_tls_to_a_cluster(tmp_path, fleet_at, dial, monkeypatch):
     make_certificates(tmp_path)
     tls = f'tls {{ cert_file: "{tmp_path}/cert.pem", key_file: "{tmp_path}/cert.key" }}'
     with cluster(tmp_path, tls) as (first, second, _), broker(tmp_path) as plain:
-        await refused(first.address, "certificate is not trusted.*NATS_CA")
+        await connect_fails(fleet_at(first.address), "certificate is not trusted.*NATS_CA")
         monkeypatch.setenv("NATS_CA", str(tmp_path / "absent"))
-        await refused(first.address, "NATS_CA.*no such file")
+        await connect_fails(fleet_at(first.address), "NATS_CA.*no such file")
         monkeypatch.setenv("NATS_CA", str(tmp_path / "ca.pem"))
-        await refused(plain.address, "offers no TLS")
+        await connect_fails(fleet_at(plain.address), "offers no TLS")
         both = f"{first.address},{second.address}"
         async with replica(tmp_path, both), dial(both, reconnect=True) as conn:
             assert await conn.call("test/echo", {"value": 1}) == 1

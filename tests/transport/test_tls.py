@@ -5,12 +5,12 @@ import httpx
 import pytest
 import trio
 
-from alkcall import CallError, ConnectError, Limits, connect
+from alkcall import CallError, Limits, connect
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, create_key
 from alkcall.transport.tls_client import start_tls
 from tests.support.base import Wire
-from tests.support.nodes import node
+from tests.support.nodes import connect_fails, node
 from tests.support.operations import Service
 from tests.support.relay import relay
 from tests.support.secure import CERTIFICATE, listening_on, make_certificates, make_key, token_table
@@ -36,12 +36,6 @@ async def test_a_known_peer_that_asked_for_http_may_be_slow_to_begin(tmp_path):
             await trio.sleep(0.8)  # Longer than a silent peer on frames is waited for
             await stream.send_all(b"GET /healthz HTTP/1.1\r\nhost: 127.0.0.1\r\n\r\n")
             assert (await stream.receive_some()).startswith(b"HTTP/1.1 200")
-
-
-async def connect_fails(address, message, **options):
-    with pytest.raises(ConnectError, match=message):
-        async with connect(address, **options):
-            pass
 
 
 @pytest.mark.parametrize("scheme", ["tls", "wss"])
