@@ -14,14 +14,15 @@ if TYPE_CHECKING:
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.adapters.wasm.adapter import from_wasm
     from alkcall.connection.connection import CallConnection
+    from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
+    from alkcall.flow.subscription import Subscription
     from alkcall.graph.client import connect
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
     from alkcall.node.node import Node, open_node
-    from alkcall.registry.access import AccessControl, Identity
-    from alkcall.registry.context import AbortPolicy, OperationContext, OperationEnv
-    from alkcall.registry.handlers import (
+    from alkcall.operation.access import AccessControl, Identity
+    from alkcall.operation.handlers import (
         HandlerKind,
         HandlerRegistration,
         Item,
@@ -29,9 +30,8 @@ if TYPE_CHECKING:
         ResponseEnvelope,
         Stream,
     )
+    from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
     from alkcall.registry.registry import OperationRegistry
-    from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
-    from alkcall.registry.subscription import Subscription
     from alkcall.transport.link import ConnectError
     from alkcall.wire.errors import CallError
     from alkcall.wire.events import Notice
@@ -86,14 +86,14 @@ _HOMES = {
     "http.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),
     "node.node": ("Node", "open_node"),
-    "registry.access": ("AccessControl", "Identity"),
-    "registry.context": ("AbortPolicy", "OperationContext", "OperationEnv"),
-    "registry.handlers": (
+    "operation.access": ("AccessControl", "Identity"),
+    "dispatch.context": ("AbortPolicy", "OperationContext", "OperationEnv"),
+    "operation.handlers": (
         "HandlerKind", "HandlerRegistration", "Item", "Once", "ResponseEnvelope", "Stream",
     ),
     "registry.registry": ("OperationRegistry",),
-    "registry.spec": ("ErrorSpec", "OperationSpec", "OperationType", "Visibility"),
-    "registry.subscription": ("Subscription",),
+    "operation.spec": ("ErrorSpec", "OperationSpec", "OperationType", "Visibility"),
+    "flow.subscription": ("Subscription",),
     "transport.link": ("ConnectError",),
     "wire.errors": ("CallError",),
     "wire.events": ("Notice",),

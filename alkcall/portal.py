@@ -10,10 +10,10 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
-from alkcall.registry.handlers import read_output
-from alkcall.registry.notices import skipped_notice
-from alkcall.registry.subscription import OnNotice, Subscription, feed_of
-from alkcall.registry.tasks import background
+from alkcall.flow.notices import skipped_notice
+from alkcall.flow.subscription import OnNotice, Subscription, feed_of
+from alkcall.flow.tasks import background
+from alkcall.operation.handlers import read_output
 from alkcall.wire.errors import CallError, aborted, connection_closed
 from alkcall.wire.events import Notice
 

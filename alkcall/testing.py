@@ -16,13 +16,13 @@ import trio
 from alkcall import aio, sync
 from alkcall.connection.connection import CallConnection
 from alkcall.connection.session import ConnectionStatistics
+from alkcall.dispatch.gate import Gate
+from alkcall.flow.responses import local_feed
+from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.http.dispatch import GatewayDispatch
-from alkcall.registry.access import Identity
-from alkcall.registry.gate import Gate
-from alkcall.registry.handlers import carried
+from alkcall.operation.access import Identity
+from alkcall.operation.handlers import carried
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.responses import local_feed
-from alkcall.registry.subscription import Feed, OnNotice
 from alkcall.wire.events import Notice
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed

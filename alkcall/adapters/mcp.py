@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, Final
 import msgspec
 import trio
 
-from alkcall.registry.access import AccessControl, Capabilities
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Once, Provenance
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
-from alkcall.registry.tasks import background, leaves
+from alkcall.dispatch.context import OperationContext
+from alkcall.flow.tasks import background, leaves
+from alkcall.operation.access import AccessControl, Capabilities
+from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 from alkcall.transport.link import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip

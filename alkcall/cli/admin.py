@@ -99,7 +99,7 @@ def check(file: Path, as_json: bool) -> None:
     from alkcall.node.config import ConfigError
     from alkcall.node.config_file import load_config
     from alkcall.node.node import build_registry
-    from alkcall.registry.spec import BUILT_IN_NAMESPACE
+    from alkcall.operation.spec import BUILT_IN_NAMESPACE
     from alkcall.transport.address import DEFAULT_ADDRESS
 
     try:

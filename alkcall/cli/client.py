@@ -19,8 +19,8 @@ import trio
 
 from alkcall.cli.exits import BAD_USAGE, CALL_FAILED, SIGNALLED, UNREACHABLE, fail
 from alkcall.connection.connection import CallConnection
+from alkcall.flow.tasks import background
 from alkcall.graph.client import connect
-from alkcall.registry.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.transport.link import ConnectError
 from alkcall.wire.errors import INTERNAL, INVALID_INPUT, NOT_FOUND, PROTOCOL_CODES, CallError

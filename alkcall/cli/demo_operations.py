@@ -11,8 +11,8 @@ import attrs
 import trio
 from msgspec import Meta
 
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import Item
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation.handlers import Item
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.errors import INVALID_INPUT, CallError
 

@@ -20,7 +20,7 @@ from alkcall.cli.client import (
     write_json,
 )
 from alkcall.connection.connection import CallConnection
-from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec
 from alkcall.wire.text import printable
 
 

@@ -19,8 +19,8 @@ import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
-from alkcall.registry.failures import sigint_is_received
-from alkcall.registry.tasks import background
+from alkcall.dispatch.failures import sigint_is_received
+from alkcall.flow.tasks import background
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config

@@ -12,7 +12,7 @@ import trio
 from alkcall.connection.deadlines import Deadlines
 from alkcall.connection.outbox import CALL_LEVEL, Outbox
 from alkcall.connection.pending import PendingRequestMap
-from alkcall.registry.subscription import Feed, OnNotice
+from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.wire import errors, events
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Greeting, Notice

@@ -9,10 +9,10 @@ from typing import Any, Protocol, TypedDict
 import trio
 
 from alkcall.connection.session import ConnectionStatistics
-from alkcall.registry import tracing
-from alkcall.registry.handlers import read_output
-from alkcall.registry.schemas import pack_input
-from alkcall.registry.subscription import Feed, OnNotice, Subscription, reading
+from alkcall.dispatch import tracing
+from alkcall.flow.subscription import Feed, OnNotice, Subscription, reading
+from alkcall.operation.handlers import read_output
+from alkcall.operation.schemas import pack_input
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 

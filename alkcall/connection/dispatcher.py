@@ -10,10 +10,10 @@ from alkcall.connection.deadlines import Deadlines
 from alkcall.connection.outbox import Outbox
 from alkcall.connection.served import ServedCall, ServedStream
 from alkcall.connection.workers import Workers
-from alkcall.registry import spine
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext
-from alkcall.registry.gate import Gate, Identify
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.gate import Gate, Identify
+from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire import trace
 from alkcall.wire.errors import INTERNAL, CallError, overloaded, timed_out

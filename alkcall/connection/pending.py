@@ -12,7 +12,7 @@ import trio
 
 from alkcall.connection.deadlines import Deadlines
 from alkcall.connection.outbox import CALL_LEVEL, Outbox
-from alkcall.registry.buffer import ItemBuffer
+from alkcall.flow.buffer import ItemBuffer
 from alkcall.wire import events
 from alkcall.wire.credit import (
     FIRST_WINDOW,

@@ -9,10 +9,10 @@ import trio
 from msgspec import Raw
 
 from alkcall.connection.outbox import CALL_LEVEL, STREAM_LEVEL
-from alkcall.registry import spine
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext
-from alkcall.registry.signals import Signals, inbox_of
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
+from alkcall.flow.signals import Signals, inbox_of
+from alkcall.operation.access import Identity
 from alkcall.wire import cbor, codec, events
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
 from alkcall.wire.errors import (

@@ -13,7 +13,7 @@ from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.heartbeat import Heartbeat
 from alkcall.connection.pending import SubscribeEntry
 from alkcall.connection.workers import Workers
-from alkcall.registry.gate import Gate, Identify
+from alkcall.dispatch.gate import Gate, Identify
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.link import STREAM_ERRORS, Link
 from alkcall.wire import codec, errors, events

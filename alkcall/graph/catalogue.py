@@ -8,15 +8,15 @@ from typing import Any, Final
 
 import trio
 
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
 from alkcall.graph.graph import Changes, Graph
 from alkcall.graph.offers import Entry, Offer
 from alkcall.graph.routes import Route
-from alkcall.registry import spine
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext
+from alkcall.operation.access import Identity
+from alkcall.operation.handlers import HandlerRegistration, Once, Stream
+from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.registry.discovery import built_in
-from alkcall.registry.handlers import HandlerRegistration, Once, Stream
-from alkcall.registry.spec import OperationSpec, OperationType
 from alkcall.wire.errors import SHUTTING_DOWN, internal
 
 WATCH_FEATURE: Final = "watch"

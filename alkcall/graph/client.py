@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, TypeAlias, TypedDict
 
 from alkcall.connection.connection import CallConnection
 from alkcall.connection.session import Endpoint, Session
+from alkcall.dispatch.gate import Gate, identify_nobody
+from alkcall.flow.tasks import background
 from alkcall.graph.dialler import dialled
 from alkcall.graph.reconnecting import Reconnecting
-from alkcall.registry.gate import Gate, identify_nobody
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.link import ConnectError

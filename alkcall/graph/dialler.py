@@ -11,7 +11,7 @@ from typing import Final
 import trio
 
 from alkcall.connection.session import Session
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.dial import DialOptions, dial
 from alkcall.transport.link import Link

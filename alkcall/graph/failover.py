@@ -14,9 +14,9 @@ import attrs
 import trio
 
 from alkcall.connection.session import Session
+from alkcall.flow.signals import Signals
+from alkcall.flow.subscription import OnNotice
 from alkcall.graph.relay import SignalRelay
-from alkcall.registry.signals import Signals
-from alkcall.registry.subscription import OnNotice
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     NOT_FOUND,

@@ -11,13 +11,13 @@ import msgspec
 import trio
 
 from alkcall.connection.connection import CallConnection
+from alkcall.flow.tasks import background
 from alkcall.graph.catalogue import WATCH_FEATURE
 from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_specs
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
 from alkcall.graph.routes import Route
-from alkcall.registry.spec import OperationSpec
-from alkcall.registry.tasks import background
+from alkcall.operation.spec import OperationSpec
 from alkcall.wire.errors import CONNECTION_CLOSED, SHUTTING_DOWN, CallError, clip
 from alkcall.wire.events import Label
 

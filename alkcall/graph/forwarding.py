@@ -11,12 +11,12 @@ import msgspec
 import trio
 
 from alkcall.connection.connection import CallConnection, Caller
+from alkcall.dispatch.context import OperationContext
 from alkcall.graph.offers import ImportRules
 from alkcall.graph.relay import SignalRelay
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import OperationSpec, Visibility
+from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import OperationSpec, Visibility
 from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, CallError, clip
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed, pack

@@ -15,8 +15,8 @@ import trio
 from alkcall.connection.session import Session
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.routes import Route, RouteTable
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationType, Visibility
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationType, Visibility
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
 

@@ -11,9 +11,9 @@ from typing import Any, Final
 import attrs
 import msgspec
 
-from alkcall.registry.access import strings
-from alkcall.registry.handlers import HandlerRegistration
-from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
+from alkcall.operation.access import strings
+from alkcall.operation.handlers import HandlerRegistration
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
 

@@ -10,12 +10,12 @@ import attrs
 import trio
 
 from alkcall.connection.session import ConnectionStatistics, Session
+from alkcall.flow.pump import pump
+from alkcall.flow.responses import LocalFeed, open_feed
+from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.graph import failover
 from alkcall.graph.dialler import Backoff
 from alkcall.graph.failover import Hop
-from alkcall.registry.pump import pump
-from alkcall.registry.responses import LocalFeed, open_feed
-from alkcall.registry.subscription import Feed, OnNotice
 from alkcall.transport.address import Address
 from alkcall.transport.link import ConnectError
 from alkcall.wire.errors import (

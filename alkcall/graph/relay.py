@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from alkcall.registry.signals import Signals, next_packed
-from alkcall.registry.subscription import Feed
-from alkcall.registry.tasks import background
+from alkcall.flow.signals import Signals, next_packed
+from alkcall.flow.subscription import Feed
+from alkcall.flow.tasks import background
 from alkcall.wire.errors import CallError
 
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Hashable, Iterable
 from typing import Any
 
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
 from alkcall.graph import failover, routes
 from alkcall.graph.failover import Hop
 from alkcall.graph.forwarding import request_for
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import Entry, Offer
 from alkcall.graph.routes import Route
-from alkcall.registry import spine
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import OperationSpec
+from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import OperationSpec
 from alkcall.wire.errors import CONNECTION_CLOSED, CallError, turned_away
 from alkcall.wire.values import Packed, pack
 

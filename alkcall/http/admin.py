@@ -13,11 +13,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
+from alkcall.dispatch.gate import Gate
+from alkcall.dispatch.meter import BUCKETS, Meter
 from alkcall.http.requests import BadRequest, caller_of
 from alkcall.http.responses import json_response
-from alkcall.registry.access import AccessControl
-from alkcall.registry.gate import Gate
-from alkcall.registry.meter import BUCKETS, Meter
+from alkcall.operation.access import AccessControl
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
 _ADMIN: Final = AccessControl(["admin"])

@@ -9,16 +9,16 @@ from typing import Any, TypedDict, Unpack
 
 import trio
 
-from alkcall.registry import spine
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext, new_request_id
-from alkcall.registry.gate import Gate
-from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.notices import NoticeSink
-from alkcall.registry.pump import Sink
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext, new_request_id
+from alkcall.dispatch.gate import Gate
+from alkcall.flow.notices import NoticeSink
+from alkcall.flow.pump import Sink
+from alkcall.flow.responses import ResponseStream, local_feed, open_responses
+from alkcall.operation.access import Identity
+from alkcall.operation.handlers import ResponseEnvelope
+from alkcall.operation.spec import OperationSpec
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.responses import ResponseStream, local_feed, open_responses
-from alkcall.registry.spec import OperationSpec
 from alkcall.wire import trace
 from alkcall.wire.errors import CallError, aborted, timed_out
 from alkcall.wire.limits import Limits

@@ -16,7 +16,7 @@ import h2.exceptions
 import trio
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 from alkcall.wire.limits import Limits
 
 _DISCARD_TIME: Final = 2.0

@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
+from alkcall.flow.pump import pump
+from alkcall.flow.responses import LocalFeed, local_feed, open_feed
+from alkcall.flow.signals import inbox_of
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.requests import Caller
-from alkcall.registry.handlers import carried
-from alkcall.registry.pump import pump
-from alkcall.registry.responses import LocalFeed, local_feed, open_feed
-from alkcall.registry.signals import inbox_of
+from alkcall.operation.handlers import carried
 from alkcall.wire.errors import CallError
 
 

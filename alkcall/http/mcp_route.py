@@ -9,9 +9,9 @@ import trio
 from starlette.requests import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from alkcall.flow.tasks import background
 from alkcall.http.requests import BadRequest, caller_of
 from alkcall.http.routes import Gateway
-from alkcall.registry.tasks import background
 from alkcall.wire.errors import INTERNAL, CallError
 
 _PATIENCE: Final = 0.2

@@ -14,7 +14,7 @@ from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from alkcall.http import feeds
 from alkcall.http.requests import Caller, CallRequest
 from alkcall.http.routes import Gateway
-from alkcall.registry.handlers import read_output
+from alkcall.operation.handlers import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
 from alkcall.wire.events import Notice
 

@@ -10,11 +10,11 @@ import msgspec
 import trio
 from starlette.requests import HTTPConnection, Request
 
+from alkcall.dispatch.context import OperationContext, new_request_id
+from alkcall.dispatch.failures import log_refusal
 from alkcall.http.dispatch import CallOptions
 from alkcall.http.server import Client
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext, new_request_id
-from alkcall.registry.failures import log_refusal
+from alkcall.operation.access import Identity
 from alkcall.wire.errors import INVALID_INPUT, TIMEOUT, CallError, overloaded, too_large
 from alkcall.wire.events import Label
 from alkcall.wire.limits import Limits

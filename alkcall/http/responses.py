@@ -9,9 +9,9 @@ import msgspec
 from starlette.responses import Response
 
 from alkcall.http.requests import BadRequest
-from alkcall.registry.access import Identity
-from alkcall.registry.handlers import ResponseEnvelope, carried
-from alkcall.registry.spec import OperationSpec
+from alkcall.operation.access import Identity
+from alkcall.operation.handlers import ResponseEnvelope, carried
+from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 from alkcall.wire.values import as_json

@@ -10,6 +10,9 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.routing import BaseRoute, Route
 
+from alkcall.dispatch.context import new_request_id
+from alkcall.dispatch.gate import Gate
+from alkcall.flow.responses import LocalFeed
 from alkcall.http import feeds, framings
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.document import gateway_document
@@ -24,10 +27,7 @@ from alkcall.http.requests import (
 )
 from alkcall.http.responses import error_response, json_response, result_of
 from alkcall.http.streaming import StreamedResponse
-from alkcall.registry.context import new_request_id
-from alkcall.registry.gate import Gate
-from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.responses import LocalFeed
+from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 

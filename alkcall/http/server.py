@@ -21,9 +21,9 @@ from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from alkcall.dispatch.gate import Identify
+from alkcall.flow.tasks import background
 from alkcall.http.exchange import Exchange
-from alkcall.registry.gate import Identify
-from alkcall.registry.tasks import background
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Layer
 from alkcall.transport.sockets import Socket
 from alkcall.wire.limits import Limits

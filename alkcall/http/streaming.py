@@ -10,9 +10,9 @@ import trio
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from alkcall.flow.responses import LocalFeed
 from alkcall.http.framings import Framing
 from alkcall.http.responses import error_response
-from alkcall.registry.responses import LocalFeed
 from alkcall.wire.errors import CallError
 
 

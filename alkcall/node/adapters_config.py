@@ -8,8 +8,8 @@ from typing import Any
 
 from alkcall.node.config import Adapter
 from alkcall.node.tables import Table
+from alkcall.operation.spec import operation_name
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.spec import operation_name
 
 _COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env")
 

@@ -12,7 +12,7 @@ import attrs
 from alkcall.graph.offers import ImportRules
 from alkcall.http.dialects.common import Dialect
 from alkcall.http.origins import OriginRules
-from alkcall.registry.access import Identity
+from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import Address
 from alkcall.wire.limits import Limits

@@ -18,7 +18,7 @@ from alkcall.node.adapters_config import read_adapters
 from alkcall.node.config import Config, ConfigError, Peer, Token, check_name, check_safety
 from alkcall.node.dialects_config import read_dialects
 from alkcall.node.tables import Table
-from alkcall.registry.access import Identity
+from alkcall.operation.access import Identity
 from alkcall.transport.address import Address, parse_fingerprint
 from alkcall.transport.keys import Key
 from alkcall.wire.limits import Limits

@@ -11,7 +11,7 @@ from alkcall.http.dialects.tensorwasm import TensorWasm
 from alkcall.http.dialects.xumi import Xumi
 from alkcall.http.routes import RESERVED_PATHS
 from alkcall.node.tables import Table
-from alkcall.registry.spec import operation_name
+from alkcall.operation.spec import operation_name
 
 
 def read_dialects(tables: Table) -> tuple[Dialect, ...]:

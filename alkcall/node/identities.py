@@ -8,7 +8,7 @@ import secrets
 import time
 
 from alkcall.node.config import Config, Peer
-from alkcall.registry.access import Identity
+from alkcall.operation.access import Identity
 from alkcall.wire.errors import FORBIDDEN, CallError, authentication_required
 
 

@@ -9,12 +9,12 @@ from typing import Final
 import trio
 
 from alkcall.connection.session import Endpoint, Session
+from alkcall.flow.tasks import background
 from alkcall.graph.dialler import Backoff, dialled
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.node.config import Peer
 from alkcall.node.identities import Identities
-from alkcall.registry.tasks import background
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.link import ConnectError, Link
 from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip

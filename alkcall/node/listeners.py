@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from alkcall.connection.session import CLOSED_HERE, CLOSED_THERE, Session
+from alkcall.flow.tasks import background
 from alkcall.http.origins import OriginRules
 from alkcall.http.server import Client, HttpServer
 from alkcall.http.upgrade import accept_upgrade, sniff_upgrade
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
-from alkcall.registry.access import Identity
-from alkcall.registry.tasks import background
+from alkcall.operation.access import Identity
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket

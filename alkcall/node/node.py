@@ -17,6 +17,10 @@ import trio
 from starlette.routing import Route
 
 from alkcall.connection.session import Endpoint
+from alkcall.dispatch.gate import Gate
+from alkcall.dispatch.meter import Meter
+from alkcall.flow.tasks import background
+from alkcall.functions.threads import threads_at_work
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
@@ -32,12 +36,8 @@ from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
-from alkcall.registry.access import strings
-from alkcall.registry.gate import Gate
-from alkcall.registry.meter import Meter
+from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
-from alkcall.registry.tasks import background
-from alkcall.registry.threads import threads_at_work
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.transport.dial import DialOptions
 from alkcall.transport.keys import Key

@@ -11,9 +11,9 @@ import msgspec
 from alkcall.adapters.wasm.adapter import from_wasm
 from alkcall.adapters.wasm.limits import DEFAULTS, GuestLimits
 from alkcall.node.tables import Table
-from alkcall.registry.handlers import HandlerRegistration
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import BUILT_IN_NAMESPACE, operation_name
+from alkcall.operation.handlers import HandlerRegistration
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, operation_name
 
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(GuestLimits))
 

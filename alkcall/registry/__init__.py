@@ -1,1 +1,1 @@
-"""Operations, and the one dispatch spine that every way in goes through."""
+"""`OperationRegistry`, with its resources and discovery."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from alkcall.registry import spine
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Once
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation.handlers import HandlerRegistration, Once
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import CallError, not_found
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 
 T = TypeVar("T")
 

@@ -10,16 +10,17 @@ from typing import Any, Protocol, TypeVar, Unpack, overload
 import attrs
 import trio
 
-from alkcall.registry import discovery, spine
-from alkcall.registry.context import OperationContext
-from alkcall.registry.functions import Options, registration_of
-from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.dispatch import spine
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.meter import Meter
+from alkcall.flow.notices import NoticeSink
+from alkcall.flow.pump import Sink
+from alkcall.flow.responses import ResponseStream, open_responses
+from alkcall.functions.functions import Options, registration_of
+from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
+from alkcall.registry import discovery
 from alkcall.registry.life import Life, Resource
-from alkcall.registry.meter import Meter
-from alkcall.registry.notices import NoticeSink
-from alkcall.registry.pump import Sink
-from alkcall.registry.responses import ResponseStream, open_responses
-from alkcall.registry.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
 from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import NotData, pack

@@ -6,8 +6,8 @@ import pytest
 import trio
 
 from alkcall import CallError, OperationContext, OperationRegistry, connect
-from alkcall.registry import threads
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
+from alkcall.functions import threads
 from tests.support.graphs import offering, origins
 from tests.support.nodes import (
     chain,

@@ -3,7 +3,7 @@ import json
 from prometheus_client.parser import text_string_to_metric_families
 
 from alkcall import OperationRegistry
-from alkcall.registry import meter
+from alkcall.dispatch import meter
 from tests.support.daemons import OPERATIONS, run, wait_until
 from tests.support.nodes import client, configured, fails, node
 from tests.support.operations import Service

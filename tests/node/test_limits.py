@@ -8,7 +8,7 @@ import trio
 import trio.testing
 
 from alkcall import Limits, connect
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 from tests.support.base import frame, raw
 from tests.support.nodes import (
     SHARED_DATA,

@@ -1,6 +1,6 @@
 import trio
 
-from alkcall.registry.handoff import Handoff
+from alkcall.flow.handoff import Handoff
 
 
 async def test_a_finalizer_may_put_while_the_queue_is_being_changed():

@@ -5,7 +5,7 @@ import socket
 
 import trio
 
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 
 
 class Relay:

@@ -7,7 +7,7 @@ import pytest
 import trio
 from trio_websocket import ConnectionRejected, wrap_client_stream
 
-from alkcall.registry.tasks import background
+from alkcall.flow.tasks import background
 from tests.support.base import raw
 from tests.support.nodes import configured, ends_clean, node, until
 from tests.support.operations import Service

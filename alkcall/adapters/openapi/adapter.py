@@ -22,9 +22,9 @@ from alkcall.adapters.openapi.endpoints import (
 from alkcall.adapters.openapi.importer import Importer
 from alkcall.adapters.openapi.schemas import Schemas
 from alkcall.adapters.openapi.upstream import Upstream
-from alkcall.registry.access import AccessControl
-from alkcall.registry.handlers import HandlerRegistration
-from alkcall.registry.spec import OperationType, Visibility, operation_name
+from alkcall.operation.access import AccessControl
+from alkcall.operation.handlers import HandlerRegistration
+from alkcall.operation.spec import OperationType, Visibility, operation_name
 
 log = logging.getLogger("alkcall.openapi")
 

@@ -15,11 +15,11 @@ from alkcall.adapters.openapi.replies import SSE_ERROR, Items, output_of
 from alkcall.adapters.openapi.requests import Credential, build_request, is_text
 from alkcall.adapters.openapi.schemas import BYTES, Converted, Schemas
 from alkcall.adapters.openapi.upstream import Upstream
-from alkcall.registry.access import AccessControl
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation.access import AccessControl
+from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
 log = logging.getLogger("alkcall.openapi")
 

@@ -23,7 +23,7 @@ from alkcall.adapters.openapi.endpoints import (
     bare_type,
     is_json,
 )
-from alkcall.registry.schemas import invalid_input
+from alkcall.operation.schemas import invalid_input
 
 _IN_TEMPLATE: Final = "/{}%:@!$&'()*+,;="
 _UNFIT_FOR_HEADER: Final = re.compile(r"[\x00-\x1f\x7f]|^ | $")

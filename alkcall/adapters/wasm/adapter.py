@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from alkcall.adapters.wasm.limits import DEFAULTS, GuestLimits
-from alkcall.registry.access import AccessControl
-from alkcall.registry.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.registry.spec import OperationSpec, OperationType, Visibility
+from alkcall.operation.access import AccessControl
+from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.operation.spec import OperationSpec, OperationType, Visibility
 
 
 def from_wasm(

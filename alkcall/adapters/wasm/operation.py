@@ -15,8 +15,8 @@ from alkcall.adapters.wasm.call import GuestCall
 from alkcall.adapters.wasm.console import LogLine
 from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.adapters.wasm.sandbox import Guest, run
-from alkcall.registry.context import OperationContext
-from alkcall.registry.spec import OperationSpec, OperationType
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import TIMEOUT, CallError, overloaded
 from alkcall.wire.values import as_json, pack
 

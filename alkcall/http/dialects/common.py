@@ -12,10 +12,10 @@ from starlette.requests import Request
 from starlette.routing import BaseRoute
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from alkcall.flow.tasks import background
 from alkcall.http.requests import Caller, caller_of, parse_json, read_body
 from alkcall.http.routes import Gateway
 from alkcall.http.upgrade import PLAIN_SUBPROTOCOL
-from alkcall.registry.tasks import background
 from alkcall.wire.errors import overloaded
 from alkcall.wire.limits import Limits
 

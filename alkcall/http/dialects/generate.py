@@ -15,6 +15,7 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Route, WebSocketRoute
 from starlette.websockets import WebSocket
 
+from alkcall.flow.responses import LocalFeed
 from alkcall.http import feeds
 from alkcall.http.dialects.common import JsonSocket, json_socket
 from alkcall.http.dialects.generation import Generation, Options, Settings, error_message
@@ -23,8 +24,7 @@ from alkcall.http.requests import Caller, caller_of, read_json, unreadable
 from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
-from alkcall.registry.responses import LocalFeed
-from alkcall.registry.schemas import pack_input
+from alkcall.operation.schemas import pack_input
 from alkcall.wire.errors import CallError
 
 T = TypeVar("T")

@@ -7,9 +7,9 @@ from typing import Any, Final
 
 import msgspec
 
-from alkcall.registry.context import new_request_id
-from alkcall.registry.handlers import read_output
-from alkcall.registry.spec import OperationSpec
+from alkcall.dispatch.context import new_request_id
+from alkcall.operation.handlers import read_output
+from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice

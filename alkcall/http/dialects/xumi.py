@@ -16,6 +16,7 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Route, WebSocketRoute
 from starlette.websockets import WebSocket
 
+from alkcall.flow.responses import LocalFeed
 from alkcall.http import feeds
 from alkcall.http.dialects.common import JsonSocket, json_socket
 from alkcall.http.framings import Framing, one_line
@@ -23,7 +24,6 @@ from alkcall.http.requests import Caller, CallRequest, caller_of, read_json, unr
 from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
-from alkcall.registry.responses import LocalFeed
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 from alkcall.wire.values import as_json
 

@@ -14,7 +14,7 @@ from alkcall.adapters.wasm.adapter import from_wasm
 from alkcall.adapters.wasm.wrapper import wrapped
 from alkcall.node.tables import Table
 from alkcall.node.wasm_config import read_wasm
-from alkcall.registry.handlers import Provenance
+from alkcall.operation.handlers import Provenance
 from tests.adapters.wasm.guests import BEGUN, EXAMPLES, Guests
 from tests.support.nodes import client, collect, fails, node
 

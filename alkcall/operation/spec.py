@@ -9,8 +9,8 @@ from typing import Any, Final
 import attrs
 import msgspec
 
-from alkcall.registry import hints
-from alkcall.registry.access import AccessControl
+from alkcall.operation import hints
+from alkcall.operation.access import AccessControl
 from alkcall.wire.errors import PROTOCOL_CODES, clip
 
 BUILT_IN_NAMESPACE: Final = "services"

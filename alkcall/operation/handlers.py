@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import attrs
 
-from alkcall.registry.access import Capabilities, Identity, strings
+from alkcall.operation.access import Capabilities, Identity, strings
+from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import OperationSpec, operation_name
 from alkcall.registry.life import Resource
-from alkcall.registry.schemas import SchemaCheck
-from alkcall.registry.spec import OperationSpec, operation_name
 from alkcall.wire.errors import INTERNAL, CallError
 from alkcall.wire.values import NotData, unpack
 
 if TYPE_CHECKING:
-    from alkcall.registry.context import OperationContext
+    from alkcall.dispatch.context import OperationContext
 
 T = TypeVar("T")
 

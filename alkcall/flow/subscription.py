@@ -10,10 +10,10 @@ from typing import Any, Protocol, TypeAlias
 import trio
 from msgspec import Raw
 
-from alkcall.registry.buffer import ItemBuffer
-from alkcall.registry.handlers import unreadable_output
-from alkcall.registry.pump import TIME_SLICE
-from alkcall.registry.schemas import pack_input
+from alkcall.flow.buffer import ItemBuffer
+from alkcall.flow.pump import TIME_SLICE
+from alkcall.operation.handlers import unreadable_output
+from alkcall.operation.schemas import pack_input
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed, from_json, unpack

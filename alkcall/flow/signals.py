@@ -8,8 +8,8 @@ from typing import Any
 
 import trio
 
-from alkcall.registry.buffer import ItemBuffer
-from alkcall.registry.schemas import read_input
+from alkcall.flow.buffer import ItemBuffer
+from alkcall.operation.schemas import read_input
 from alkcall.wire.credit import SIGNAL_WINDOW
 from alkcall.wire.errors import CallError
 from alkcall.wire.values import Packed

@@ -13,10 +13,10 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.registry.context import OperationContext, mark_aborted
-from alkcall.registry.failures import NotReached
-from alkcall.registry.handoff import Handoff
-from alkcall.registry.pump import pack_item
+from alkcall.dispatch.context import OperationContext, mark_aborted
+from alkcall.dispatch.failures import NotReached
+from alkcall.flow.handoff import Handoff
+from alkcall.flow.pump import pack_item
 from alkcall.wire.errors import overloaded
 from alkcall.wire.events import Notice
 from alkcall.wire.values import pack

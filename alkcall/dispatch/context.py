@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import trio
 
-from alkcall.registry.access import Capabilities, Identity
-from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope
-from alkcall.registry.notices import log_notice, progress_notice
-from alkcall.registry.responses import local_feed
-from alkcall.registry.signals import Signals
-from alkcall.registry.subscription import OnNotice, Subscription, reading
+from alkcall.flow.notices import log_notice, progress_notice
+from alkcall.flow.responses import local_feed
+from alkcall.flow.signals import Signals
+from alkcall.flow.subscription import OnNotice, Subscription, reading
+from alkcall.operation.access import Capabilities, Identity
+from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
 from alkcall.wire.events import Access
 
 if TYPE_CHECKING:
-    from alkcall.registry.pump import Sink
+    from alkcall.flow.pump import Sink
     from alkcall.registry.registry import OperationRegistry
 
 _ID_PREFIX = os.urandom(4).hex()

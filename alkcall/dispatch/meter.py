@@ -10,9 +10,9 @@ from typing import Final
 
 import trio
 
-from alkcall.registry.context import OperationContext
-from alkcall.registry.failures import call_fields
-from alkcall.registry.tracing import Span, sdk_is_loaded
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.failures import call_fields
+from alkcall.dispatch.tracing import Span, sdk_is_loaded
 from alkcall.wire.errors import PROTOCOL_CODES, TIMEOUT, CallError
 
 log = logging.getLogger("alkcall.call")

@@ -11,12 +11,13 @@ from typing import Any, TypedDict
 
 import msgspec
 
-from alkcall.registry import hints, threads
-from alkcall.registry.access import AccessControl, Identity
-from alkcall.registry.context import OperationContext
-from alkcall.registry.handlers import HandlerRegistration, Item, Once, ResponseEnvelope, Stream
-from alkcall.registry.schemas import invalid_input, read_input
-from alkcall.registry.spec import ErrorSpec, OperationSpec, OperationType, Visibility
+from alkcall.dispatch.context import OperationContext
+from alkcall.functions import threads
+from alkcall.operation import hints
+from alkcall.operation.access import AccessControl, Identity
+from alkcall.operation.handlers import HandlerRegistration, Item, Once, ResponseEnvelope, Stream
+from alkcall.operation.schemas import invalid_input, read_input
+from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
 
 class Options(TypedDict, total=False):

@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING, Any, Final
 
 if TYPE_CHECKING:
-    from alkcall.registry.context import OperationContext
+    from alkcall.dispatch.context import OperationContext
 
 SDK_MODULE: Final = "opentelemetry.sdk.trace"
 

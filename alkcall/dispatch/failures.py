@@ -9,9 +9,9 @@ import traceback
 
 import trio
 
-from alkcall.registry.context import OperationContext, mark_aborted
-from alkcall.registry.handlers import HandlerRegistration, Provenance
-from alkcall.registry.tasks import leaves
+from alkcall.dispatch.context import OperationContext, mark_aborted
+from alkcall.flow.tasks import leaves
+from alkcall.operation.handlers import HandlerRegistration, Provenance
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     FORBIDDEN,

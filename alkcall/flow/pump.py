@@ -14,9 +14,9 @@ from typing import Any, Final, Protocol
 
 import trio
 
-from alkcall.registry.handlers import Item, ResponseEnvelope, carried
-from alkcall.registry.notices import NoticeSink
-from alkcall.registry.signals import Signals
+from alkcall.flow.notices import NoticeSink
+from alkcall.flow.signals import Signals
+from alkcall.operation.handlers import Item, ResponseEnvelope, carried
 from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Packed, pack
 

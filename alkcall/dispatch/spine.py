@@ -10,14 +10,14 @@ from collections.abc import Iterable
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from alkcall.registry.context import OperationContext, bind
-from alkcall.registry.failures import as_call_error, log_refusal
-from alkcall.registry.handlers import HandlerRegistration, ResponseEnvelope, carried
-from alkcall.registry.notices import NoticeSink, Notifier
-from alkcall.registry.pump import Sink, pump
-from alkcall.registry.schemas import invalid_input, pack_input
-from alkcall.registry.spec import OperationSpec, Visibility
-from alkcall.registry.tracing import Span
+from alkcall.dispatch.context import OperationContext, bind
+from alkcall.dispatch.failures import as_call_error, log_refusal
+from alkcall.dispatch.tracing import Span
+from alkcall.flow.notices import NoticeSink, Notifier
+from alkcall.flow.pump import Sink, pump
+from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope, carried
+from alkcall.operation.schemas import invalid_input, pack_input
+from alkcall.operation.spec import OperationSpec, Visibility
 from alkcall.wire.errors import INVALID_OPERATION_TYPE, CallError, not_found
 from alkcall.wire.values import Packed, pack
 

@@ -7,8 +7,8 @@ from typing import Protocol, TypeAlias
 
 import trio
 
-from alkcall.registry.access import Identity
-from alkcall.registry.context import OperationContext
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation.access import Identity
 from alkcall.wire.errors import FORBIDDEN, SHUTTING_DOWN, CallError, overloaded, turned_away
 from alkcall.wire.limits import Limits
 

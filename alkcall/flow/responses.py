@@ -8,10 +8,10 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.registry.buffer import ItemBuffer
-from alkcall.registry.handlers import ResponseEnvelope
-from alkcall.registry.signals import Signals, inbox_of
-from alkcall.registry.tasks import background
+from alkcall.flow.buffer import ItemBuffer
+from alkcall.flow.signals import Signals, inbox_of
+from alkcall.flow.tasks import background
+from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice, Response

@@ -1,0 +1,1 @@
+"""Running one call: admission, the spine, its context, its failure and its metering."""

@@ -1,0 +1,1 @@
+"""Items on their way from a handler to a reader."""

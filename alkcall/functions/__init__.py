@@ -1,0 +1,1 @@
+"""Python functions and generators as handlers."""

@@ -1,0 +1,1 @@
+"""What an operation is: its spec, access rules, schemas, and the two kinds of handler."""
