@@ -87,11 +87,11 @@ class Connection:
             try:
                 yield subscription
             finally:
-                subscription._leave()
+                subscription.leave()
 
 
 @asynccontextmanager
-async def _opened(
+async def opened(
     opener: Callable[[], AbstractAsyncContextManager[CallConnection]],
 ) -> AsyncIterator[Connection]:
     portal = Portal()
@@ -105,4 +105,4 @@ def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[client.ConnectOptions]
 ) -> AbstractAsyncContextManager[Connection]:
     """As `alkcall.connect`."""
-    return _opened(partial(client.connect, address, **options))
+    return opened(partial(client.connect, address, **options))

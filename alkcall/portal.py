@@ -11,7 +11,7 @@ from typing import Any, Final, Generic, TypeVar
 import trio
 
 from alkcall.flow.notices import skipped_notice
-from alkcall.flow.subscription import OnNotice, Subscription, feed_of
+from alkcall.flow.subscription import OnNotice, Subscription
 from alkcall.flow.tasks import background
 from alkcall.operation.handlers import read_output
 from alkcall.wire.errors import CallError, aborted, connection_closed
@@ -145,7 +145,7 @@ class Reader:
         if self._failure is not None:
             raise self._failure
         if not self._batch and self._coming is None:
-            self._coming = self._portal.submit(feed_of(self._subscription).buffer.take)
+            self._coming = self._portal.submit(self._subscription.feed.buffer.take)
         return self._coming
 
     def _arrived(self, batch: list[Any]) -> bool:
@@ -162,7 +162,7 @@ class Reader:
         self.cursor = item.cursor
         return output
 
-    def _leave(self) -> None:
+    def leave(self) -> None:
         if self._batch or self._coming is not None:
             self._failure = aborted()
 

@@ -265,24 +265,22 @@ def group_by(source: Source[T], key: Callable[[T], Awaitable[U] | U]) -> Flow[tu
     return Flow(generate, source)
 
 
+async def _flattened(source: Source[Source[T]]) -> AsyncGenerator[T, None]:
+    async with _open(source) as sources:
+        async for inner in sources:
+            async with _open(inner) as items:
+                async for item in items:
+                    yield item
+
+
 def flatten(source: Source[Source[T]]) -> Flow[T]:
     """The items of each item in turn."""
-
-    async def generate() -> AsyncGenerator[T, None]:
-        async with _open(source) as sources:
-            async for inner in sources:
-                async with _open(inner) as items:
-                    async for item in items:
-                        yield item
-
-    return Flow(generate, source)
+    return Flow(lambda: _flattened(source), source)
 
 
 def chain(*sources: Source[T]) -> Flow[T]:
     """One source after another. Each is opened only when its turn comes."""
-    flow = flatten(sources)
-    flow._sources = sources
-    return flow
+    return Flow(lambda: _flattened(sources), *sources)
 
 
 def join(*sources: Source[T]) -> Flow[T]:

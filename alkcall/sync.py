@@ -92,7 +92,7 @@ class Connection:
             try:
                 yield subscription
             finally:
-                subscription._leave()
+                subscription.leave()
         finally:
             held.release()
             with suppress(CallError):

@@ -17,11 +17,9 @@ from alkcall import aio, sync
 from alkcall.connection.connection import CallConnection
 from alkcall.connection.session import ConnectionStatistics
 from alkcall.dispatch.gate import Gate
-from alkcall.flow.responses import local_feed
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.operation.access import Identity
-from alkcall.operation.handlers import carried
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.events import Notice
 from alkcall.wire.limits import Limits
@@ -50,7 +48,7 @@ def aio_connect(
     registry: OperationRegistry, *, identity: Identity | None = None
 ) -> AbstractAsyncContextManager[aio.Connection]:
     """For asyncio."""
-    return aio._opened(partial(connect, registry, identity=identity))
+    return aio.opened(partial(connect, registry, identity=identity))
 
 
 class _Notices:
@@ -87,7 +85,7 @@ class _InMemory:
             notices=None if on_notice is None else _Notices(on_notice),
             traceparent=payload.get("traceparent"),
         )
-        return carried(outcome)  # type: ignore[no-any-return]
+        return outcome.carried()  # type: ignore[no-any-return]
 
     @asynccontextmanager
     async def subscribing(self, payload: dict[str, Any], input: Packed) -> AsyncIterator[Feed]:
@@ -99,7 +97,7 @@ class _InMemory:
             notices=payload.get("notices", False),
             traceparent=payload.get("traceparent"),
         ) as responses:
-            yield local_feed(responses)
+            yield responses.feed
 
     def statistics(self) -> ConnectionStatistics:
         return ConnectionStatistics(served_calls=len(self._gate))

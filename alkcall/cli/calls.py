@@ -22,7 +22,7 @@ from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.cli.inputs import Input, read_document, read_input
 from alkcall.cli.notices import NoticeDisplay
 from alkcall.connection.connection import CallConnection
-from alkcall.flow.subscription import Subscription, feed_of
+from alkcall.flow.subscription import Subscription
 from alkcall.flow.tasks import background
 from alkcall.http.framings import one_line, raw_bytes
 from alkcall.wire.errors import INVALID_INPUT, CallError
@@ -138,7 +138,7 @@ def subscribe(
             else:
                 nursery.start_soon(items.end_signals)
             try:
-                while batch := await feed_of(items).buffer.take():
+                while batch := await items.feed.buffer.take():
                     await _print(batch, raw, display)
             finally:
                 display.clear()
@@ -176,4 +176,4 @@ async def _send_lines(subscription: Subscription) -> None:
                 return await subscription.end_signals()
     except (ValueError, CallError) as exc:
         error = exc if isinstance(exc, CallError) else CallError(INVALID_INPUT, str(exc))
-        feed_of(subscription).buffer.end(error)
+        subscription.feed.buffer.end(error)

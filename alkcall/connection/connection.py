@@ -57,7 +57,7 @@ class CallConnection:
     """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
 
     def __init__(self, caller: Caller) -> None:
-        self._caller = caller
+        self.caller = caller
 
     async def call(
         self,
@@ -75,7 +75,7 @@ class CallConnection:
         the one node that may serve it. `on_notice` is given the handler's logs and progress.
         Cancelling the task aborts the call.
         """
-        caller = self._caller
+        caller = self.caller
         deadline = trio.current_time() + (caller.limits.deadline if timeout is None else timeout)
         return read_output(
             await caller.call(
@@ -103,12 +103,12 @@ class CallConnection:
             payload["resume_from"] = resume_from
         if on_notice is not None:
             payload["notices"] = True
-        async with self._caller.subscribing(payload, pack_input(input)) as feed:
+        async with self.caller.subscribing(payload, pack_input(input)) as feed:
             with reading(feed, on_notice) as subscription:
                 yield subscription
 
     def statistics(self) -> ConnectionStatistics:
-        return self._caller.statistics()
+        return self.caller.statistics()
 
 
 def _payload(operation: str, peer: str | None, traceparent: str | None) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from alkcall.connection.deadlines import Deadlines
 from alkcall.connection.outbox import Outbox
 from alkcall.connection.served import ServedCall, ServedStream
 from alkcall.connection.workers import Workers
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.operation.access import Identity
@@ -50,7 +49,7 @@ class Dispatcher:
             peer=request.peer,
             via=request.via,
         )
-        ctx._vetted, ctx._repeatable = request.access, request.repeatable
+        ctx.state.vetted, ctx.state.repeatable = request.access, request.repeatable
         if request.traceparent is not None:
             ctx.traceparent, ctx.tracestate = trace.checked(request.traceparent, request.tracestate)
         if request.forwarded_for is not None:
@@ -58,7 +57,7 @@ class Dispatcher:
         try:
             call = self._admit(request, ctx, size)
         except CallError as error:
-            spine.refused(self.registry, request.operation, ctx, error)
+            self.registry.spine.refused(request.operation, ctx, error)
             return self.outbox.post_error(id_, error)
         self.calls[id_] = call
         self.running += 1
@@ -89,7 +88,7 @@ class Dispatcher:
     def _streams(self, request: Request[Any], ctx: OperationContext) -> bool:
         """For a caller that does not say what it expects, the operation's type decides."""
         try:
-            return spine.resolve(self.registry, request.operation, ctx).spec.streams
+            return self.registry.table.resolve(request.operation, ctx).spec.streams
         except CallError:
             return False  # The spine refuses it, the same way on either branch.
 
@@ -98,7 +97,7 @@ class Dispatcher:
         if id_ in self.calls:
             self.calls[id_].end(error)
         elif new:
-            spine.refused(self.registry, "(unreadable)", OperationContext(request_id=id_), error)
+            self.registry.spine.refused("(unreadable)", OperationContext(request_id=id_), error)
             self.outbox.post_error(id_, error)
 
     def abort(self, id_: str) -> None:

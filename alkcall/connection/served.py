@@ -9,9 +9,8 @@ import trio
 from msgspec import Raw
 
 from alkcall.connection.outbox import CALL_LEVEL, STREAM_LEVEL
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
-from alkcall.flow.signals import Signals, inbox_of
+from alkcall.flow.signals import Signals
 from alkcall.operation.access import Identity
 from alkcall.wire import cbor, codec, events
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
@@ -81,8 +80,8 @@ class ServedCall:
     async def _serve(self) -> None:
         request, ctx, outbox = self._request, self.ctx, self._outbox
         notices = self if request.notices else None
-        output = await spine.answer(
-            self._dispatcher.registry, request.operation, request.input, ctx, notices
+        output = await self._dispatcher.registry.spine.answer(
+            request.operation, request.input, ctx, notices
         )
         if outbox.size >= CALL_LEVEL:
             self._hold(len(output))
@@ -158,7 +157,7 @@ class ServedStream(ServedCall):
     async def _serve(self) -> None:
         request, ctx = self._request, self.ctx
         registry = self._dispatcher.registry
-        await spine.stream(registry, request.operation, request.input, ctx, self, request.notices)
+        await registry.spine.stream(request.operation, request.input, ctx, self, request.notices)
         if not self.closed:
             self._outbox.post(events.COMPLETED, ctx.request_id, {})
 
@@ -200,13 +199,13 @@ class ServedStream(ServedCall):
             self._signals = Signals(self._signals_consumed)
             self._signal_window = ReceiveWindow(SIGNAL_WINDOW, 0.0)
             if self.closed:
-                inbox_of(self._signals).discard(aborted())
+                self._signals.inbox.discard(aborted())
             elif self._request.expect is None:  # A base caller sends none, nor their end mark.
-                inbox_of(self._signals).end(None)
+                self._signals.inbox.end(None)
         return self._signals
 
     def signal(self, signal: Signal[Any], size: int) -> None:
-        inbox, dispatcher = inbox_of(self.signals), self._dispatcher
+        inbox, dispatcher = self.signals.inbox, self._dispatcher
         most = dispatcher.gate.limits.buffered_bytes
         if signal.end or inbox.ended:
             inbox.end(None)
@@ -230,7 +229,7 @@ class ServedStream(ServedCall):
         super()._close()
         self._wake()
         if self._signals is not None:
-            inbox_of(self._signals).discard(aborted())
+            self._signals.inbox.discard(aborted())
 
     def _wake(self) -> None:
         if self._credited is not None:

@@ -7,23 +7,17 @@ import itertools
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import trio
 
+from alkcall.dispatch.state import CallState
 from alkcall.flow.notices import log_notice, progress_notice
-from alkcall.flow.responses import local_feed
 from alkcall.flow.signals import Signals
-from alkcall.flow.subscription import OnNotice, Subscription, reading
+from alkcall.flow.subscription import Subscription, reading
 from alkcall.operation.access import Capabilities, Identity
-from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
-from alkcall.wire.events import Access
-
-if TYPE_CHECKING:
-    from alkcall.flow.pump import Sink
-    from alkcall.registry.registry import OperationRegistry
 
 _ID_PREFIX = os.urandom(4).hex()
 _ids = itertools.count(1)
@@ -56,16 +50,8 @@ class OperationContext:
     traceparent: str | None = None
     tracestate: str | None = None
 
-    _registry: OperationRegistry = attrs.field(init=False, repr=False)
-    _registration: HandlerRegistration = attrs.field(init=False, repr=False)
-    _children: set[trio.CancelScope] | None = attrs.field(default=None, init=False, repr=False)
-    # From a forwarder: the rules that its own caller passed, and so the most that may be asked.
-    _vetted: Access | None = attrs.field(default=None, init=False, repr=False)
-    # The caller takes this for a query or a resumable subscription, and may send it again.
-    _repeatable: bool = attrs.field(default=False, init=False, repr=False)
-    _sink: Sink | None = attrs.field(default=None, init=False, repr=False)
-    _notify: OnNotice | None = attrs.field(default=None, init=False, repr=False)
-    _aborted: bool = attrs.field(default=False, init=False, repr=False)
+    # alkcall's own, and no part of what a handler may rely on
+    state: CallState = attrs.field(factory=CallState, init=False, repr=False)
 
     def trace_context(self) -> dict[str, str]:
         """The W3C headers to send with any request that is made for this call."""
@@ -78,31 +64,31 @@ class OperationContext:
 
     @property
     def capabilities(self) -> Capabilities:
-        return self._registration.capabilities
+        return self.state.registration.capabilities
 
     @property
     def aborted(self) -> bool:
         """For a plain function to poll in its thread. An async handler is cancelled instead."""
-        return self._aborted
+        return self.state.aborted
 
     @property
     def signals(self) -> Signals:
         """What the caller of a subscription sends while it runs."""
-        if self._sink is None:
+        if self.state.sink is None:
             raise RuntimeError("only a subscription has signals")
-        signals = self._sink.signals
-        signals._check = self._registration.check_signal
+        signals = self.state.sink.signals
+        signals.check = self.state.registration.check_signal
         return signals
 
     def log(self, message: str, /, *, level: str = "info", **data: Any) -> None:
         """Send the caller a log line, if it asked for notices. Any thread may call this."""
-        if self._notify is not None:
-            self._notify(log_notice(message, level, data))
+        if self.state.notify is not None:
+            self.state.notify(log_notice(message, level, data))
 
     def progress(self, done: float, total: float | None = None, message: str | None = None) -> None:
         """Tell the caller how far the work is, if it asked for notices."""
-        if self._notify is not None:
-            self._notify(progress_notice(done, total, message))
+        if self.state.notify is not None:
+            self.state.notify(progress_notice(done, total, message))
 
     @asynccontextmanager
     async def subscribe(
@@ -116,21 +102,9 @@ class OperationContext:
         """Open a subscription in this handler's `uses`, as a source of items for the block."""
         child = _child(self, name, peer)
         child.resume_from = resume_from
-        async with self._registry.invoke_streaming(name, input, child) as responses:
-            with reading(local_feed(responses), None) as subscription:
+        async with self.state.composer.invoke_streaming(name, input, child) as responses:
+            with reading(responses.feed, None) as subscription:
                 yield subscription
-
-
-def bind(ctx: OperationContext, registry: OperationRegistry, found: HandlerRegistration) -> None:
-    ctx._registry = registry
-    ctx._registration = found
-
-
-def mark_aborted(ctx: OperationContext) -> None:
-    """Also reaches children that a thread started, which trio's cancellation does not."""
-    ctx._aborted = True
-    for child in ctx._children or ():
-        child.cancel()
 
 
 class OperationEnv:
@@ -154,48 +128,25 @@ class OperationEnv:
         The child shares this call's deadline, and is checked against the handler's declared
         authority. `peer` names the one node that may serve it.
         """
-        parent = self._parent
-        child = _child(parent, name, peer)
+        state, child = self._parent.state, _child(self._parent, name, peer)
         detach = AbortPolicy(policy) is AbortPolicy.CONTINUE_RUNNING
+        invoke = state.composer.invoke_detached if detach else state.composer.invoke
         await trio.lowlevel.checkpoint_if_cancelled()
-        if parent._aborted:
+        if state.aborted:
             raise aborted()
-        if parent._children is None:
-            parent._children = set()
+        if state.children is None:
+            state.children = set()
         with trio.CancelScope() as scope:
-            parent._children.add(scope)
+            state.children.add(scope)
             try:
-                if detach:
-                    return (await self._outliving(name, input, child)).unwrap()
-                return (await parent._registry.invoke(name, input, child)).unwrap()
+                return (await invoke(name, input, child)).unwrap()
             finally:
-                parent._children.discard(scope)
+                state.children.discard(scope)
         raise aborted()
-
-    async def _outliving(self, name: str, input: Any, child: OperationContext) -> ResponseEnvelope:
-        registry = self._parent._registry
-        outcome = ResponseEnvelope.failure(aborted())
-        done = trio.Event()
-
-        async def run() -> None:
-            nonlocal outcome
-            try:
-                outcome = await registry.invoke(name, input, child)
-            finally:
-                done.set()
-
-        if registry._life.start_detached(run):
-            await done.wait()
-        else:
-            # No open registry can own the task, so the parent stays. The deadline bounds this.
-            with trio.CancelScope(shield=True):
-                await run()
-            await trio.lowlevel.checkpoint_if_cancelled()
-        return outcome
 
 
 def _child(parent: OperationContext, name: str, peer: str | None) -> OperationContext:
-    registration = parent._registration
+    registration = parent.state.registration
     if name.removeprefix("/") not in registration.uses:
         raise CallError(
             NOT_FOUND,

@@ -9,7 +9,7 @@ import traceback
 
 import trio
 
-from alkcall.dispatch.context import OperationContext, mark_aborted
+from alkcall.dispatch.context import OperationContext
 from alkcall.flow.tasks import leaves
 from alkcall.operation.handlers import HandlerRegistration, Provenance
 from alkcall.wire.errors import (
@@ -47,7 +47,7 @@ def as_call_error(
     if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
         raise exc
     if trio.current_effective_deadline() == -math.inf:
-        mark_aborted(ctx)
+        ctx.state.abort()
         found = [leaf for leaf in found if not isinstance(leaf, trio.Cancelled)]
         if not found:
             raise exc

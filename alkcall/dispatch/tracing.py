@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any, Final
+from typing import Any, Final
 
-if TYPE_CHECKING:
-    from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.context import OperationContext
 
 SDK_MODULE: Final = "opentelemetry.sdk.trace"
 

@@ -16,7 +16,7 @@ import trio
 
 from alkcall.flow.notices import NoticeSink
 from alkcall.flow.signals import Signals
-from alkcall.operation.handlers import Item, ResponseEnvelope, carried
+from alkcall.operation.handlers import Item, ResponseEnvelope
 from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Packed, pack
 
@@ -45,7 +45,7 @@ def pack_item(item: Any) -> Item[Packed]:
     if type(item) is Item:
         value, cursor = item.value, item.cursor
     elif type(item) is ResponseEnvelope:
-        value, cursor = carried(item), item.cursor
+        value, cursor = item.carried(), item.cursor
     else:
         return Item(pack(item))
     if cursor is not None and type(cursor) is not str:

@@ -9,7 +9,7 @@ from typing import Any, Final
 import trio
 
 from alkcall.flow.buffer import ItemBuffer
-from alkcall.flow.signals import Signals, inbox_of
+from alkcall.flow.signals import Signals
 from alkcall.flow.tasks import background
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
@@ -52,7 +52,7 @@ class LocalFeed:
             await self._room.park()
 
     async def send_signal(self, value: Packed | None) -> bool:
-        inbox = inbox_of(self.signals)
+        inbox = self.signals.inbox
         await trio.lowlevel.checkpoint()
         while value is not None and inbox.size >= SIGNAL_WINDOW and not self.closed:
             await self._room.park()
@@ -72,11 +72,11 @@ class LocalFeed:
         """Stop the handler. The reader gets what was already produced, and then `error`."""
         self.closed = True
         self.buffer.end(error)
-        inbox_of(self.signals).discard(aborted())
+        self.signals.inbox.discard(aborted())
         self._room.unpark_all()
         self._scope.cancel()
 
-    async def _run(self, produce: Callable[[LocalFeed], Awaitable[None]]) -> None:
+    async def run(self, produce: Callable[[LocalFeed], Awaitable[None]]) -> None:
         error: CallError | None = aborted()
         try:
             with self._scope:
@@ -93,7 +93,7 @@ async def open_feed(produce: Callable[[LocalFeed], Awaitable[None]]) -> AsyncIte
     """Runs `produce` for as long as the block lasts."""
     feed = LocalFeed()
     async with background() as nursery:
-        nursery.start_soon(feed._run, produce)
+        nursery.start_soon(feed.run, produce)
         try:
             yield feed
         finally:
@@ -105,7 +105,7 @@ class ResponseStream:
     """An async iterator of `ResponseEnvelope`s. One with an error is the last."""
 
     def __init__(self, feed: LocalFeed) -> None:
-        self._feed = feed
+        self.feed = feed  # For a route that wants whole batches, or notices, or to send signals
         self._batch: list[Any] = []
         self._failed = False
 
@@ -113,12 +113,12 @@ class ResponseStream:
         return self
 
     async def __anext__(self) -> ResponseEnvelope:
-        inbox_of(self._feed.signals).end(None)  # A reader of envelopes has no way to send any.
+        self.feed.signals.inbox.end(None)  # A reader of envelopes has no way to send any.
         while not self._batch:
             if self._failed:
                 raise StopAsyncIteration
             try:
-                batch = await self._feed.buffer.take()
+                batch = await self.feed.buffer.take()
             except CallError as error:
                 self._failed = True
                 return ResponseEnvelope.failure(error)
@@ -135,8 +135,3 @@ async def open_responses(
 ) -> AsyncIterator[ResponseStream]:
     async with open_feed(produce) as feed:
         yield ResponseStream(feed)
-
-
-def local_feed(stream: ResponseStream) -> LocalFeed:
-    """For a route that wants whole batches, still packed, or the notices, or to send signals."""
-    return stream._feed

@@ -23,28 +23,28 @@ class Signals:
     """
 
     def __init__(self, on_consumed: Callable[[int], None] = lambda _: None) -> None:
-        self._buffer = ItemBuffer(SIGNAL_WINDOW // 4, on_consumed)
+        self.inbox = ItemBuffer(SIGNAL_WINDOW // 4, on_consumed)
         self._taken: deque[Packed] = deque()
-        self._check: Callable[[Any], Any] = read_input
+        self.check: Callable[[Any], Any] = read_input
 
     @property
     def ended(self) -> bool:
         """Whether the end mark has come, and every value before it has been read."""
-        return self._buffer.ended and not self._taken and not self._buffer.ready
+        return self.inbox.ended and not self._taken and not self.inbox.ready
 
     def poll(self) -> list[Any]:
         """The values that have arrived, without waiting."""
-        if not self._taken and not self._buffer.size:
+        if not self._taken and not self.inbox.size:
             return []
         if not trio.lowlevel.in_trio_run():
             return trio.from_thread.run_sync(self.poll)
         if not self._taken:  # Taking gives credit back, so what was taken is finished first.
-            while batch := self._buffer.take_nowait():
+            while batch := self.inbox.take_nowait():
                 self._taken += batch
         values: list[Any] = []
         while self._taken:
             try:
-                values.append(self._check(self._taken[0]))
+                values.append(self.check(self._taken[0]))
             except CallError:
                 if values:  # The good ones first. The next poll raises.
                     break
@@ -57,25 +57,19 @@ class Signals:
         return self
 
     async def __anext__(self) -> Any:
-        packed = await next_packed(self)
+        packed = await self.next_packed()
         if packed is None:
             raise StopAsyncIteration
-        return self._check(packed)
+        return self.check(packed)
 
     def __iter__(self) -> Iterator[Any]:
-        while (packed := trio.from_thread.run(next_packed, self)) is not None:
-            yield self._check(packed)
+        while (packed := trio.from_thread.run(self.next_packed)) is not None:
+            yield self.check(packed)
 
-
-async def next_packed(signals: Signals) -> Packed | None:
-    """The next value as it arrived, or None after the end mark."""
-    if signals._taken:
-        await trio.lowlevel.checkpoint_if_cancelled()
-    else:
-        signals._taken += await signals._buffer.take()
-    return signals._taken.popleft() if signals._taken else None
-
-
-def inbox_of(signals: Signals) -> ItemBuffer:
-    """Where a way in puts what its caller sends."""
-    return signals._buffer
+    async def next_packed(self) -> Packed | None:
+        """The next value as it arrived, or None after the end mark."""
+        if self._taken:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        else:
+            self._taken += await self.inbox.take()
+        return self._taken.popleft() if self._taken else None

@@ -34,7 +34,7 @@ class Subscription:
     """The items of one stream. Iterating raises `CallError` after the last one if it failed."""
 
     def __init__(self, feed: Feed, on_notice: OnNotice | None) -> None:
-        self._feed = feed
+        self.feed = feed  # For a reader that wants all that is ready, still packed
         self._on_notice = on_notice
         self._batch: list[Any] = []  # Reversed
         self._slice_end = 0.0
@@ -69,7 +69,7 @@ class Subscription:
         while not self._batch:
             if self._failure is not None:
                 raise self._failure
-            batch = await self._feed.buffer.take()
+            batch = await self.feed.buffer.take()
             if not batch:
                 raise StopAsyncIteration
             self._batch[:0] = reversed(batch)
@@ -82,13 +82,18 @@ class Subscription:
         """
         if self._signals_ended:
             raise RuntimeError("no signal can follow end_signals()")
-        return await self._feed.send_signal(pack_input(value))
+        return await self.feed.send_signal(pack_input(value))
 
     async def end_signals(self) -> None:
         """Say that no more will come, which ends the handler's loop over `ctx.signals`."""
         if not self._signals_ended:
-            await self._feed.send_signal(None)
+            await self.feed.send_signal(None)
             self._signals_ended = True
+
+    def leave(self) -> None:
+        """Its block has ended. A stream that was left early must not look complete."""
+        if self._batch:
+            self._batch, self._failure = [], aborted()
 
 
 @contextmanager
@@ -97,10 +102,4 @@ def reading(feed: Feed, on_notice: OnNotice | None) -> Iterator[Subscription]:
     try:
         yield subscription
     finally:
-        if subscription._batch:
-            subscription._batch, subscription._failure = [], aborted()
-
-
-def feed_of(subscription: Subscription) -> Feed:
-    """Instead of iterating, for a reader that wants all that is ready, still packed."""
-    return subscription._feed
+        subscription.leave()

@@ -13,7 +13,7 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.dispatch.context import OperationContext, mark_aborted
+from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
 from alkcall.flow.handoff import Handoff
 from alkcall.flow.pump import pack_item
@@ -54,14 +54,14 @@ async def call(
 ) -> Any:
     # Each operation has its own pool, so that one which is stuck starves no other. A child never
     # queues, since its parents may hold every thread.
-    name = ctx._registration.spec.name
+    name = ctx.state.registration.spec.name
     limiter = _limiter("", math.inf) if ctx.internal else _limiter(name, FUNCTION_THREADS)
     try:
         return await trio.to_thread.run_sync(
             start, arguments, ctx, abandon_on_cancel=True, limiter=limiter
         )
     except trio.Cancelled:
-        mark_aborted(ctx)
+        ctx.state.abort()
         raise
 
 
@@ -75,8 +75,8 @@ async def iterate(
     except trio.WouldBlock:
         raise NotReached(overloaded("generator_threads", GENERATOR_THREADS)) from None
     _ = ctx.signals  # Made here, so that the thread and the loop do not each make their own.
-    if ctx._notify is not None:  # Notices take the items' road, and so keep their place.
-        ctx._notify = thread.put_notice
+    if ctx.state.notify is not None:  # Notices take the items' road, and so keep their place.
+        ctx.state.notify = thread.put_notice
     async with trio.open_nursery() as nursery:
         nursery.start_soon(thread.run, lambda: start(arguments, ctx))
         try:
@@ -84,7 +84,7 @@ async def iterate(
                 for item in batch:
                     yield item
         except BaseException:
-            mark_aborted(ctx)
+            ctx.state.abort()
             raise
         finally:
             thread.stop()

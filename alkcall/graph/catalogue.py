@@ -8,8 +8,8 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.table import admits
 from alkcall.graph.graph import Changes, Graph
 from alkcall.graph.offers import Entry, Offer
 from alkcall.graph.routes import Route
@@ -79,7 +79,7 @@ class Catalogue:
 
     def _would_shadow(self, spec: OperationSpec) -> bool:
         """A local namesake is nearer and so wins, unless some caller would get only the import."""
-        local = self._graph.registry._local.get(spec.name)
+        local = self._graph.registry.table.local.get(spec.name)
         return local is not None and (
             local.spec.visibility is not spec.visibility
             or local.spec.op_type is not spec.op_type
@@ -142,7 +142,7 @@ class Catalogue:
     async def _list_peers(self, _: Any, ctx: OperationContext) -> Any:
         graph = self._graph
         outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
-        own = [spec.summary() for spec in graph.registry.specs() if spine.admits(spec, outside)]
+        own = [spec.summary() for spec in graph.registry.specs() if admits(spec, outside)]
         local = {"peer_id": "local", "name": graph.node.name, "node": graph.node.id, "paths": []}
         peers = [peer for origin in graph.table.origins() if (peer := self._peer(origin, outside))]
         peers.sort(key=lambda peer: (len(peer["paths"][0]), peer["name"], peer["node"]))
@@ -159,7 +159,7 @@ class Catalogue:
     def _peer(self, origin: str, ctx: OperationContext) -> dict[str, Any] | None:
         routes = sorted((r for _, r in self._graph.table.routes(origin)), key=lambda r: len(r.path))
         visible = {
-            offer: [entry.spec for entry in offer.entries.values() if spine.admits(entry.spec, ctx)]
+            offer: [entry.spec for entry in offer.entries.values() if admits(entry.spec, ctx)]
             for offer in {route.offer for route in routes}
         }
         routes = [route for route in routes if visible[route.offer]]

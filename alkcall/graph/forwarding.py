@@ -35,7 +35,7 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
         payload["resume_from"] = ctx.resume_from
     if ctx.traceparent is not None:
         payload |= ctx.trace_context()
-    if ctx._notify is not None:
+    if ctx.state.notify is not None:
         payload["notices"] = True
     return payload
 
@@ -57,7 +57,7 @@ async def from_call(
     prefix = prefix.strip("/") + "/" if prefix else ""
     return [
         _registration(
-            connection._caller,
+            connection.caller,
             spec.name,
             attrs.evolve(spec, name=prefix + spec.name, visibility=visibility),
         )
@@ -68,7 +68,9 @@ async def from_call(
 def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
     async def once(input: Any, ctx: OperationContext) -> Packed:
         assert ctx.deadline is not None
-        return await caller.call(request_for(name, ctx), pack(input), ctx.deadline, ctx._notify)
+        return await caller.call(
+            request_for(name, ctx), pack(input), ctx.deadline, ctx.state.notify
+        )
 
     async def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
         async with (
@@ -112,7 +114,7 @@ def past_catalogue_limit(limit: str, limits: Limits) -> CallError:
 
 async def read_specs(connection: CallConnection, names: list[str]) -> list[OperationSpec]:
     """An operation that cannot be described is logged and left out; the others still load."""
-    limits = connection._caller.limits
+    limits = connection.caller.limits
     if len(names) > limits.catalogue_operations:
         raise past_catalogue_limit("catalogue_operations", limits)
     specs: dict[str, OperationSpec] = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from alkcall.flow.signals import Signals, next_packed
+from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed
 from alkcall.flow.tasks import background
 from alkcall.wire.errors import CallError
@@ -24,7 +24,7 @@ class SignalRelay:
 
     async def _relay(self, feed: Feed) -> None:
         try:
-            while (value := await next_packed(self._signals)) is not None:
+            while (value := await self._signals.next_packed()) is not None:
                 self.used = True
                 await feed.send_signal(value)  # Toward a base peer this drops it.
             await feed.send_signal(None)

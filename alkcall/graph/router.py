@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Hashable, Iterable
 from typing import Any
 
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.table import admits
 from alkcall.graph import failover, routes
 from alkcall.graph.failover import Hop
 from alkcall.graph.forwarding import request_for
@@ -42,7 +42,7 @@ class Router:
         async def once(input: Packed, ctx: OperationContext) -> Packed:
             assert ctx.deadline is not None
             return await failover.call(
-                _CallRoutes(graph, spec, input, ctx), ctx.deadline, ctx._notify
+                _CallRoutes(graph, spec, input, ctx), ctx.deadline, ctx.state.notify
             )
 
         def stream(input: Packed, ctx: OperationContext) -> AsyncIterator[Any]:
@@ -89,9 +89,9 @@ class _CallRoutes:
         return (
             spec.op_type is self._spec.op_type
             and (spec.resumable or not resuming)
-            and (spec.repeatable or not self._ctx._repeatable)
+            and (spec.repeatable or not self._ctx.state.repeatable)
             and not neighbour.session.ending.is_set()
-            and spine.admits(spec, self._ctx)
+            and admits(spec, self._ctx)
         )
 
     def _load(self, neighbour: Neighbour, route: Route[Offer]) -> tuple[int, ...]:

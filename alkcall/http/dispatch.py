@@ -9,12 +9,11 @@ from typing import Any, TypedDict, Unpack
 
 import trio
 
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.notices import NoticeSink
 from alkcall.flow.pump import Sink
-from alkcall.flow.responses import ResponseStream, local_feed, open_responses
+from alkcall.flow.responses import ResponseStream, open_responses
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
@@ -80,7 +79,7 @@ class GatewayDispatch:
         try:
             self._enter(call)
             with scope:
-                return await self._registry._invoke(operation, input, call.ctx, notices)
+                return await self._registry.spine.invoke(operation, input, call.ctx, notices)
         except CallError as refusal:
             ending = refusal
         finally:
@@ -106,12 +105,12 @@ class GatewayDispatch:
         async def produce(sink: Sink) -> None:
             self._enter(call)
             with trio.move_on_after(math.inf if timeout is None else timeout):
-                return await spine.stream(self._registry, operation, input, call.ctx, sink, notices)
+                return await self._registry.spine.stream(operation, input, call.ctx, sink, notices)
             raise timed_out()
 
         try:
             async with open_responses(produce) as responses:
-                call.end = local_feed(responses).end
+                call.end = responses.feed.end
                 yield responses
         finally:
             self._gate.leave(call)
@@ -122,7 +121,7 @@ class GatewayDispatch:
         """The operation as this caller would get it, or None if it would be refused."""
         ctx = OperationContext(request_id="", identity=identity, peer=peer)
         try:
-            return spine.resolve(self._registry, operation, ctx).spec
+            return self._registry.table.resolve(operation, ctx).spec
         except CallError:
             return None
 
@@ -131,5 +130,5 @@ class GatewayDispatch:
             call.ctx.identity = call.identify_again()  # A batch or a slow body outlasts a reload.
             self._gate.enter(call, trio.current_time())
         except CallError as error:
-            spine.refused(self._registry, call.operation, call.ctx, error)
+            self._registry.spine.refused(call.operation, call.ctx, error)
             raise

@@ -7,11 +7,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 from alkcall.flow.pump import pump
-from alkcall.flow.responses import LocalFeed, local_feed, open_feed
-from alkcall.flow.signals import inbox_of
+from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.requests import Caller
-from alkcall.operation.handlers import carried
 from alkcall.wire.errors import CallError
 
 
@@ -35,7 +33,7 @@ def answering(
             notices=feed if notices else None,
             **caller.options(),
         )
-        feed.put(carried(outcome), None)
+        feed.put(outcome.carried(), None)
 
     return open_feed(produce)
 
@@ -54,8 +52,8 @@ async def streaming(
     options = {**caller.options(), **options}
     async with dispatch.invoke_streaming(caller.identity, operation, input, **options) as responses:
         if not signals:
-            inbox_of(local_feed(responses).signals).end(None)
-        yield local_feed(responses)
+            responses.feed.signals.inbox.end(None)
+        yield responses.feed
 
 
 def streams(dispatch: GatewayDispatch, caller: Caller, operation: str) -> bool:

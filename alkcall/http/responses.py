@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from alkcall.http.requests import BadRequest
 from alkcall.operation.access import Identity
-from alkcall.operation.handlers import ResponseEnvelope, carried
+from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
@@ -62,5 +62,5 @@ def error_response(
 def result_of(request_id: str, outcome: ResponseEnvelope) -> dict[str, Any]:
     if outcome.error is not None:
         return {"request_id": request_id, "result": "error", "error": outcome.error.to_payload()}
-    output = msgspec.Raw(as_json(carried(outcome)))
+    output = msgspec.Raw(as_json(outcome.carried()))
     return {"request_id": request_id, "result": "ok", "output": output}

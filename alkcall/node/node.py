@@ -85,17 +85,17 @@ class Node:
         self._accepting = trio.CancelScope()
         node = NodeName(f"{self.name}~{os.urandom(4).hex()}", self.name)
         self._graph = Graph(registry, node, config.limits)
-        registry._imports = Router(self._graph)
-        registry._default_deadline = config.limits.deadline
+        registry.table.imports = Router(self._graph)
+        registry.spine.default_deadline = config.limits.deadline
         for registration in Catalogue(self._graph).registrations():
-            registry._local[registration.spec.name] = registration
+            registry.table.add(registration)
         endpoint = Endpoint(registry, self._gate, node, (WATCH_FEATURE,))
         self._links = Links(endpoint, self._graph, self._identities)
         gateway = Gateway(GatewayDispatch(registry, self._gate), self._gate)
         self._mcp = McpRoute(gateway)
         routes = [*gateway.routes(), Route("/mcp", self._mcp, methods=["POST", "DELETE"])]
         routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
-        registry._meter = meter = Meter(self.name)
+        registry.spine.meter = meter = Meter(self.name)
         routes += Admin(self._gate, meter, self._gauges, lambda: bool(self._config.tokens)).routes()
         self._http = HttpServer(App(routes, config.origin_rules), config.limits)
         self._acceptor = Acceptor(self._links, self._http, config.origin_rules)
@@ -108,7 +108,7 @@ class Node:
             pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
             tasks=sum(s.tasks for s in each)
             + self._http.requests
-            + self.registry._life.detached
+            + self.registry.spine.detached.count
             + threads_at_work(),
             buffered_bytes=sum(s.buffered_bytes for s in each),
         )
@@ -157,6 +157,13 @@ class Node:
             self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
         )
 
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        async with background() as nursery:
+            self._start(nursery)
+            yield
+            await self._drain()
+
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
@@ -198,7 +205,7 @@ class Node:
                 for session in self._links.sessions:
                     nursery.start_soon(session.announce_closing)
                 await gate.wait_until_drained()
-                await self.registry._life.wait_for_detached()
+                await self.registry.spine.detached.wait_until_idle()
                 await self._http.wait_until_idle(websockets=False)
                 for session in list(self._links.sessions):
                     await session.flush()
@@ -255,9 +262,8 @@ async def running(
         listeners = [await _bind(stack, address, config.limits) for address in addresses]
         await stack.enter_async_context(registry.open())
         node = Node(load, config, registry, listeners)
-        node._start(await stack.enter_async_context(background()))
-        yield node
-        await node._drain()
+        async with node.serving():
+            yield node
 
 
 @asynccontextmanager

@@ -5,19 +5,16 @@ from __future__ import annotations
 import enum
 import inspect
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from contextlib import AbstractAsyncContextManager
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import attrs
 
 from alkcall.operation.access import Capabilities, Identity, strings
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, operation_name
-from alkcall.registry.life import Resource
 from alkcall.wire.errors import INTERNAL, CallError
 from alkcall.wire.values import NotData, unpack
-
-if TYPE_CHECKING:
-    from alkcall.dispatch.context import OperationContext
 
 T = TypeVar("T")
 
@@ -52,14 +49,13 @@ class ResponseEnvelope:
 
     def unwrap(self) -> Any:
         """Return the output, or raise the error."""
-        return read_output(carried(self))
+        return read_output(self.carried())
 
-
-def carried(envelope: ResponseEnvelope) -> Any:
-    """Like `unwrap`, but leaves a packed output packed."""
-    if envelope.error is not None:
-        raise envelope.error
-    return envelope._value
+    def carried(self) -> Any:
+        """Like `unwrap`, but leaves a packed output packed."""
+        if self.error is not None:
+            raise self.error
+        return self._value
 
 
 def read_output(value: Any) -> Any:
@@ -85,7 +81,7 @@ class HandlerKind:
 class Once(HandlerKind):
     """`async def handler(input, ctx)`, which returns a value or a `ResponseEnvelope`."""
 
-    handler: Callable[[Any, OperationContext], Awaitable[Any]] = attrs.field()
+    handler: Callable[[Any, Any], Awaitable[Any]] = attrs.field()
 
     @handler.validator
     def _check(self, _: object, handler: object) -> None:
@@ -97,7 +93,7 @@ class Once(HandlerKind):
 class Stream(HandlerKind):
     """An async generator `handler(input, ctx)` of values, `Item`s or `ResponseEnvelope`s."""
 
-    handler: Callable[[Any, OperationContext], AsyncIterable[Any]] = attrs.field()
+    handler: Callable[[Any, Any], AsyncIterable[Any]] = attrs.field()
 
     @handler.validator
     def _check(self, _: object, handler: object) -> None:
@@ -117,6 +113,15 @@ class Provenance(enum.StrEnum):
     FROM_OPENAPI = "from_openapi"
     FROM_MCP = "from_mcp"
     WASM = "wasm"
+
+
+class Openable(Protocol):
+    """What a handler needs open while it is served."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+    def opened(self) -> AbstractAsyncContextManager[None]: ...
 
 
 def _names(names: Iterable[str]) -> frozenset[str]:
@@ -140,8 +145,8 @@ class HandlerRegistration:
     authority: Identity | None = attrs.field(default=None, kw_only=True)
     capabilities: Capabilities = attrs.field(default=None, converter=_capabilities, kw_only=True)
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
-    # What the handler needs open. A registry that registers it owns them.
-    resources: tuple[Resource[Any], ...] = attrs.field(default=(), kw_only=True, repr=False)
+    # A registry that registers the handler owns these.
+    resources: tuple[Openable, ...] = attrs.field(default=(), kw_only=True, repr=False)
     # Takes the input, packed or not, and returns what the handler receives.
     check_input: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
     check_signal: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.table import Table
 from alkcall.operation.handlers import HandlerRegistration, Once
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import CallError, not_found
-
-if TYPE_CHECKING:
-    from alkcall.registry.registry import OperationRegistry
 
 _LIST = OperationSpec(
     "services/list",
@@ -35,19 +32,18 @@ _SCHEMA = OperationSpec(
 
 
 def visible_spec(
-    registry: OperationRegistry, name: str, ctx: OperationContext, peer: str | None = None
+    table: Table, name: str, ctx: OperationContext, peer: str | None = None
 ) -> OperationSpec | None:
     # As an outside caller, even when composed: a handler's reach is its `uses`, not a listing.
     outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity, peer=peer)
     try:
-        return spine.resolve(registry, name, outside).spec
+        return table.resolve(name, outside).spec
     except CallError:
         return None
 
 
-def visible_specs(registry: OperationRegistry, ctx: OperationContext) -> list[OperationSpec]:
-    names = {*registry._local, *(registry._imports.names() if registry._imports else ())}
-    specs = (visible_spec(registry, name, ctx) for name in sorted(names))
+def visible_specs(table: Table, ctx: OperationContext) -> list[OperationSpec]:
+    specs = (visible_spec(table, name, ctx) for name in sorted(table.names()))
     return [spec for spec in specs if spec is not None]
 
 
@@ -56,15 +52,15 @@ def built_in(spec: OperationSpec, handler: Any) -> HandlerRegistration:
     return HandlerRegistration(spec, handler, check_input=SchemaCheck(spec.name, spec.input_schema))
 
 
-def registrations(registry: OperationRegistry) -> list[HandlerRegistration]:
+def registrations(table: Table) -> list[HandlerRegistration]:
     async def list_operations(input: dict[str, Any], ctx: OperationContext) -> Any:
-        specs = visible_specs(registry, ctx)
+        specs = visible_specs(table, ctx)
         if input.get("descriptions"):
             return {"operations": [{**s.summary(), "description": s.description} for s in specs]}
         return {"operations": [spec.summary() for spec in specs]}
 
     async def describe(input: dict[str, Any], ctx: OperationContext) -> Any:
-        spec = visible_spec(registry, input["name"], ctx, input.get("peer"))
+        spec = visible_spec(table, input["name"], ctx, input.get("peer"))
         if spec is None:
             raise not_found(input["name"].removeprefix("/"))
         return spec.to_wire()

@@ -3,57 +3,42 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from contextlib import AbstractAsyncContextManager, AbstractContextManager
-from typing import Any, Protocol, TypeVar, Unpack, overload
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+)
+from typing import Any, TypeVar, Unpack, overload
 
 import attrs
-import trio
 
-from alkcall.dispatch import spine
 from alkcall.dispatch.context import OperationContext
-from alkcall.dispatch.meter import Meter
-from alkcall.flow.notices import NoticeSink
-from alkcall.flow.pump import Sink
-from alkcall.flow.responses import ResponseStream, open_responses
+from alkcall.dispatch.spine import Spine
+from alkcall.dispatch.table import Table
+from alkcall.flow.responses import ResponseStream
 from alkcall.functions.functions import Options, registration_of
-from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.operation.handlers import HandlerRegistration, Openable, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
 from alkcall.registry import discovery
-from alkcall.registry.life import Life, Resource
-from alkcall.wire.errors import CallError, timed_out
-from alkcall.wire.limits import Limits
+from alkcall.registry.resources import Resource
 from alkcall.wire.values import NotData, pack
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 
-class Imports(Protocol):
-    """The operations of other nodes, which a graph keeps up to date."""
-
-    def names(self) -> Iterable[str]: ...
-
-    def find(self, name: str, peer: str | None) -> Iterable[HandlerRegistration]:
-        """One registration for each distinct spec on offer under this name."""
-
-    def is_this_node(self, peer: str) -> bool: ...
-
-    def local_changed(self) -> None: ...
-
-
 class OperationRegistry:
     """A set of operations. `services/list` and `services/schema` are in every one."""
 
     def __init__(self) -> None:
-        self._local: dict[str, HandlerRegistration] = {}
-        self._imports: Imports | None = None
+        self.table = Table()
+        self.spine = Spine(self.table)
         self._includers: weakref.WeakSet[OperationRegistry] = weakref.WeakSet()
-        self._meter: Meter | None = None
-        self._life = Life()
-        self._default_deadline = Limits().deadline
-        for registration in discovery.registrations(self):
-            self._local[registration.spec.name] = registration
+        self._resources: list[Openable] = []
+        for registration in discovery.registrations(self.table):
+            self.table.add(registration)
 
     def query(self, name: str, **options: Unpack[Options]) -> Callable[[F], F]:
         """Register a function that changes nothing, and so may be run again after a failure."""
@@ -82,7 +67,7 @@ class OperationRegistry:
         name = registration.spec.name
         if registration.spec.namespace == BUILT_IN_NAMESPACE:
             raise ValueError(f"{name}: the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
-        if name in self._local:
+        if name in self.table.local:
             raise ValueError(f"{name} is registered twice")
         try:
             pack(registration.spec.to_wire())
@@ -90,17 +75,15 @@ class OperationRegistry:
             raise ValueError(f"{name}: its schemas and description must be JSON: {exc}") from None
         for includer in self._includers:
             includer.register(registration)
-        self._local[name] = registration
-        self._life.resources += [r for r in registration.resources if r not in self._life.resources]
-        if self._imports is not None:
-            self._imports.local_changed()
+        self.table.add(registration)
+        self._resources += [r for r in registration.resources if r not in self._resources]
 
     def include(self, other: OperationRegistry) -> None:
         """Serve another registry's operations too, present and future, and own its resources."""
-        for registration in other._local.values():
+        for registration in other.table.local.values():
             if registration.spec.namespace != BUILT_IN_NAMESPACE:
                 self.register(registration)
-        self._life.resources += other._life.resources
+        self._resources += other._resources
         other._includers.add(self)
 
     @overload
@@ -112,48 +95,34 @@ class OperationRegistry:
     def resource(self, factory: Callable[[], Any]) -> Resource[Any]:
         """Own a context manager, or a generator that yields once, while the registry is open."""
         resource: Resource[Any] = Resource(factory)
-        self._life.resources.append(resource)
+        self._resources.append(resource)
         return resource
 
-    def open(self) -> AbstractAsyncContextManager[None]:
+    @asynccontextmanager
+    async def open(self) -> AsyncIterator[None]:
         """Open the resources, in order. A node or a connection that serves this does it for you."""
-        return self._life.open()
+        async with AsyncExitStack() as stack:
+            for resource in self._resources:
+                if not resource.is_open:
+                    await stack.enter_async_context(resource.opened())
+            await stack.enter_async_context(self.spine.detached.open())
+            yield
 
     def specs(self) -> list[OperationSpec]:
         """The operations registered here, Internal and built-in ones included."""
-        return [registration.spec for registration in self._local.values()]
+        return [registration.spec for registration in self.table.local.values()]
 
     async def invoke(
         self, name: str, input: Any = None, context: OperationContext | None = None
     ) -> ResponseEnvelope:
         """Run a query or mutation within its deadline. A failure is returned, not raised."""
-        return await self._invoke(name, input, _own_copy(context), None)
-
-    async def _invoke(
-        self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None
-    ) -> ResponseEnvelope:
-        if ctx.deadline is None:
-            ctx.deadline = trio.current_time() + self._default_deadline
-        with trio.move_on_at(ctx.deadline):
-            await trio.lowlevel.checkpoint_if_cancelled()
-            try:
-                outcome = ResponseEnvelope.ok(await spine.answer(self, name, input, ctx, notices))
-            except CallError as error:
-                outcome = ResponseEnvelope.failure(error)
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            return outcome
-        return ResponseEnvelope.failure(timed_out())
+        return await self.spine.invoke(name, input, _own_copy(context))
 
     def invoke_streaming(
         self, name: str, input: Any = None, context: OperationContext | None = None
     ) -> AbstractAsyncContextManager[ResponseStream]:
         """Run a subscription for the length of an `async with` block, which iterates it."""
-        ctx = _own_copy(context)
-
-        async def produce(sink: Sink) -> None:
-            await spine.stream(self, name, input, ctx, sink)
-
-        return open_responses(produce)
+        return self.spine.invoke_streaming(name, input, _own_copy(context))
 
 
 def _own_copy(context: OperationContext | None) -> OperationContext:

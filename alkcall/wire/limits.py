@@ -17,7 +17,7 @@ STRANGER_FRAME_SIZE: Final = 64 * KIB
 MAX_NESTING: Final = 256
 
 
-def _limit(default: float, *, least: float = 0, most: float = math.inf) -> Any:
+def limit_field(default: float, *, least: float = 0, most: float = math.inf) -> Any:
     whole = isinstance(default, int)
 
     def check(_: object, field: attrs.Attribute[float], value: object) -> None:
@@ -35,22 +35,22 @@ def _limit(default: float, *, least: float = 0, most: float = math.inf) -> Any:
 class Limits:
     """Sizes are in bytes and times in seconds. `docs/limits.md` says what each one does."""
 
-    frame_size: int = _limit(MAX_FRAME_SIZE, least=KIB, most=MAX_FRAME_SIZE)
-    nesting: int = _limit(128, least=16, most=MAX_NESTING)
-    frame_values: int = _limit(1_000_000, least=KIB)
-    window: int = _limit(64 * MIB, least=KIB)
-    buffered_bytes: int = _limit(256 * MIB, least=64 * KIB)
-    calls_in_flight: int = _limit(20_000, least=1)
-    total_calls: int = _limit(100_000, least=1)
-    connections: int = _limit(10_000, least=1)
-    call_rate: float = _limit(200_000.0, least=0.001)
-    deadline: float = _limit(30.0, least=0.001)
-    handshake_time: float = _limit(10.0, least=0.01)
-    heartbeat: float = _limit(10.0, least=0.05)
-    send_stall: float = _limit(60.0, least=0.01)
-    read_stall: float = _limit(5.0, least=0.01)
-    grace: float = _limit(10.0)
-    hops: int = _limit(64, least=1, most=255)
-    resume_time: float = _limit(30.0)
-    catalogue_operations: int = _limit(100_000, least=1)
-    catalogue_bytes: int = _limit(64 * MIB, least=KIB)
+    frame_size: int = limit_field(MAX_FRAME_SIZE, least=KIB, most=MAX_FRAME_SIZE)
+    nesting: int = limit_field(128, least=16, most=MAX_NESTING)
+    frame_values: int = limit_field(1_000_000, least=KIB)
+    window: int = limit_field(64 * MIB, least=KIB)
+    buffered_bytes: int = limit_field(256 * MIB, least=64 * KIB)
+    calls_in_flight: int = limit_field(20_000, least=1)
+    total_calls: int = limit_field(100_000, least=1)
+    connections: int = limit_field(10_000, least=1)
+    call_rate: float = limit_field(200_000.0, least=0.001)
+    deadline: float = limit_field(30.0, least=0.001)
+    handshake_time: float = limit_field(10.0, least=0.01)
+    heartbeat: float = limit_field(10.0, least=0.05)
+    send_stall: float = limit_field(60.0, least=0.01)
+    read_stall: float = limit_field(5.0, least=0.01)
+    grace: float = limit_field(10.0)
+    hops: int = limit_field(64, least=1, most=255)
+    resume_time: float = limit_field(30.0)
+    catalogue_operations: int = limit_field(100_000, least=1)
+    catalogue_bytes: int = limit_field(64 * MIB, least=KIB)

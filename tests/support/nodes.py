@@ -65,7 +65,7 @@ def client(node, **options):
 
 def names(node):
     """What it has imported."""
-    return set(node.registry._imports.names())
+    return set(node.registry.table.imports.names())
 
 
 async def has(node, *wanted):

@@ -14,7 +14,7 @@ import httpx
 import msgspec
 import trio
 
-from alkcall.registry.life import Resource
+from alkcall.registry.resources import Resource
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 

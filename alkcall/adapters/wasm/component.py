@@ -14,7 +14,15 @@ from wasmtime import component as model
 
 from alkcall.adapters.wasm import cache, preview2, values
 from alkcall.adapters.wasm.call import OK, GuestCall
-from alkcall.adapters.wasm.native import NO_FINALIZER, check, ffi, guarded, quick, running
+from alkcall.adapters.wasm.native import (
+    NO_FINALIZER,
+    check,
+    ffi,
+    guarded,
+    quick,
+    raw_instance,
+    running,
+)
 from alkcall.adapters.wasm.preview2 import Function
 from alkcall.adapters.wasm.sandbox import Store, engine
 from alkcall.adapters.wasm.values import Value, s32
@@ -88,7 +96,7 @@ class ComponentGuest:
 
     def enter(self, store: Store, instance: model.Instance) -> None:
         run, outcome = ffi.wasmtime_component_func_t(), ffi.wasmtime_component_val_t()
-        _function(byref(instance._instance), store.context, self._entry.ptr(), byref(run))
+        _function(byref(raw_instance(instance)), store.context, self._entry.ptr(), byref(run))
         check(
             ffi.wasmtime_component_func_call(run, store.context, None, 0, outcome, self._may_fail)
         )

@@ -14,7 +14,17 @@ import wasmtime
 from alkcall.adapters.wasm import cache, preview1
 from alkcall.adapters.wasm.call import LEVELS, GuestCall, fault
 from alkcall.adapters.wasm.memory import HostFunction, Memory
-from alkcall.adapters.wasm.native import NO_FINALIZER, check, ffi, guarded, quick, running, view
+from alkcall.adapters.wasm.native import (
+    NO_FINALIZER,
+    as_trap,
+    check,
+    ffi,
+    guarded,
+    quick,
+    raw_instance,
+    running,
+    view,
+)
 from alkcall.adapters.wasm.sandbox import Store, engine
 from alkcall.wire.errors import clip
 
@@ -85,10 +95,10 @@ class CoreGuest:
 
     def enter(self, store: Store, instance: wasmtime.Instance) -> None:
         start, trap = ffi.wasmtime_extern_t(), ctypes.POINTER(ffi.wasm_trap_t)()
-        _export(store.context, byref(instance._instance), b"_start", 6, byref(start))
+        _export(store.context, byref(raw_instance(instance)), b"_start", 6, byref(start))
         check(ffi.wasmtime_func_call(store.context, start.of.func, None, 0, None, 0, byref(trap)))
         if trap:
-            raise wasmtime.Trap._from_ptr(trap)
+            raise as_trap(trap)
 
 
 def _check_exports(module: wasmtime.Module) -> None:

@@ -6,18 +6,18 @@ from typing import Final
 
 import attrs
 
-from alkcall.wire.limits import KIB, MIB, _limit
+from alkcall.wire.limits import KIB, MIB, limit_field
 
 
 @attrs.frozen(kw_only=True)
 class GuestLimits:
     """Sizes are in bytes and times in seconds. `docs/wasm.md` says what each one does."""
 
-    chunk_bytes: int = _limit(64 * KIB, least=1, most=32 * MIB)
-    total_bytes: int = _limit(64 * MIB, least=1)
-    memory_bytes: int = _limit(128 * MIB, least=MIB, most=4096 * MIB)
-    time_limit: float = _limit(30.0, least=0.001)
-    instances: int = _limit(64, least=1, most=4096)
+    chunk_bytes: int = limit_field(64 * KIB, least=1, most=32 * MIB)
+    total_bytes: int = limit_field(64 * MIB, least=1)
+    memory_bytes: int = limit_field(128 * MIB, least=MIB, most=4096 * MIB)
+    time_limit: float = limit_field(30.0, least=0.001)
+    instances: int = limit_field(64, least=1, most=4096)
 
 
 DEFAULTS: Final = GuestLimits()

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Final
 
-from wasmtime import WasmtimeError, _ffi
+from wasmtime import Trap, WasmtimeError, _ffi
 
 if TYPE_CHECKING:
     from alkcall.adapters.wasm.call import GuestCall
@@ -53,6 +53,14 @@ def check(error: Any) -> None:
     """Raise what a C function returned, if it is an error."""
     if error:
         raise WasmtimeError._from_ptr(error)
+
+
+def as_trap(trap: Any) -> Trap:
+    return Trap._from_ptr(trap)
+
+
+def raw_instance(instance: Any) -> Any:
+    return instance._instance
 
 
 def guarded(prototype: Any, body: Callable[..., None], *, core: bool = False) -> Any:

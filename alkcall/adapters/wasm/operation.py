@@ -59,7 +59,7 @@ class GuestOperation:
             bytes(as_json(pack(input))),
             self._limits,
             streams=self._spec.streams,
-            logs=ctx._notify is not None,
+            logs=ctx.state.notify is not None,
         )
 
         def finish() -> None:

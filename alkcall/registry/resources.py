@@ -1,9 +1,9 @@
-"""What lives as long as a registry is open: its resources, and calls that outlive a parent."""
+"""What lives as long as a registry is open."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from typing import Any, Final, Generic, TypeVar
 
@@ -58,7 +58,7 @@ class Resource(Generic[T]):
                 await release.wait()
 
     @asynccontextmanager
-    async def _opened(self) -> AsyncIterator[None]:
+    async def opened(self) -> AsyncIterator[None]:
         release = trio.Event()
         async with background() as nursery:
             scope: Any = await nursery.start(self._hold, release)
@@ -67,46 +67,3 @@ class Resource(Generic[T]):
             finally:
                 scope.deadline = trio.current_time() + _CLOSE_TIME
                 release.set()
-
-
-class Life:
-    def __init__(self) -> None:
-        self.resources: list[Resource[Any]] = []
-        self._nursery: trio.Nursery | None = None
-        self._detached = 0
-        self._idle = trio.lowlevel.ParkingLot()
-
-    @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
-        async with AsyncExitStack() as stack:
-            for resource in self.resources:
-                if not resource.is_open:
-                    await stack.enter_async_context(resource._opened())
-            if self._nursery is None:
-                self._nursery = await stack.enter_async_context(background())
-                stack.callback(setattr, self, "_nursery", None)
-            yield
-
-    @property
-    def detached(self) -> int:
-        return self._detached
-
-    def start_detached(self, call: Callable[[], Awaitable[None]]) -> bool:
-        """Run `call` apart from its parent. False if the registry is not open."""
-        if self._nursery is None:
-            return False
-        self._detached += 1
-        self._nursery.start_soon(self._run_detached, call)
-        return True
-
-    async def _run_detached(self, call: Callable[[], Awaitable[None]]) -> None:
-        try:
-            await call()
-        finally:
-            self._detached -= 1
-            if not self._detached:
-                self._idle.unpark_all()
-
-    async def wait_for_detached(self) -> None:
-        while self._detached:
-            await self._idle.park()

@@ -1,0 +1,52 @@
+"""The inner state of one call, which the ways in, the spine and alkcall's own handlers share."""
+
+from __future__ import annotations
+
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol
+
+import trio
+
+from alkcall.flow.pump import Sink
+from alkcall.flow.responses import ResponseStream
+from alkcall.flow.subscription import OnNotice
+from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.wire.events import Access
+
+
+class Composer(Protocol):
+    """What runs a call's children. `ctx` is the child's `OperationContext`."""
+
+    async def invoke(self, name: str, input: Any, ctx: Any) -> ResponseEnvelope: ...
+
+    async def invoke_detached(self, name: str, input: Any, ctx: Any) -> ResponseEnvelope: ...
+
+    def invoke_streaming(
+        self, name: str, input: Any, ctx: Any
+    ) -> AbstractAsyncContextManager[ResponseStream]: ...
+
+
+class CallState:
+    __slots__ = (
+        "aborted", "children", "composer", "notify", "registration", "repeatable", "sink", "vetted",
+    )  # fmt: skip
+
+    # Set by the spine, once the call is admitted
+    composer: Composer
+    registration: HandlerRegistration
+
+    def __init__(self) -> None:
+        # From a forwarder: the rules that its own caller passed, and so the most that may be asked.
+        self.vetted: Access | None = None
+        # The caller takes this for a query or a resumable subscription, and may send it again.
+        self.repeatable = False
+        self.sink: Sink | None = None
+        self.notify: OnNotice | None = None
+        self.children: set[trio.CancelScope] | None = None
+        self.aborted = False
+
+    def abort(self) -> None:
+        """Also reaches children that a thread started, which trio's cancellation does not."""
+        self.aborted = True
+        for child in self.children or ():
+            child.cancel()
