@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     )
     from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
     from alkcall.registry.registry import OperationRegistry
-    from alkcall.transport.link import ConnectError
+    from alkcall.transport.errors import ConnectError
     from alkcall.wire.errors import CallError
     from alkcall.wire.events import Notice
     from alkcall.wire.limits import Limits
@@ -94,7 +94,7 @@ _HOMES = {
     "registry.registry": ("OperationRegistry",),
     "operation.spec": ("ErrorSpec", "OperationSpec", "OperationType", "Visibility"),
     "flow.subscription": ("Subscription",),
-    "transport.link": ("ConnectError",),
+    "transport.errors": ("ConnectError",),
     "wire.errors": ("CallError",),
     "wire.events": ("Notice",),
     "wire.limits": ("Limits",),

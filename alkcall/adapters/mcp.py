@@ -18,7 +18,7 @@ from alkcall.operation.access import AccessControl, Capabilities
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
-from alkcall.transport.link import ConnectError
+from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 

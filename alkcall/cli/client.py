@@ -22,7 +22,7 @@ from alkcall.connection.connection import CallConnection
 from alkcall.flow.tasks import background
 from alkcall.graph.client import connect
 from alkcall.transport.address import DEFAULT_ADDRESS
-from alkcall.transport.link import ConnectError
+from alkcall.transport.errors import ConnectError
 from alkcall.wire.errors import INTERNAL, INVALID_INPUT, NOT_FOUND, PROTOCOL_CODES, CallError
 from alkcall.wire.text import decode_text
 

@@ -16,8 +16,8 @@ from alkcall.graph.dialler import dialled
 from alkcall.graph.reconnecting import Reconnecting
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
-from alkcall.transport.dial import DialOptions
-from alkcall.transport.link import ConnectError
+from alkcall.transport.errors import ConnectError
+from alkcall.transport.options import DialOptions
 from alkcall.wire.limits import Limits
 
 if TYPE_CHECKING:

@@ -13,8 +13,9 @@ import trio
 from alkcall.connection.session import Session
 from alkcall.flow.tasks import background
 from alkcall.transport.address import Address
-from alkcall.transport.dial import DialOptions, dial
+from alkcall.transport.dial import dial
 from alkcall.transport.link import Link
+from alkcall.transport.options import DialOptions
 from alkcall.wire.limits import Limits
 
 _FIRST_DELAY: Final = 0.05

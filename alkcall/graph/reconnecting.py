@@ -17,7 +17,7 @@ from alkcall.graph import failover
 from alkcall.graph.dialler import Backoff
 from alkcall.graph.failover import Hop
 from alkcall.transport.address import Address
-from alkcall.transport.link import ConnectError
+from alkcall.transport.errors import ConnectError
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     CallError,

@@ -15,8 +15,9 @@ from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.node.config import Peer
 from alkcall.node.identities import Identities
-from alkcall.transport.dial import DialOptions
-from alkcall.transport.link import ConnectError, Link
+from alkcall.transport.errors import ConnectError
+from alkcall.transport.link import Link
+from alkcall.transport.options import DialOptions
 from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip
 
 log = logging.getLogger("alkcall.link")

@@ -22,7 +22,7 @@ from alkcall.operation.access import Identity
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
-from alkcall.transport.tls import ALPN_FRAMES
+from alkcall.transport.tls_engine import ALPN_FRAMES
 from alkcall.wire.errors import CallError, overloaded
 from alkcall.wire.framing import starts_a_frame
 

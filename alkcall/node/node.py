@@ -39,9 +39,10 @@ from alkcall.node.loading import load_operations
 from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
-from alkcall.transport.dial import DialOptions
+from alkcall.transport.errors import describe
 from alkcall.transport.keys import Key
-from alkcall.transport.sockets import Listener, describe, listening
+from alkcall.transport.options import DialOptions
+from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.errors import SHUTTING_DOWN, internal
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits

@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-from typing import TYPE_CHECKING
-
-import attrs
 import trio
 
 from alkcall.transport.address import Address
-from alkcall.transport.link import STREAM_ERRORS, ByteStream, Carrier, ConnectError, Link
-from alkcall.transport.sockets import describe, open_socket
+from alkcall.transport.errors import cannot_connect, describe, no_answer
+from alkcall.transport.link import STREAM_ERRORS, ByteStream, Carrier, Link
+from alkcall.transport.options import DialOptions
+from alkcall.transport.sockets import open_socket
+from alkcall.transport.tls import TlsStream
+from alkcall.transport.tls_engine import TlsFailure
 from alkcall.wire.limits import Limits
-
-if TYPE_CHECKING:
-    from alkcall.transport.keys import Key
-
-
-@attrs.frozen
-class DialOptions:
-    key: Key | None = None
-    ca: Path | None = None
-    allow_plaintext: bool = False
 
 
 async def dial(
@@ -37,10 +27,9 @@ async def dial(
                 carrier.close()
                 raise
     except trio.TooSlowError:
-        cause = f"no answer in {limits.handshake_time:g} s (the limit handshake_time)"
-    except (OSError, UnicodeError, *STREAM_ERRORS) as exc:
-        cause = describe(exc)
-    raise ConnectError(f"cannot connect to {address}: {cause}")
+        raise no_answer(address, limits.handshake_time) from None
+    except (OSError, UnicodeError, TlsFailure, *STREAM_ERRORS) as exc:
+        raise cannot_connect(address, describe(exc)) from None
 
 
 async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Carrier:
@@ -58,9 +47,11 @@ async def _layers(
     stream: ByteStream = carrier
     fingerprint = None
     if address.encrypted:
-        from alkcall.transport.tls_client import start_tls
+        from alkcall.transport.tls_client import client_engine, verified
 
-        stream, fingerprint = await start_tls(stream, address, options.key, options.ca)
+        stream = TlsStream(stream, client_engine(address, options.key, options.ca))
+        await stream.handshake()
+        fingerprint = verified(stream.engine, address)
     if address.websocket:
         from alkcall.transport.websocket import WebSocket
 

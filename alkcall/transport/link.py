@@ -12,10 +12,6 @@ import trio
 STREAM_ERRORS: Final = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 
-class ConnectError(ConnectionError):
-    """No link could be made. The message names the address and the cause."""
-
-
 class ByteStream(trio.abc.HalfCloseableStream):
     def try_send(self, data: bytes) -> bytes | None:
         """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""

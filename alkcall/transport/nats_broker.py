@@ -14,7 +14,7 @@ from typing import Any, Final, Self
 from urllib.parse import unquote
 
 from alkcall.transport.address import Address
-from alkcall.transport.sockets import describe
+from alkcall.transport.errors import describe
 from alkcall.wire.limits import MIB, Limits
 from alkcall.wire.text import decode_text
 

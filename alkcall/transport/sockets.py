@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import math
 import os
 import socket
 import stat
@@ -14,32 +13,24 @@ from typing import Final
 import attrs
 import trio
 
-from alkcall.transport.address import Address, is_loopback
+from alkcall.transport.address import Address
+from alkcall.transport.forks import keep_from_children
 from alkcall.transport.link import Carrier
+from alkcall.transport.tuning import LARGE_READ, SMALL_READ, prepare, require_loopback, send_stalled
 from alkcall.wire.limits import Limits
 
-# A read allocates its whole size, so reads are large only while they come back full.
-_SMALL_READ: Final = 64 * 1024
-_LARGE_READ: Final = 1024 * 1024
-_UNSENT_IN_KERNEL: Final = 1024 * 1024
 _BACKLOG: Final = 4096
-
-# glibc gives each large block fresh pages, and faulting those in costs more than the copy that
-# fills them. It stops doing so for blocks up to the size of the largest that it has seen freed.
-bytes(8 * 1024 * 1024)
 
 
 class Socket(Carrier):
     """Leaner than `trio.SocketStream`: a send that fits costs no trip through the scheduler."""
 
     def __init__(self, sock: socket.socket, limits: Limits) -> None:
-        sock.setblocking(False)
-        if sock.family != socket.AF_UNIX:
-            _tune_tcp(sock, limits.heartbeat)
+        prepare(sock, limits)
         self.socket = sock
         self.received = 0
         self._send_stall = limits.send_stall
-        self._read_size = _SMALL_READ
+        self._read_size = SMALL_READ
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         while True:
@@ -51,7 +42,7 @@ class Socket(Carrier):
                 continue
             except OSError as exc:
                 raise self._translated(exc) from None
-            self._read_size = _LARGE_READ if len(data) >= _SMALL_READ else _SMALL_READ
+            self._read_size = LARGE_READ if len(data) >= SMALL_READ else SMALL_READ
             self.received += len(data)
             return data
 
@@ -71,9 +62,7 @@ class Socket(Carrier):
                 await trio.lowlevel.wait_writable(self.socket)
             if stall.cancelled_caught:
                 self.close()
-                raise trio.BrokenResourceError(
-                    f"nothing could be sent for {self._send_stall:g} s (the limit send_stall)"
-                )
+                raise trio.BrokenResourceError(send_stalled(self._send_stall))
 
     def try_send(self, data: bytes) -> bytes | None:
         try:
@@ -99,24 +88,6 @@ class Socket(Carrier):
         return trio.BrokenResourceError(exc.strerror)
 
 
-def _tune_tcp(sock: socket.socket, heartbeat: float) -> None:
-    seconds = min(math.ceil(heartbeat), 32767)
-    options = {
-        "TCP_NODELAY": 1,
-        # Keeps the queue in the process, where a stalled peer is seen and little is committed.
-        "TCP_NOTSENT_LOWAT": _UNSENT_IN_KERNEL,
-        # For peers that send no heartbeat: the same three silent periods.
-        "TCP_KEEPIDLE": seconds,
-        "TCP_KEEPINTVL": seconds,
-        "TCP_KEEPCNT": 2,
-    }
-    with contextlib.suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in options.items():
-        with contextlib.suppress(OSError, AttributeError):  # Not every system has each one.
-            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-
-
 async def open_socket(address: Address, limits: Limits, *, loopback_only: bool) -> Socket:
     """Raises `OSError`. With `loopback_only`, nothing is sent to any other host."""
     if address.scheme == "unix":
@@ -131,11 +102,7 @@ async def open_socket(address: Address, limits: Limits, *, loopback_only: bool) 
 async def _open_loopback(address: Address) -> trio.SocketStream:
     found = await trio.socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     hosts = [str(entry[4][0]) for entry in found]
-    if not all(map(is_loopback, hosts)):
-        raise OSError(
-            "without TLS a server on another machine cannot be verified; "
-            "use tls:// or wss://, or allow plaintext explicitly"
-        )
+    require_loopback(hosts)
     for host in hosts[:-1]:
         with contextlib.suppress(OSError):
             return await trio.open_tcp_stream(host, address.port)
@@ -174,6 +141,7 @@ def listening(address: Address) -> Iterator[Listener]:
             if not sockets:
                 raise OSError(errno.EADDRNOTAVAIL, os.strerror(errno.EADDRNOTAVAIL))
         for sock in sockets:
+            keep_from_children(sock)
             sock.setblocking(False)
         yield Listener(address, sockets)
 
@@ -198,16 +166,3 @@ def _remove_if_stale(path: str) -> None:
         probe.setblocking(False)
         if stat.S_ISSOCK(os.stat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
             os.unlink(path)
-
-
-def describe(exc: BaseException) -> str:
-    """The cause of an `OSError` in a few words. trio wraps each failed attempt in another."""
-    while isinstance(exc, BaseExceptionGroup) or isinstance(
-        exc.__cause__, OSError | ExceptionGroup
-    ):
-        exc = exc.exceptions[0] if isinstance(exc, BaseExceptionGroup) else exc.__cause__ or exc
-    if isinstance(exc, socket.gaierror):
-        return f"the host name cannot be resolved ({exc.strerror})"
-    if isinstance(exc, OSError) and exc.errno:
-        return os.strerror(exc.errno).lower()
-    return str(exc)

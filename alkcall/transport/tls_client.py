@@ -6,31 +6,36 @@ import ssl
 import tempfile
 from pathlib import Path
 
-import trio
 from cryptography.hazmat.primitives import serialization
 
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, certificate_fingerprints
-from alkcall.transport.link import ByteStream
-from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
+from alkcall.transport.tls_engine import (
+    ALPN_FRAMES,
+    KEY_SERVER_NAME,
+    RECORD_SIZE,
+    Engine,
+    TlsFailure,
+    WantsMore,
+)
 
 
-async def start_tls(
-    inner: ByteStream, address: Address, key: Key | None, ca: Path | None
-) -> tuple[TlsStream, str]:
-    """Returns the stream and the server's fingerprint. Without pins, a CA must vouch for it."""
-    context = _context(address, key, ca)
+def client_engine(address: Address, key: Key | None, ca: Path | None) -> Engine:
+    """Without pins, a CA must vouch for the server. With them, `verified` must follow."""
     name = address.path if address.scheme == "nats" else address.host
     wants_key = any(pin.startswith("ed25519:") for pin in address.pins)
-    stream = TlsStream(inner, _Engine(context, KEY_SERVER_NAME if wants_key else name))
-    await stream.handshake()
-    fingerprints = certificate_fingerprints(stream.engine.peer_certificate() or b"")
+    return _Engine(_context(address, key, ca), KEY_SERVER_NAME if wants_key else name)
+
+
+def verified(engine: Engine, address: Address) -> str:
+    """The server's fingerprint, after the handshake. Raises `TlsFailure` if it is not pinned."""
+    fingerprints = certificate_fingerprints(engine.peer_certificate() or b"")
     if address.pins and not set(fingerprints) & set(address.pins):
-        raise trio.BrokenResourceError(
+        raise TlsFailure(
             f"the server's fingerprint is {fingerprints[0]}, "
             f"not the pinned {' or '.join(address.pins)}"
         )
-    return stream, fingerprints[0]
+    return fingerprints[0]
 
 
 def _context(address: Address, key: Key | None, ca: Path | None) -> ssl.SSLContext:
@@ -44,9 +49,7 @@ def _context(address: Address, key: Key | None, ca: Path | None) -> ssl.SSLConte
         try:
             context.load_verify_locations(ca)
         except OSError:
-            raise trio.BrokenResourceError(
-                f"{ca} is not a readable file of PEM certificates"
-            ) from None
+            raise TlsFailure(f"{ca} is not a readable file of PEM certificates") from None
     else:
         context.load_default_certs()
     if key is not None:
@@ -78,12 +81,12 @@ class _Engine:
         except ssl.SSLWantReadError:
             raise WantsMore from None
         except ssl.SSLCertVerificationError as exc:
-            raise trio.BrokenResourceError(
+            raise TlsFailure(
                 f"the server is not verified ({exc.verify_message}); pin its key by adding "
                 "#ed25519:... to the address, or name the CA that signed its certificate"
             ) from None
         except ssl.SSLError as exc:
-            raise trio.BrokenResourceError(
+            raise TlsFailure(
                 f"the TLS handshake failed ({exc.reason}); does it listen with tls://?"
             ) from None
 
@@ -98,13 +101,13 @@ class _Engine:
         except ssl.SSLZeroReturnError:
             return b""
         except ssl.SSLError as exc:
-            raise trio.BrokenResourceError(f"TLS failed ({exc.reason})") from None
+            raise TlsFailure(f"TLS failed ({exc.reason})") from None
 
     def write(self, plaintext: bytes | bytearray | memoryview) -> None:
         try:
             self._tls.write(plaintext)
         except ssl.SSLError as exc:
-            raise trio.BrokenResourceError(f"TLS failed ({exc.reason})") from None
+            raise TlsFailure(f"TLS failed ({exc.reason})") from None
 
     def outgoing(self) -> bytes:
         return self._out.read()

@@ -5,13 +5,19 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Final
 
-import trio
 from cryptography.hazmat.primitives import serialization
 from OpenSSL import SSL, crypto
 
 from alkcall.transport.keys import Key, certificate_fingerprints
 from alkcall.transport.link import ByteStream
-from alkcall.transport.tls import ALPN_FRAMES, KEY_SERVER_NAME, RECORD_SIZE, TlsStream, WantsMore
+from alkcall.transport.tls import TlsStream
+from alkcall.transport.tls_engine import (
+    ALPN_FRAMES,
+    KEY_SERVER_NAME,
+    RECORD_SIZE,
+    TlsFailure,
+    WantsMore,
+)
 
 _PROTOCOLS: Final = (ALPN_FRAMES.encode(), b"h2", b"http/1.1")
 _DRAIN_SIZE: Final = 120 * 1024
@@ -76,9 +82,9 @@ def _choose_protocol(_: SSL.Connection, offered: list[bytes]) -> Any:
     return next((name for name in _PROTOCOLS if name in offered), SSL.NO_OVERLAPPING_PROTOCOLS)
 
 
-def _broken(exc: SSL.Error) -> trio.BrokenResourceError:
+def _broken(exc: SSL.Error) -> TlsFailure:
     causes = exc.args[0] if exc.args and isinstance(exc.args[0], list) else []
-    return trio.BrokenResourceError(f"TLS failed ({causes[0][-1] if causes else 'no cause given'})")
+    return TlsFailure(f"TLS failed ({causes[0][-1] if causes else 'no cause given'})")
 
 
 class _Engine:

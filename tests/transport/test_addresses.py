@@ -5,7 +5,7 @@ import pytest
 import trio
 
 from alkcall import ConfigError, ConnectError, connect
-from alkcall.transport import sockets
+from alkcall.transport import tuning
 from alkcall.transport.address import Address
 from tests.support.nodes import node
 from tests.support.relay import serving
@@ -52,7 +52,7 @@ def test_a_bad_address_says_what_is_wrong(text, message):
 
 async def test_plaintext_goes_only_to_this_machine_unless_allowed(monkeypatch):
     # So that no test dials out, this machine is made to look like another.
-    monkeypatch.setattr(sockets, "is_loopback", lambda host: False)
+    monkeypatch.setattr(tuning, "is_loopback", lambda host: False)
     visits = []
 
     async def visited(stream):

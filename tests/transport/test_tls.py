@@ -8,7 +8,8 @@ import trio
 from alkcall import CallError, Limits, connect
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, create_key
-from alkcall.transport.tls_client import start_tls
+from alkcall.transport.tls import TlsStream
+from alkcall.transport.tls_client import client_engine
 from tests.support.base import Wire
 from tests.support.nodes import connect_fails, node
 from tests.support.operations import Service
@@ -32,7 +33,8 @@ async def test_a_known_peer_that_asked_for_http_may_be_slow_to_begin(tmp_path):
     async with listening_on("wss", tmp_path, tables=known) as server:
         address = Address.parse(server.address)
         async with await trio.open_tcp_stream(address.host, address.port) as carrier:
-            stream, _ = await start_tls(carrier, address, friend, None)
+            stream = TlsStream(carrier, client_engine(address, friend, None))
+            await stream.handshake()
             await trio.sleep(0.8)  # Longer than a silent peer on frames is waited for
             await stream.send_all(b"GET /healthz HTTP/1.1\r\nhost: 127.0.0.1\r\n\r\n")
             assert (await stream.receive_some()).startswith(b"HTTP/1.1 200")

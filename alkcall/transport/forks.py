@@ -1,0 +1,32 @@
+"""A forked child holds none of its parent's ports or links.
+
+Otherwise a link would stay open after the parent had closed it, and the child could read or write
+in the middle of the parent's frames.
+"""
+
+from __future__ import annotations
+
+import os
+import socket
+import weakref
+
+_sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+
+
+def keep_from_children(sock: socket.socket) -> None:
+    _sockets.add(sock)
+
+
+def _let_go() -> None:
+    """Each descriptor is replaced, not closed, so its number cannot come to mean another file."""
+    held = [sock.fileno() for sock in _sockets if sock.fileno() != -1]
+    _sockets.clear()
+    if held:
+        dead, other_end = os.pipe()
+        os.close(other_end)
+        for descriptor in held:
+            os.dup2(dead, descriptor, inheritable=False)
+        os.close(dead)
+
+
+os.register_at_fork(after_in_child=_let_go)

@@ -1,0 +1,56 @@
+"""What holds for every link's socket, whichever loop drives it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import socket
+from collections.abc import Iterable
+from typing import Final
+
+from alkcall.transport.address import is_loopback
+from alkcall.transport.forks import keep_from_children
+from alkcall.wire.limits import Limits
+
+# A read allocates its whole size, so reads are large only while they come back full.
+SMALL_READ: Final = 64 * 1024
+LARGE_READ: Final = 1024 * 1024
+_UNSENT_IN_KERNEL: Final = 1024 * 1024
+
+# glibc gives each large block fresh pages, and faulting those in costs more than the copy that
+# fills them. It stops doing so for blocks up to the size of the largest that it has seen freed.
+bytes(8 * 1024 * 1024)
+
+
+def prepare(sock: socket.socket, limits: Limits) -> None:
+    keep_from_children(sock)
+    sock.setblocking(False)
+    if sock.family == socket.AF_UNIX:
+        return
+    seconds = min(math.ceil(limits.heartbeat), 32767)
+    options = {
+        "TCP_NODELAY": 1,
+        # Keeps the queue in the process, where a stalled peer is seen and little is committed.
+        "TCP_NOTSENT_LOWAT": _UNSENT_IN_KERNEL,
+        # For peers that send no heartbeat: the same three silent periods.
+        "TCP_KEEPIDLE": seconds,
+        "TCP_KEEPINTVL": seconds,
+        "TCP_KEEPCNT": 2,
+    }
+    with contextlib.suppress(OSError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in options.items():
+        with contextlib.suppress(OSError, AttributeError):  # Not every system has each one.
+            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+def require_loopback(hosts: Iterable[str]) -> None:
+    if not all(map(is_loopback, hosts)):
+        raise OSError(
+            "without TLS a server on another machine cannot be verified; "
+            "use tls:// or wss://, or allow plaintext explicitly"
+        )
+
+
+def send_stalled(seconds: float) -> str:
+    return f"nothing could be sent for {seconds:g} s (the limit send_stall)"
