@@ -12,8 +12,8 @@ from alkcall.wire.limits import Limits
 from alkcall.wire.values import NotData, Survey
 
 _BIG_INTEGER_TAGS: Final = (2, 3)
-# Past about this size Python refuses to write an integer as text, so JSON could not carry it on.
-_BIG_INTEGER_BYTES: Final = 1700
+# Python refuses to write an integer of more digits as text, so JSON could not carry it on.
+_TOO_LONG: Final = 10**4300
 
 
 class PastLimit(NotData):
@@ -27,10 +27,10 @@ class _TagDecoders(Mapping[int, Callable[..., Any]]):
         def decode(value: Any, _immutable: bool) -> int:
             if tag not in _BIG_INTEGER_TAGS or type(value) is not bytes:
                 raise NotData(f"tag {tag} is not plain data")
-            if len(value) > _BIG_INTEGER_BYTES:
+            magnitude = int.from_bytes(value) + (tag == 3)
+            if magnitude >= _TOO_LONG:
                 raise NotData("an integer is too long")
-            magnitude = int.from_bytes(value)
-            return magnitude if tag == 2 else -1 - magnitude
+            return magnitude if tag == 2 else -magnitude
 
         return decode
 
@@ -54,7 +54,9 @@ def encode(plain: Any) -> bytes:
 
 
 def bytes_head(size: int) -> bytes:
-    """What precedes a byte string of 256 bytes or more."""
+    """What precedes a byte string."""
+    if size < 256:
+        return bytes([0x40 + size] if size < 24 else [0x58, size])
     return b"\x59" + size.to_bytes(2) if size < 0x10000 else b"\x5a" + size.to_bytes(4)
 
 
