@@ -37,6 +37,14 @@ _CHUNK_HEAD: Final = re.compile(
     rb"\xa3dtypencall\.respondedbid([\x60-\x77])([ -~]{0,23})gpayload\xa1foutput(\x59..|\x5a....)",
     re.DOTALL,
 )
+# What `piece_head` writes
+_PIECE_START: Final = cbor.encode(
+    {"type": events.PIECE, "id": "", "payload": {"lane": 0, "data": 0}}
+)[:-7]
+_PIECE_HEAD: Final = re.compile(
+    re.escape(_PIECE_START) + rb"([\x00-\x17])ddata(\x59..|\x5a....)", re.DOTALL
+)
+PIECE_OVERHEAD: Final = 64
 
 
 def decode(frame: Frame, limits: Limits) -> Any:
@@ -82,6 +90,11 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
         size, id_ = len(frame) - chunk.end(), chunk[2]
         if chunk[1][0] - 0x60 == len(id_) and chunk[3] == cbor.bytes_head(size):
             return Responded(id_.decode(), Response(Binary(frame[chunk.end() :], len(frame))))
+    if (piece := _PIECE_HEAD.match(frame)) and piece[2] == cbor.bytes_head(
+        len(frame) - piece.end()
+    ):
+        data: Any = memoryview(frame)[piece.end() :]
+        return events.PieceSent(events.Piece(piece[1][0], data))
     try:
         plain = cbor.decode(frame, limits)
     except cbor.PastLimit as exc:
@@ -156,6 +169,11 @@ def chunk_prefix(id_: str) -> bytes:
 
 
 RESPONSE_SUFFIX: Final = b"}}"
+
+
+def piece_head(lane: int, size: int) -> bytes:
+    """What precedes `size` bytes of data in a `link.piece`."""
+    return b"%b%cddata%b" % (_PIECE_START, lane, cbor.bytes_head(size))
 
 
 def encode_item(id_: str, item: Response[Any] | events.Notice) -> bytes:

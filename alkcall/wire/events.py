@@ -23,9 +23,12 @@ NOTICE: Final = "call.notice"
 HELLO: Final = "link.hello"
 ALIVE: Final = "link.alive"
 CLOSING: Final = "link.closing"
+PIECE: Final = "link.piece"
+RECEIVED: Final = "link.received"
 
 VERSION: Final = 1
 SIGNAL_FEATURE: Final = "signal"
+PIECES_FEATURE: Final = "pieces"
 
 V = TypeVar("V")
 Count = Annotated[int, Meta(ge=1, le=2**53)]
@@ -80,6 +83,11 @@ class Grant(Struct, gc=False):
 class Signal(Struct, Generic[V], gc=False):
     value: V = None  # type: ignore[assignment]
     end: bool = False
+
+
+class Piece(Struct, gc=False):
+    lane: Annotated[int, Meta(ge=0, le=23)]
+    data: bytes  # Empty, it drops the lane's unfinished frame.
 
 
 class Notice(Struct, frozen=True, omit_defaults=True):
@@ -156,6 +164,14 @@ class Closing(Struct, tag=CLOSING):
     pass
 
 
+class PieceSent(Struct, tag=PIECE, gc=False):
+    payload: Piece
+
+
+class Received(Struct, tag=RECEIVED, gc=False):
+    payload: Grant
+
+
 class Unreadable(Struct):
     """A frame that holds no usable event.
 
@@ -174,4 +190,5 @@ def event_union(value: Any) -> Any:
     return (
         Requested[value] | Responded[value] | Signalled[value]
         | Completed | Errored | Aborted | Credited | Noticed | Hello | Closing
+        | PieceSent | Received
     )  # fmt: skip

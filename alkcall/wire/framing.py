@@ -52,6 +52,10 @@ class FrameReader:
         self._missing = 0
         self._skipping = self._broken = False
 
+    @property
+    def between_frames(self) -> bool:
+        return not (self.buffered or self._missing)
+
     def feed(self, data: bytes) -> list[Frame]:
         frames: list[Frame] = []
         position, end = 0, len(data)

@@ -1,0 +1,27 @@
+"""How the state machine tells its driver that something has happened."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import islice
+
+
+class Waiters(dict[Callable[[], object], None]):
+    """Functions to call once, in order. None may block, or feed the machine.
+
+    A waiter may be woken for nothing, so it looks again at what it waits for.
+    """
+
+    __slots__ = ()
+
+    def wake(self) -> None:
+        if self:
+            woken = list(self)
+            self.clear()
+            for waiter in woken:
+                waiter()
+
+    def wake_first(self, count: int) -> None:
+        for waiter in list(islice(self, count)):
+            del self[waiter]
+            waiter()
