@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from alkcall.adapters.mcp import from_mcp
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.adapters.wasm.adapter import from_wasm
-    from alkcall.connection.connection import CallConnection
+    from alkcall.calling.connection import CallConnection
+    from alkcall.connection.connect import connect
     from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
     from alkcall.flow.subscription import Subscription
-    from alkcall.graph.client import connect
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
@@ -80,8 +80,8 @@ _HOMES = {
     "adapters.mcp": ("from_mcp",),
     "adapters.openapi.adapter": ("from_jsonschema", "from_openapi"),
     "adapters.wasm.adapter": ("from_wasm",),
-    "connection.connection": ("CallConnection",),
-    "graph.client": ("connect",),
+    "calling.connection": ("CallConnection",),
+    "connection.connect": ("connect",),
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),

@@ -9,8 +9,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
-from alkcall.connection.connection import CallConnection, CallOptions, SubscribeOptions
-from alkcall.graph import client
+from alkcall.calling.connection import CallConnection
+from alkcall.calling.options import ConnectOptions
+from alkcall.connection import connect as client
 from alkcall.portal import Held, NoticeBox, Portal, Reader
 from alkcall.transport.address import DEFAULT_ADDRESS
 
@@ -69,7 +70,7 @@ class Connection:
         self._portal = portal
         self._connection = connection
 
-    async def call(self, operation: str, input: Any = None, **options: Unpack[CallOptions]) -> Any:
+    async def call(self, operation: str, input: Any = None, **options: Any) -> Any:
         if on_notice := options.get("on_notice"):
             loop = asyncio.get_running_loop()
             box: NoticeBox = NoticeBox(lambda: loop.call_soon_threadsafe(box.deliver, on_notice))
@@ -79,7 +80,7 @@ class Connection:
 
     @asynccontextmanager
     async def subscribe(
-        self, operation: str, input: Any = None, **options: Unpack[SubscribeOptions]
+        self, operation: str, input: Any = None, **options: Any
     ) -> AsyncIterator[Subscription]:
         opener = partial(self._connection.subscribe, operation, input, **options)
         async with _holding(Held(self._portal, opener)) as inner:
@@ -102,7 +103,7 @@ async def opened(
 
 
 def connect(
-    address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[client.ConnectOptions]
+    address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> AbstractAsyncContextManager[Connection]:
     """As `alkcall.connect`."""
     return opened(partial(client.connect, address, **options))

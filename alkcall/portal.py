@@ -13,7 +13,7 @@ import trio
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.subscription import OnNotice, Subscription
 from alkcall.flow.tasks import background
-from alkcall.operation.handlers import read_output
+from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import CallError, aborted, connection_closed
 from alkcall.wire.events import Notice
 
@@ -145,11 +145,12 @@ class Reader:
         if self._failure is not None:
             raise self._failure
         if not self._batch and self._coming is None:
-            self._coming = self._portal.submit(self._subscription.feed.buffer.take)
+            self._coming = self._portal.submit(self._subscription.feed.take)
         return self._coming
 
     def _arrived(self, batch: list[Any]) -> bool:
-        self._coming, self._batch = None, batch[::-1]
+        batch.reverse()
+        self._coming, self._batch = None, batch
         return bool(batch)
 
     def _next(self) -> Any:

@@ -9,8 +9,9 @@ from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
-from alkcall.connection.connection import CallConnection, CallOptions, SubscribeOptions
-from alkcall.graph import client
+from alkcall.calling.connection import CallConnection
+from alkcall.calling.options import ConnectOptions
+from alkcall.connection import connect as client
 from alkcall.portal import Held, NoticeBox, Portal, Reader
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError
@@ -59,7 +60,7 @@ class Connection:
             self.close()
             raise
 
-    def call(self, operation: str, input: Any = None, **options: Unpack[CallOptions]) -> Any:
+    def call(self, operation: str, input: Any = None, **options: Any) -> Any:
         on_notice = options.get("on_notice")
         if on_notice is None:
             return _result(
@@ -82,7 +83,7 @@ class Connection:
 
     @contextmanager
     def subscribe(
-        self, operation: str, input: Any = None, **options: Unpack[SubscribeOptions]
+        self, operation: str, input: Any = None, **options: Any
     ) -> Iterator[Subscription]:
         held = Held(self._portal, partial(self._connection.subscribe, operation, input, **options))
         try:
@@ -110,7 +111,7 @@ class Connection:
 
 
 def connect(
-    address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[client.ConnectOptions]
+    address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> Connection:
     """As `alkcall.connect`. Use it in a `with` block, or `close` it."""
     return Connection(partial(client.connect, address, **options))

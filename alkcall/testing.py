@@ -14,10 +14,11 @@ from typing import Any
 import trio
 
 from alkcall import aio, sync
-from alkcall.connection.connection import CallConnection
-from alkcall.connection.session import ConnectionStatistics
+from alkcall.calling.connection import CallConnection
+from alkcall.calling.link import ConnectionStatistics
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.subscription import Feed, OnNotice
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
@@ -64,6 +65,8 @@ class _Notices:
 
 
 class _InMemory:
+    runtime = TRIO
+
     def __init__(self, registry: OperationRegistry, identity: Identity | None) -> None:
         self.limits = Limits()
         self._gate = Gate(self.limits)

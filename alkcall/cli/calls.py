@@ -10,6 +10,7 @@ from typing import Any
 import click
 import trio
 
+from alkcall.calling.connection import CallConnection
 from alkcall.cli.client import (
     Client,
     client_options,
@@ -21,7 +22,6 @@ from alkcall.cli.client import (
 from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.cli.inputs import Input, read_document, read_input
 from alkcall.cli.notices import NoticeDisplay
-from alkcall.connection.connection import CallConnection
 from alkcall.flow.subscription import Subscription
 from alkcall.flow.tasks import background
 from alkcall.http.framings import one_line, raw_bytes
@@ -138,7 +138,7 @@ def subscribe(
             else:
                 nursery.start_soon(items.end_signals)
             try:
-                while batch := await items.feed.buffer.take():
+                while batch := await items.feed.take():
                     await _print(batch, raw, display)
             finally:
                 display.clear()
@@ -176,4 +176,4 @@ async def _send_lines(subscription: Subscription) -> None:
                 return await subscription.end_signals()
     except (ValueError, CallError) as exc:
         error = exc if isinstance(exc, CallError) else CallError(INVALID_INPUT, str(exc))
-        subscription.feed.buffer.end(error)
+        subscription.feed.end(error)

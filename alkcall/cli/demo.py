@@ -17,9 +17,9 @@ from typing import Final
 import click
 import trio
 
+from alkcall.calling.connection import CallConnection
 from alkcall.cli.exits import CALL_FAILED, fail
-from alkcall.connection.connection import CallConnection
-from alkcall.graph.client import connect
+from alkcall.connection.connect import connect
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError
 

@@ -11,7 +11,7 @@ from typing import Any, Final
 import attrs
 import msgspec
 
-from alkcall.connection.connection import CallConnection
+from alkcall.calling.connection import CallConnection
 from alkcall.wire.errors import CallError
 from alkcall.wire.text import decode_text
 

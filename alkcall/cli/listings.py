@@ -11,6 +11,7 @@ from typing import Any
 import click
 import msgspec
 
+from alkcall.calling.connection import CallConnection
 from alkcall.cli.client import (
     Client,
     client_options,
@@ -19,7 +20,6 @@ from alkcall.cli.client import (
     write,
     write_json,
 )
-from alkcall.connection.connection import CallConnection
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec
 from alkcall.wire.text import printable
 

@@ -1,1 +1,1 @@
-"""Calls in both directions over one link."""
+"""The trio driver of the state machine, and the running of the calls that it serves."""

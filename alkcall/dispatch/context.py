@@ -15,7 +15,7 @@ import trio
 from alkcall.dispatch.state import CallState
 from alkcall.flow.notices import log_notice, progress_notice
 from alkcall.flow.signals import Signals
-from alkcall.flow.subscription import Subscription, reading
+from alkcall.flow.subscription import Subscription
 from alkcall.operation.access import Capabilities, Identity
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
 
@@ -103,8 +103,7 @@ class OperationContext:
         child = _child(self, name, peer)
         child.resume_from = resume_from
         async with self.state.composer.invoke_streaming(name, input, child) as responses:
-            with reading(responses.feed, None) as subscription:
-                yield subscription
+            yield Subscription(responses.feed, None)
 
 
 class OperationEnv:

@@ -12,8 +12,9 @@ import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import call_fields
-from alkcall.dispatch.tracing import Span, sdk_is_loaded
+from alkcall.dispatch.tracing import Span
 from alkcall.wire.errors import PROTOCOL_CODES, TIMEOUT, CallError
+from alkcall.wire.trace import sdk_is_loaded
 
 log = logging.getLogger("alkcall.call")
 

@@ -2,29 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-from typing import Any, Final
-
 from alkcall.dispatch.context import OperationContext
-
-SDK_MODULE: Final = "opentelemetry.sdk.trace"
-
-
-def sdk_is_loaded() -> bool:
-    return SDK_MODULE in sys.modules
-
-
-def _propagator() -> Any:
-    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
-
-    return TraceContextTextMapPropagator()
-
-
-def current_context() -> dict[str, str]:
-    """`traceparent` and `tracestate` of the current span, if there is one."""
-    members: dict[str, str] = {}
-    _propagator().inject(members)
-    return members
+from alkcall.wire.trace import current_context, propagator
 
 
 class Span:
@@ -33,7 +12,7 @@ class Span:
     def __init__(self, node: str, operation: str, ctx: OperationContext) -> None:
         from opentelemetry import context, trace
 
-        remote = _propagator().extract(ctx.trace_context())
+        remote = propagator().extract(ctx.trace_context())
         self._span = trace.get_tracer("alkcall").start_span(
             operation,
             remote,

@@ -10,19 +10,16 @@ from __future__ import annotations
 from collections.abc import AsyncGenerator, AsyncIterable
 from time import perf_counter
 from types import AsyncGeneratorType
-from typing import Any, Final, Protocol
+from typing import Any, Protocol
 
 import trio
 
 from alkcall.flow.notices import NoticeSink
+from alkcall.flow.runtime import TIME_SLICE
 from alkcall.flow.signals import Signals
 from alkcall.operation.handlers import Item, ResponseEnvelope
 from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Packed, pack
-
-# How long a task with work in hand runs before it lets the others, in seconds. Time, not a count
-# of items, so that a slow producer's items go out one by one and a fast one's in batches.
-TIME_SLICE: Final = 0.0005
 
 
 class Sink(NoticeSink, Protocol):

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any, Final
 
 import trio
 
-from alkcall.flow.buffer import ItemBuffer
+from alkcall.flow.runtime import take
 from alkcall.flow.signals import Signals
 from alkcall.flow.tasks import background
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
+from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice, Response
@@ -25,10 +27,12 @@ _ITEM_OVERHEAD: Final = 32
 class LocalFeed:
     """Both ends of a stream in memory: the handler's `Sink`, and the reader's `Feed`."""
 
+    runtime = TRIO
+
     def __init__(self) -> None:
         self.closed = False
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
-        self.signals = Signals(self._consumed)
+        self.signals = Signals(ItemBuffer(SIGNAL_WINDOW // 4, self._consumed))
         self._room = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
 
@@ -50,6 +54,9 @@ class LocalFeed:
     async def wait_for_room(self) -> None:
         while self.buffer.size >= _FULL and not self.closed:
             await self._room.park()
+
+    def take(self) -> Coroutine[Any, Any, list[Any]]:
+        return take(TRIO, self.buffer)
 
     async def send_signal(self, value: Packed | None) -> bool:
         inbox = self.signals.inbox
@@ -118,7 +125,7 @@ class ResponseStream:
             if self._failed:
                 raise StopAsyncIteration
             try:
-                batch = await self.feed.buffer.take()
+                batch = await self.feed.take()
             except CallError as error:
                 self._failed = True
                 return ResponseEnvelope.failure(error)

@@ -8,9 +8,10 @@ from typing import Any
 
 import trio
 
-from alkcall.flow.buffer import ItemBuffer
+from alkcall.flow.runtime import take
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input
-from alkcall.wire.credit import SIGNAL_WINDOW
+from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.errors import CallError
 from alkcall.wire.values import Packed
 
@@ -22,8 +23,8 @@ class Signals:
     `INVALID_INPUT` where it is read; a handler that catches that can read on.
     """
 
-    def __init__(self, on_consumed: Callable[[int], None] = lambda _: None) -> None:
-        self.inbox = ItemBuffer(SIGNAL_WINDOW // 4, on_consumed)
+    def __init__(self, inbox: ItemBuffer) -> None:
+        self.inbox = inbox  # Where a way in puts what its caller sends
         self._taken: deque[Packed] = deque()
         self.check: Callable[[Any], Any] = read_input
 
@@ -39,7 +40,7 @@ class Signals:
         if not trio.lowlevel.in_trio_run():
             return trio.from_thread.run_sync(self.poll)
         if not self._taken:  # Taking gives credit back, so what was taken is finished first.
-            while batch := self.inbox.take_nowait():
+            while batch := self.inbox.next_batch():
                 self._taken += batch
         values: list[Any] = []
         while self._taken:
@@ -71,5 +72,5 @@ class Signals:
         if self._taken:
             await trio.lowlevel.checkpoint_if_cancelled()
         else:
-            self._taken += await self.inbox.take()
+            self._taken += await take(TRIO, self.inbox)
         return self._taken.popleft() if self._taken else None

@@ -8,6 +8,11 @@ from contextlib import asynccontextmanager
 import trio
 
 
+def require_trio(name: str, instead: str) -> None:
+    if not trio.lowlevel.in_trio_task():
+        raise RuntimeError(f"{name} is for trio; under asyncio, use {instead}")
+
+
 def leaves(exc: BaseException) -> Iterator[BaseException]:
     if isinstance(exc, BaseExceptionGroup):
         for member in exc.exceptions:

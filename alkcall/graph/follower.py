@@ -10,7 +10,7 @@ from typing import Annotated, Any, Final
 import msgspec
 import trio
 
-from alkcall.connection.connection import CallConnection
+from alkcall.calling.connection import CallConnection
 from alkcall.flow.tasks import background
 from alkcall.graph.catalogue import WATCH_FEATURE
 from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_specs
@@ -45,14 +45,14 @@ async def follow(graph: Graph, neighbour: Neighbour) -> None:
     """Runs until the link is ending. The neighbour's routes go when this does."""
     async with background() as nursery:
         nursery.start_soon(_follow_with_retries, graph, neighbour)
-        await neighbour.session.ending.wait()
+        await neighbour.session.wait_until_ending()
 
 
 async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
     session, delay, last_cause = neighbour.session, _FIRST_RETRY, None
     await session.settle()
     while True:
-        greeting, began = session.greeting, trio.current_time()
+        greeting, began = session.end.greeting, trio.current_time()
         try:
             if greeting and greeting.node and WATCH_FEATURE in greeting.features:
                 await _Watch(graph, neighbour, greeting.node.id).run()
@@ -75,7 +75,7 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
 
 async def _poll(graph: Graph, neighbour: Neighbour) -> None:
     """A peer that cannot be watched is listed again at every heartbeat."""
-    connection, greeting = CallConnection(neighbour.session), neighbour.session.greeting
+    connection, greeting = CallConnection(neighbour.session), neighbour.session.end.greeting
     node = greeting.node if greeting else None
     origin = node.id if node else f"{neighbour.name[:64]}~{os.urandom(4).hex()}"
     known = None

@@ -10,10 +10,10 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.connection.connection import CallConnection, Caller
+from alkcall.calling.connection import CallConnection, Caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.graph.offers import ImportRules
-from alkcall.graph.relay import SignalRelay
+from alkcall.graph.relay import relayed
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, Visibility
@@ -72,14 +72,8 @@ def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegi
             request_for(name, ctx), pack(input), ctx.deadline, ctx.state.notify
         )
 
-    async def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
-        async with (
-            caller.subscribing(request_for(name, ctx), pack(input)) as feed,
-            SignalRelay(ctx.signals).to(feed),
-        ):
-            while batch := await feed.buffer.take():
-                for item in batch:
-                    yield item
+    def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
+        return relayed(caller.subscribing(request_for(name, ctx), pack(input)), ctx.signals)
 
     return HandlerRegistration(
         spec,

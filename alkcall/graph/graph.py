@@ -19,6 +19,7 @@ from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationType, Visibility
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
+from alkcall.wire.waiters import Waiters
 
 log = logging.getLogger("alkcall.graph")
 
@@ -56,7 +57,7 @@ class Graph:
         self.table: RouteTable[Offer] = RouteTable(node.id, limits.hops)
         self.watchers: set[Changes] = set()
         self.closing = False
-        self.changed = trio.Event()  # Set and replaced whenever a route comes or goes
+        self.changed = Waiters()  # Woken whenever a route comes or goes
         self.local = self.store.offer(())
         self.local_version = 0
         self.fetching: dict[str, trio.Event] = {}
@@ -79,8 +80,7 @@ class Graph:
         if self.table.learn(neighbour, origin, taken):
             self._index(origin)
             self._work.set()
-            self.changed.set()
-            self.changed = trio.Event()
+            self.changed.wake()
 
     def _index(self, origin: str) -> None:
         before = self._offers.pop(origin, set())

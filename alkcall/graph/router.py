@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Hashable, Iterable
 from typing import Any
 
+from alkcall.calling import failover
+from alkcall.calling.failover import Hop, ResumingFeed
+from alkcall.calling.link import Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
-from alkcall.graph import failover, routes
-from alkcall.graph.failover import Hop
+from alkcall.flow.runtime import Runtime
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.graph import routes
 from alkcall.graph.forwarding import request_for
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import Entry, Offer
+from alkcall.graph.relay import relayed
 from alkcall.graph.routes import Route
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck
@@ -46,7 +51,8 @@ class Router:
             )
 
         def stream(input: Packed, ctx: OperationContext) -> AsyncIterator[Any]:
-            return failover.stream(_CallRoutes(graph, spec, input, ctx), ctx.signals)
+            feed = ResumingFeed(_CallRoutes(graph, spec, input, ctx))
+            return relayed(Subscribing(feed.open), ctx.signals)
 
         entry.forwarder = HandlerRegistration(
             spec,
@@ -58,7 +64,7 @@ class Router:
 
 
 class _CallRoutes:
-    __slots__ = ("_ctx", "_graph", "_input", "_spec", "first", "resume_time")
+    __slots__ = ("_ctx", "_graph", "_input", "_spec", "first", "resume_time", "runtime")
 
     def __init__(
         self, graph: Graph, spec: OperationSpec, input: Packed, ctx: OperationContext
@@ -67,10 +73,11 @@ class _CallRoutes:
         self._spec = spec
         self._input = input
         self._ctx = ctx
+        self.runtime: Runtime = TRIO
         self.first = not ctx.via
         self.resume_time = graph.limits.resume_time
 
-    async def pick(self, failed: list[Hashable], resuming: bool) -> Hop | None:
+    async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
         graph, ctx, name = self._graph, self._ctx, self._spec.name
         resuming = resuming or ctx.resume_from is not None
         ways = [way for way in graph.ways(name, ctx.peer) if self._may_take(*way, resuming)]
@@ -90,7 +97,7 @@ class _CallRoutes:
             spec.op_type is self._spec.op_type
             and (spec.resumable or not resuming)
             and (spec.repeatable or not self._ctx.state.repeatable)
-            and not neighbour.session.ending.is_set()
+            and not neighbour.session.end.ending
             and admits(spec, self._ctx)
         )
 
@@ -103,7 +110,7 @@ class _CallRoutes:
         graph, ctx, origin = self._graph, self._ctx, route.path[-1]
         entry = route.offer.entries[self._spec.name]
         payload, input = request_for(entry.spec.name, ctx), self._input
-        if neighbour.session.greeting is None:  # A base peer checks no input.
+        if neighbour.session.end.greeting is None:  # A base peer checks no input.
             entry.check_input = entry.check_input or SchemaCheck(
                 entry.spec.name, entry.spec.input_schema, trusted=False
             )
@@ -113,7 +120,7 @@ class _CallRoutes:
             # so the rules that the caller passed go along, and nothing stricter is served.
             payload["access"] = entry.spec.access_control.to_wire()
             payload["via"] = (*ctx.via, graph.node.id)
-            if neighbour.session.greeting.node is not None:
+            if neighbour.session.end.greeting.node is not None:
                 payload["peer"] = origin
         graph.calls[origin] += 1
         neighbour.calls += 1
@@ -129,8 +136,8 @@ class _CallRoutes:
         if not calls[origin]:
             calls.pop(origin)
 
-    async def wait_for_change(self) -> None:
-        await self._graph.changed.wait()
+    async def wait_for_change(self, deadline: float) -> None:
+        await TRIO.wait(self._graph.changed, deadline)
 
     def no_route(self) -> CallError:
         return turned_away(CONNECTION_CLOSED, f"no route to {self._spec.name} is open")

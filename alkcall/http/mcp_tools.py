@@ -14,7 +14,7 @@ from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from alkcall.http import feeds
 from alkcall.http.requests import Caller, CallRequest
 from alkcall.http.routes import Gateway
-from alkcall.operation.handlers import read_output
+from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
 from alkcall.wire.events import Notice
 
@@ -119,7 +119,7 @@ async def _run(
             gateway.dispatch, caller, operation, input, notices=True
         ) as feed:
             while True:
-                for item in await feed.buffer.take():
+                for item in await feed.take():
                     if not isinstance(item, Notice):
                         return read_output(item.output)
                     if item.done is not None:

@@ -46,11 +46,10 @@ class StreamedResponse(Response):
                 await send({"type": "http.response.body", "body": body, "more_body": more})
 
         async with self._feed as feed:
-            buffer = feed.buffer
             batch: list[Any] | None = None
             if framing.status_tells_refusal:
                 try:
-                    batch = await buffer.take()
+                    batch = await feed.take()
                 except CallError as refusal:
                     return await self._refuse(refusal)(scope, receive, send)
             await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
@@ -61,7 +60,7 @@ class StreamedResponse(Response):
                         await write(chunk)
                     batch = None
                     with trio.move_on_after(self._keep_alive):
-                        batch = await buffer.take()
+                        batch = await feed.take()
                     if batch is None:
                         await write(framing.keep_alive)
                 ending = framing.ending(None)

@@ -8,9 +8,10 @@ from typing import Final
 
 import trio
 
+from alkcall.calling.backoff import Backoff
+from alkcall.connection.dialler import dialled
 from alkcall.connection.session import Endpoint, Session
 from alkcall.flow.tasks import background
-from alkcall.graph.dialler import Backoff, dialled
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.node.config import Peer
@@ -45,7 +46,7 @@ class Links:
         try:
             async with background() as nursery:
                 nursery.start_soon(self._import_from, session, current_peer)
-                await session.closed.wait()
+                await session.wait_until_closed()
         finally:
             self.sessions.discard(session)
 
@@ -62,7 +63,7 @@ class Links:
 
     async def _follow(self, session: Session, peer: Peer) -> None:
         await session.settle()
-        node = session.greeting.node if session.greeting else None
+        node = session.end.greeting.node if session.end.greeting else None
         name = node.name if peer.identity is None and node is not None else peer.name
         await follow(self._graph, Neighbour(session, name, peer.rules))
 
@@ -98,14 +99,14 @@ class Links:
             else:
                 began, last_cause = trio.current_time(), None
                 error = await session.round_trip()
-                if session.greeting and session.greeting.node == self.endpoint.node:
-                    session.close("it is this node")
+                if session.end.greeting and session.end.greeting.node == self.endpoint.node:
+                    session.end.close("it is this node")
                     fields = {"peer": peer.name}
                     return log.error("refused to dial this node itself", extra={"fields": fields})
                 _report_link(peer.name, error)
-                await session.ending.wait()
+                await session.wait_until_ending()
                 backoff.link_lasted(trio.current_time() - began)
-            await backoff.sleep()
+            await trio.sleep(backoff.next_delay())
 
     async def _guard(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
         """Whatever happens on one link ends that link alone."""
@@ -141,7 +142,11 @@ class Links:
 
         def start(link: Link) -> Session:
             return Session(
-                link, self.endpoint, lambda token: identities.of_dialled(name, token), peer.token
+                link,
+                self.endpoint,
+                lambda token: identities.of_dialled(name, token),
+                peer.token,
+                dialled=True,
             )
 
         async with dialled(
@@ -154,7 +159,8 @@ class Links:
             finally:
                 self.dialled -= 1
             log.info(
-                "peer disconnected", extra={"fields": {"peer": name, "cause": session.close_reason}}
+                "peer disconnected",
+                extra={"fields": {"peer": name, "cause": session.end.close_reason}},
             )
 
 

@@ -6,12 +6,11 @@ import contextlib
 import errno
 import logging
 import socket
-from functools import partial
 from typing import TYPE_CHECKING, Final
 
 import trio
 
-from alkcall.connection.session import CLOSED_HERE, CLOSED_THERE, Session
+from alkcall.connection.session import Session
 from alkcall.flow.tasks import background
 from alkcall.http.origins import OriginRules
 from alkcall.http.server import Client, HttpServer
@@ -23,6 +22,7 @@ from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
 from alkcall.transport.tls_engine import ALPN_FRAMES
+from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE
 from alkcall.wire.errors import CallError, overloaded
 from alkcall.wire.framing import starts_a_frame
 
@@ -106,7 +106,7 @@ class _Visitor:
             self._known = True
             self._probation.deadline = float("inf")
             if self._session is not None:
-                self._session.set_known(True)
+                self._session.end.set_known(True)
         return identity
 
     def _admit_if_known(self) -> None:
@@ -182,19 +182,21 @@ class _Visitor:
         self._admit_if_known()
         peer = self._identities.peer_with_key(fingerprint)
         link = Link(stream, self._carrier, self._label, fingerprint, pinged)
-        session = Session(link, links.endpoint, self._identify, peer.token if peer else None)
+        session = Session(
+            link, links.endpoint, self._identify, peer.token if peer else None, dialled=False
+        )
         self._session = session
-        session.set_known(self._known)
-        await nursery.start(partial(session.run, dialled=False))
+        session.end.set_known(self._known)
+        await nursery.start(session.run)
         fields = {"from": self._label} if peer is None else {"from": self._label, "peer": peer.name}
         level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")
         log.log(level, "%s connected", who, extra={"fields": fields})
         await links.attend(session, lambda: self._identities.peer_with_key(fingerprint))
-        if session.close_reason not in (CLOSED_HERE, CLOSED_THERE):
+        if session.end.close_reason not in (CLOSED_HERE, CLOSED_THERE):
             level = logging.INFO
         log.log(
             level,
             "%s disconnected",
             who,
-            extra={"fields": {**fields, "cause": session.close_reason}},
+            extra={"fields": {**fields, "cause": session.end.close_reason}},
         )

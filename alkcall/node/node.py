@@ -90,7 +90,7 @@ class Node:
         registry.spine.default_deadline = config.limits.deadline
         for registration in Catalogue(self._graph).registrations():
             registry.table.add(registration)
-        endpoint = Endpoint(registry, self._gate, node, (WATCH_FEATURE,))
+        endpoint = Endpoint(registry.spine, self._gate, node, (WATCH_FEATURE,))
         self._links = Links(endpoint, self._graph, self._identities)
         gateway = Gateway(GatewayDispatch(registry, self._gate), self._gate)
         self._mcp = McpRoute(gateway)

@@ -11,10 +11,9 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import attrs
 
 from alkcall.operation.access import Capabilities, Identity, strings
-from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, operation_name
-from alkcall.wire.errors import INTERNAL, CallError
-from alkcall.wire.values import NotData, unpack
+from alkcall.wire.errors import CallError
 
 T = TypeVar("T")
 
@@ -56,17 +55,6 @@ class ResponseEnvelope:
         if self.error is not None:
             raise self.error
         return self._value
-
-
-def read_output(value: Any) -> Any:
-    try:
-        return unpack(value)
-    except NotData as exc:
-        raise unreadable_output(exc) from None
-
-
-def unreadable_output(cause: Exception) -> CallError:
-    return CallError(INTERNAL, f"the output cannot be read: {cause}")
 
 
 class HandlerKind:

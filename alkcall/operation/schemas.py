@@ -38,6 +38,17 @@ def read_input(value: Any) -> Any:
         raise invalid_input(str(exc)) from None
 
 
+def read_output(value: Any) -> Any:
+    try:
+        return unpack(value)
+    except NotData as exc:
+        raise unreadable_output(exc) from None
+
+
+def unreadable_output(cause: Exception) -> CallError:
+    return CallError(INTERNAL, f"the output cannot be read: {cause}")
+
+
 class SchemaCheck:
     """Compiles on first use, so that importing thousands of operations stays cheap."""
 

@@ -5,16 +5,16 @@ import os
 
 from alkcall import OperationRegistry, OperationSpec
 from alkcall.connection.dispatcher import Dispatcher
-from alkcall.connection.pending import PendingRequestMap
-from alkcall.connection.served import ServedStream
 from alkcall.connection.session import Session
+from alkcall.wire.pending import PendingRequestMap
+from alkcall.wire.served import ServedCall, ServedCalls
 
 ops = OperationRegistry()
 _put, _end, _dispatch, _close = (
-    ServedStream.put,
+    ServedCall.put,
     PendingRequestMap.end,
     Dispatcher.dispatch,
-    Session.close,
+    Session.link_closed,
 )
 _items, _kept = itertools.count(1), []
 
@@ -25,7 +25,7 @@ def _now_and_then(instead):
             instead(self, value, cursor) if next(_items) % 3000 == 0 else _put(self, value, cursor)
         )
 
-    ServedStream.put = put
+    ServedCall.put = put
 
 
 def lose():
@@ -45,7 +45,7 @@ def reorder():
             return False
         return _put(self, value, cursor) | (self in late and _put(self, *late.pop(self)))
 
-    ServedStream.put = put
+    ServedCall.put = put
 
 
 def twice():
@@ -69,7 +69,7 @@ def hang():
 
 
 def leave():
-    Dispatcher.abort = lambda *_: None
+    ServedCalls.abort = lambda *_: None
 
 
 def memory():
@@ -80,7 +80,7 @@ def memory():
 
 
 def descriptors():
-    Session.close = lambda *arguments: (_kept.append(os.dup(0)), _close(*arguments))
+    Session.link_closed = lambda *arguments: (_kept.append(os.dup(0)), _close(*arguments))
 
 
 PLANTS = {

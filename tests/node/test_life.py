@@ -49,7 +49,7 @@ async def test_sigterm_drains(daemons, tmp_path):
         await anext(endless)
         daemon.process.send_signal(signal.SIGTERM)
         daemon.logged("draining")
-        await until(conn.caller.ending.is_set)
+        await until(lambda: conn.caller.link.end.ending)
         async with connect(daemon.address) as late:
             for connection in (conn, late):
                 with fails("INTERNAL", "shutting_down") as caught:

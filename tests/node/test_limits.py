@@ -236,8 +236,8 @@ async def test_unread_items_larger_than_their_windows_are_bounded_too():
             for _ in range(10):
                 await stack.enter_async_context(conn.subscribe("test/chunks", big))
             await until(lambda: conn.statistics().pending_subscriptions == 2)
-            with fails("INTERNAL", "overloaded", match="buffered_bytes"):
-                await collect(conn, "test/chunks", big)
+            assert conn.statistics().buffered_bytes < 2 * 2**20
+            assert len(await collect(conn, "test/chunks", big)) == 9
 
 
 async def test_answers_that_nobody_reads_are_bounded():

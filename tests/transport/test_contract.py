@@ -52,7 +52,7 @@ async def test_closing_either_end_ends_the_calls_at_the_other(scheme, tmp_path):
             async with conn.subscribe("test/count", {"to": 1, "hang": True}) as items:
                 await anext(items)
                 (session,) = server.node._links.sessions
-                session.close("the test closed it")
+                session.end.close("the test closed it")
                 with fails("INTERNAL", "connection_closed"):
                     await anext(items)
             with fails("INTERNAL", "connection_closed") as caught:
@@ -61,7 +61,7 @@ async def test_closing_either_end_ends_the_calls_at_the_other(scheme, tmp_path):
         async with connect(server.address) as conn:
             async with conn.subscribe("test/count", {"to": 1, "hang": True}) as items:
                 await anext(items)
-                conn.caller.close("the test closed it")
+                conn.caller.link.end.close("the test closed it")
                 await until(lambda: service.counts["finished"] == 2)
         await until(lambda: server.node.statistics().connections == 0)
 

@@ -89,7 +89,7 @@ class Generate:
                 messages = feeds.generated(partial(_messages, run, opened))
                 return StreamedResponse(messages, Sse(), gateway.limits.heartbeat)
             async with opened as feed:
-                while batch := await feed.buffer.take():
+                while batch := await feed.take():
                     for item in batch:
                         run.message(item)
         except CallError as error:
@@ -108,7 +108,7 @@ async def _messages(
     yield run.init()
     try:
         async with opened as feed:
-            while batch := await feed.buffer.take():
+            while batch := await feed.take():
                 for message in filter(None, map(run.message, batch)):
                     yield message
         yield run.completion()
@@ -207,7 +207,7 @@ class _Conversation:
         self._ended.set()
 
     async def _deliver(self, run: Generation, feed: LocalFeed) -> None:
-        while batch := await feed.buffer.take():
+        while batch := await feed.take():
             for item in batch:
                 await self._flowing.wait()
                 if message := run.message(item):

@@ -8,7 +8,7 @@ from typing import Any, Final
 import msgspec
 
 from alkcall.dispatch.context import new_request_id
-from alkcall.operation.handlers import read_output
+from alkcall.operation.schemas import read_output
 from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError

@@ -105,7 +105,7 @@ class _Runtime:
             step = {"command": command} if task.type == "workflow" else {}
             async with feeds.running(dispatch, caller, name, value) as feed:
                 value = msgspec.Raw(b"null")
-                while batch := await feed.buffer.take():
+                while batch := await feed.take():
                     value = batch[-1].output
                     for item in batch if shown else ():
                         yield _frame(
@@ -128,7 +128,7 @@ class _Runtime:
                     self._run(caller, task), _Lines(task), self.gateway.limits.heartbeat
                 )
             async with self._run(caller, task) as feed:
-                return json_response((await feed.buffer.take())[0].output)
+                return json_response((await feed.take())[0].output)
         except CallError as error:
             return json_response(
                 _failure(task, error), status_of(error, caller.identity if caller else None, None)
@@ -148,7 +148,7 @@ class _Runtime:
     async def _answer(self, socket: JsonSocket, task: _Task) -> None:
         try:
             async with self._run(socket.caller, task) as feed:
-                while batch := await feed.buffer.take():
+                while batch := await feed.take():
                     for item in batch:
                         await trio.lowlevel.checkpoint_if_cancelled()
                         await socket.send(item.output)

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any, Protocol, TypedDict
+from typing import Any, Protocol
 
-import trio
-
-from alkcall.connection.session import ConnectionStatistics
-from alkcall.dispatch import tracing
-from alkcall.flow.subscription import Feed, OnNotice, Subscription, reading
-from alkcall.operation.handlers import read_output
-from alkcall.operation.schemas import pack_input
+from alkcall.calling.link import ConnectionStatistics
+from alkcall.flow.runtime import Runtime
+from alkcall.flow.subscription import Feed, OnNotice, Subscription
+from alkcall.operation.schemas import pack_input, read_output
+from alkcall.wire import trace
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
 
 class Caller(Protocol):
-    """Where a connection's calls go: one session, or whichever of several is up."""
+    """Where a connection's calls go: one link, whichever of several is up, or a registry."""
 
-    limits: Limits
+    @property
+    def limits(self) -> Limits: ...
 
-    async def call(
+    @property
+    def runtime(self) -> Runtime: ...
+
+    def call(
         self,
         payload: dict[str, Any],
         input: Packed,
         deadline: float,
         on_notice: OnNotice | None = None,
-    ) -> Packed: ...
+    ) -> Awaitable[Packed]: ...
 
     def subscribing(
         self, payload: dict[str, Any], input: Packed
@@ -37,27 +39,15 @@ class Caller(Protocol):
     def statistics(self) -> ConnectionStatistics: ...
 
 
-class CallOptions(TypedDict, total=False):
-    """The keywords of `call`, for the clients that wrap it."""
-
-    timeout: float | None
-    peer: str | None
-    on_notice: OnNotice | None
-    traceparent: str | None
-
-
-class SubscribeOptions(TypedDict, total=False):
-    resume_from: str | None
-    peer: str | None
-    on_notice: OnNotice | None
-    traceparent: str | None
-
-
 class CallConnection:
     """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
 
     def __init__(self, caller: Caller) -> None:
-        self.caller = caller
+        self._caller = caller
+
+    @property
+    def caller(self) -> Caller:
+        return self._caller
 
     async def call(
         self,
@@ -76,12 +66,8 @@ class CallConnection:
         Cancelling the task aborts the call.
         """
         caller = self.caller
-        deadline = trio.current_time() + (caller.limits.deadline if timeout is None else timeout)
-        return read_output(
-            await caller.call(
-                _payload(operation, peer, traceparent), pack_input(input), deadline, on_notice
-            )
-        )
+        payload, deadline = request_of(operation, peer, traceparent), deadline_of(caller, timeout)
+        return read_output(await caller.call(payload, pack_input(input), deadline, on_notice))
 
     @asynccontextmanager
     async def subscribe(
@@ -98,25 +84,36 @@ class CallConnection:
 
         `on_notice` is called from within the iteration, so notices keep their place among items.
         """
-        payload = _payload(operation, peer, traceparent)
-        if resume_from is not None:
-            payload["resume_from"] = resume_from
-        if on_notice is not None:
-            payload["notices"] = True
+        payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
         async with self.caller.subscribing(payload, pack_input(input)) as feed:
-            with reading(feed, on_notice) as subscription:
-                yield subscription
+            yield Subscription(feed, on_notice)
 
     def statistics(self) -> ConnectionStatistics:
         return self.caller.statistics()
 
 
-def _payload(operation: str, peer: str | None, traceparent: str | None) -> dict[str, Any]:
-    payload = {"operationId": operation if operation.startswith("/") else "/" + operation}
+def deadline_of(caller: Caller, timeout: float | None) -> float:
+    return caller.runtime.now() + (caller.limits.deadline if timeout is None else timeout)
+
+
+def request_of(
+    operation: str,
+    peer: str | None,
+    traceparent: str | None,
+    resume_from: str | None = None,
+    notices: bool = False,
+) -> dict[str, Any]:
+    payload: dict[str, Any] = {
+        "operationId": operation if operation.startswith("/") else "/" + operation
+    }
     if peer is not None:
         payload["peer"] = peer
     if traceparent is not None:
         payload["traceparent"] = traceparent
-    elif tracing.sdk_is_loaded():
-        payload |= tracing.current_context()
+    elif trace.sdk_is_loaded():
+        payload |= trace.current_context()
+    if resume_from is not None:
+        payload["resume_from"] = resume_from
+    if notices:
+        payload["notices"] = True
     return payload

@@ -6,9 +6,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-import trio
-
 from alkcall.wire.errors import CallError
+from alkcall.wire.waiters import Waiters
 
 
 class ItemBuffer:
@@ -17,11 +16,14 @@ class ItemBuffer:
     Items are kept in batches of about `batch_size` bytes. A batch counts toward `size` until the
     reader comes back for the next, and `on_consumed` is then told. An ending comes after every
     item that was added before it.
+
+    A reader that may pause pops its batch in place. So the buffer can see what it still holds, and
+    can take that back when the stream is discarded.
     """
 
     __slots__ = (
-        "_on_consumed", "_open", "_open_size", "_sealed", "_taken_size", "_waiter", "batch_size",
-        "ended", "error", "size",
+        "_on_consumed", "_open", "_open_size", "_sealed", "_taken", "_taken_size", "batch_size",
+        "ended", "error", "size", "waiters",
     )  # fmt: skip
 
     def __init__(self, batch_size: int, on_consumed: Callable[[int], None]) -> None:
@@ -30,8 +32,9 @@ class ItemBuffer:
         self._sealed: deque[tuple[list[Any], int]] | None = None  # Deques are large.
         self._open: list[Any] = []
         self._open_size = 0
+        self._taken: list[Any] | None = None
         self._taken_size = 0
-        self._waiter: trio.Event | None = None
+        self.waiters = Waiters()
         self.size = 0
         self.ended = False
         self.error: CallError | None = None
@@ -45,8 +48,8 @@ class ItemBuffer:
         self._open.append(item)
         self._open_size += size
         self.size += size
-        if self._waiter is not None:
-            self._wake()
+        if self.waiters:
+            self.waiters.wake()
 
     def extend(self, items: list[Any], size: int) -> None:
         """Straight after an `add`, into the same batch."""
@@ -57,55 +60,42 @@ class ItemBuffer:
     def end(self, error: CallError | None) -> None:
         if not self.ended:
             self.ended, self.error = True, error
-            self._wake()
+            self.waiters.wake()
 
     def discard(self, error: CallError) -> None:
-        """The reader has left. If it reads again after missing items, it gets `error`."""
-        if self._sealed or self._open or not self.ended:
+        """Drop all that is unread. A reader that has missed anything by it gets `error`."""
+        if self.ready or self._taken or not self.ended:
             self.ended, self.error = True, error
+        if self._taken:
+            self._taken.clear()
         self._sealed, self._open = None, []
         self._open_size, self._taken_size = 0, self.size
-        self._release()
-        self._wake()
-
-    async def take(self) -> list[Any]:
-        """The next batch, or an empty one at the end. Raises the stream's error. Cancel-safe."""
-        self._release()
-        if self._open or self._sealed or self.ended:
-            await trio.lowlevel.checkpoint()
-        while not (self._open or self._sealed or self.ended):
-            if self._waiter is None:
-                self._waiter = trio.Event()
-            await self._waiter.wait()
-        batch = self._next_batch()
-        if not batch and self.error is not None:
-            raise self.error
-        return batch
-
-    def take_nowait(self) -> list[Any]:
-        self._release()
-        return self._next_batch()
+        self.release()
+        self.waiters.wake()
 
     @property
     def ready(self) -> bool:
         return bool(self._open or self._sealed)
 
-    def _next_batch(self) -> list[Any]:
+    @property
+    def held(self) -> int:
+        """`size`, without a batch that its reader has emptied."""
+        return self.size if self._taken else self.size - self._taken_size
+
+    def next_batch(self) -> list[Any]:
+        """Empty if none is ready. The one before it is done with."""
+        self.release()
         if self._sealed:
-            batch, size = self._sealed.popleft()
+            batch, self._taken_size = self._sealed.popleft()
         else:
-            batch, size = self._open, self._open_size
+            batch, self._taken_size = self._open, self._open_size
             self._open, self._open_size = [], 0
-        self._taken_size += size
+        self._taken = batch
         return batch
 
-    def _release(self) -> None:
-        size, self._taken_size = self._taken_size, 0
+    def release(self) -> None:
+        """The reader is done with its batch."""
+        size, self._taken_size, self._taken = self._taken_size, 0, None
         if size:
             self.size -= size
             self._on_consumed(size)
-
-    def _wake(self) -> None:
-        if self._waiter is not None:
-            self._waiter.set()
-            self._waiter = None

@@ -1,0 +1,25 @@
+"""How long to wait before dialling again."""
+
+from __future__ import annotations
+
+import random
+from typing import Final
+
+_FIRST_DELAY: Final = 0.05
+_LONGEST_DELAY: Final = 3.0
+
+
+class Backoff:
+    """Doubling delays, each a random half to whole of its step so that diallers spread out."""
+
+    def __init__(self) -> None:
+        self._step = _FIRST_DELAY
+
+    def next_delay(self) -> float:
+        step, self._step = self._step, min(2 * self._step, _LONGEST_DELAY)
+        return step * random.uniform(0.5, 1)
+
+    def link_lasted(self, seconds: float) -> None:
+        """Only a link that held for a while starts the delays afresh."""
+        if seconds > self._step:
+            self._step = _FIRST_DELAY

@@ -1,0 +1,295 @@
+"""When a call may go again by another route, for forwarding nodes and reconnecting clients alike.
+
+A call that certainly never started may always. One that was cut off may only if it is a query, or
+a resumable subscription, which then goes on from its last delivered cursor. A stream that
+has been sent a signal never does, since the signal would be lost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Hashable
+from typing import Any, Final, Protocol, Self
+
+import attrs
+
+from alkcall.calling.link import Calling, LinkFeed
+from alkcall.flow.runtime import Runtime, sleep_until
+from alkcall.flow.subscription import OnNotice
+from alkcall.wire.errors import (
+    CONNECTION_CLOSED,
+    NOT_FOUND,
+    OVERLOADED,
+    SHUTTING_DOWN,
+    CallError,
+    aborted,
+    never_started,
+    timed_out,
+)
+from alkcall.wire.events import Response
+from alkcall.wire.values import Packed
+from alkcall.wire.waiters import Waiters
+
+_ATTEMPTS: Final = 8
+# Before a route that failed is tried again: time for the news of the failure to spread.
+_PAUSE: Final = 0.05
+_LONGEST_PAUSE: Final = 1.0
+
+
+@attrs.define
+class Hop:
+    """One way to make a call."""
+
+    link: Calling
+    payload: dict[str, Any]
+    input: Packed
+    repeatable: bool  # A query, or a resumable subscription
+    key: Hashable = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.repeatable:  # If that is no longer true, the call is refused before it starts.
+            self.payload["repeatable"] = True
+
+
+class Routes(Protocol):
+    """The ways that one call could go."""
+
+    runtime: Runtime
+    # False on a node in mid-path. It deals only with the loss of its own link, and leaves the
+    # rest to the first node, or the attempts would multiply at every hop.
+    first: bool
+    resume_time: float
+
+    async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
+        """The best way now, counted as in use until `release`."""
+
+    def release(self, hop: Hop) -> None: ...
+
+    async def wait_for_change(self, deadline: float) -> None: ...
+
+    def no_route(self) -> CallError: ...
+
+
+def _was_cut_off(error: CallError) -> bool:
+    """Not if the handler only passed on what befell a call of its own."""
+    return error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN) and not error.details.get("nested")
+
+
+class _Attempts:
+    __slots__ = ("_error", "_failed", "_give_up", "_routes")
+
+    def __init__(self, routes: Routes) -> None:
+        self._routes = routes
+        self._failed: list[Hashable] = []
+        self._error: CallError | None = None  # The first: the rest are only its consequences.
+        self._give_up: float | None = None  # Set while a stream that has begun looks for a route
+
+    async def next(self, deadline: float = math.inf) -> Hop:
+        routes, failed, paused = self._routes, self._failed, False
+        if self._give_up is not None:
+            return await self._next_to_resume(self._give_up)
+        while len(failed) < _ATTEMPTS and (hop := await routes.pick(failed, False, deadline)):
+            if paused or hop.key not in failed:
+                return hop
+            routes.release(hop)
+            if self._error is not None and self._error.reason == OVERLOADED:
+                break
+            await self._pause(_PAUSE, deadline)
+            paused = True
+        if routes.runtime.now() >= deadline:
+            raise timed_out()
+        raise self._error or routes.no_route()
+
+    async def _next_to_resume(self, give_up: float) -> Hop:
+        routes, failed, paused = self._routes, self._failed, False
+        while True:
+            hop = await routes.pick(failed, True, give_up)
+            if hop is not None:
+                if paused or hop.key not in failed:
+                    return hop
+                routes.release(hop)
+                await self._pause(min(_PAUSE * len(failed), _LONGEST_PAUSE), give_up)
+                paused = True
+            elif routes.first:
+                await routes.wait_for_change(give_up)
+            if (hop is None and not routes.first) or routes.runtime.now() >= give_up:
+                raise self._error or routes.no_route()
+
+    async def _pause(self, seconds: float, deadline: float) -> None:
+        runtime = self._routes.runtime
+        await sleep_until(runtime, min(runtime.now() + seconds, deadline))
+
+    def failed(self, hop: Hop, error: CallError, *, may_repeat: bool) -> None:
+        """Raises the call's final error, unless it may go again."""
+        resuming = self._give_up is not None
+        passing = (
+            never_started(error)
+            or (may_repeat and _was_cut_off(error))
+            or (resuming and error.code == NOT_FOUND)  # A restarted hub has no routes at first.
+        )
+        if not passing:
+            raise error
+        self._failed.append(hop.key)
+        if self._error is None or (never_started(self._error) and not never_started(error)):
+            self._error = error
+        if not (self._routes.first or hop.link.end.ending):
+            raise self._error
+
+    def stream_broke(self, *, was_running: bool) -> None:
+        """Each break of a running stream gets the whole of `resume_time`."""
+        if was_running or self._give_up is None:
+            self._give_up = self._routes.runtime.now() + self._routes.resume_time
+            self._failed, self._error = [], None
+
+
+async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> Packed:
+    attempts = _Attempts(routes)
+    while True:
+        hop = await attempts.next(deadline)
+        try:
+            return await hop.link.call(hop.payload, hop.input, deadline, on_notice)
+        except CallError as error:
+            attempts.failed(hop, error, may_repeat=hop.repeatable)
+        finally:
+            routes.release(hop)
+
+
+class ResumingFeed:
+    """A stream over one hop after another. It has no task: whoever finds it broken moves it on."""
+
+    def __init__(self, routes: Routes) -> None:
+        self.runtime = routes.runtime
+        self._routes = routes
+        self._attempts = _Attempts(routes)
+        self._hop: Hop | None = None
+        self._feed: LinkFeed | None = None
+        self._moving: Waiters | None = None  # While one task looks for the next hop
+        self._failure: CallError | None = None  # Final
+        self._unread: deque[list[Any]] | None = None  # What a broken hop had delivered
+        self._began = 0.0
+        self._cursor: str | None = None
+        self._has_items = self._hop_has_items = False
+        self._signalled = self._signals_ended = False
+
+    async def open(self) -> Self:
+        """If that fails, its reader is told."""
+        try:
+            await self._current()
+        except BaseException:
+            self.leave()
+            raise
+        return self
+
+    async def take(self) -> list[Any]:
+        while True:
+            if self._unread:
+                return self._unread.popleft()
+            feed = self._feed or await self._current()
+            if feed is None:
+                assert self._failure is not None
+                raise self._failure
+            try:
+                return self._noted(await feed.take())
+            except CallError as error:
+                if feed is self._feed:
+                    self._broke(error)
+
+    def _noted(self, batch: list[Any]) -> list[Any]:
+        for item in reversed(batch):
+            if type(item) is Response:
+                self._cursor = item.cursor
+                self._has_items = self._hop_has_items = True
+                break
+        return batch
+
+    async def send_signal(self, value: Packed | None) -> bool:
+        if value is None:  # Each later hop is told too.
+            self._signals_ended = True
+            if self._feed is not None:
+                self._feed.end_signals()
+            return True
+        feed = self._feed
+        if feed is not None and feed.buffer.error is not None and not self._signalled:
+            self._unread = self._unread or deque()
+            while feed.buffer.ready:
+                self._unread.append(self._noted(feed.buffer.next_batch()))
+            feed.buffer.release()
+            self._broke(feed.buffer.error)
+        if (feed := await self._current()) is None:
+            return False
+        self._signalled = True
+        return await feed.send_signal(value)
+
+    async def _current(self) -> LinkFeed | None:
+        while self._feed is None and self._failure is None:
+            if self._moving is not None:
+                await self.runtime.wait(self._moving)
+                continue
+            self._moving = moving = Waiters()
+            try:
+                await self._move_on()
+            finally:
+                self._moving = None
+                moving.wake()
+        return self._feed
+
+    async def _move_on(self) -> None:
+        try:
+            self._hop = hop = await self._attempts.next()
+        except CallError as error:
+            self._failure = self._failure or error
+            return
+        if self._has_items:
+            hop.payload["resume_from"] = self._cursor
+        self._began, self._hop_has_items = self.runtime.now(), False
+        try:
+            if self._failure is None:
+                self._feed = await hop.link.subscribe(hop.payload, hop.input)
+        except CallError as error:
+            self._broke(error)
+        finally:
+            if self._feed is None or self._failure is not None:  # Cancelled, or left meanwhile
+                self._let_go()
+        if self._feed is not None and self._signals_ended:
+            self._feed.end_signals()
+
+    def _broke(self, error: CallError) -> None:
+        hop, delivered = self._hop, self._hop_has_items
+        self._let_go()
+        if self._failure is not None or hop is None:
+            return
+        try:
+            if self._signalled:
+                raise error
+            # After an item without a cursor, nobody can say where to go on from.
+            resumable = hop.repeatable and (not self._has_items or self._cursor is not None)
+            if resumable and _was_cut_off(error) and (delivered or not never_started(error)):
+                lasted = self.runtime.now() - self._began > _LONGEST_PAUSE
+                self._attempts.stream_broke(was_running=delivered or lasted)
+            elif delivered:
+                raise error
+            self._attempts.failed(hop, error, may_repeat=resumable)
+        except CallError as final:
+            self._failure = final
+
+    def _let_go(self) -> None:
+        hop, feed, self._hop, self._feed = self._hop, self._feed, None, None
+        if feed is not None:
+            feed.leave()
+        if hop is not None:
+            self._routes.release(hop)
+
+    def end(self, error: CallError) -> None:
+        self._failure = self._failure or error
+        if self._feed is not None:
+            self._feed.end(error)
+
+    def leave(self) -> None:
+        feed = self._feed
+        if self._failure is None or self._unread:
+            self._failure = aborted()
+        self._unread = None
+        self._let_go()
+        if feed is not None and feed.buffer.error is None:  # It was read to its end.
+            self._feed = feed

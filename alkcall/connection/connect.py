@@ -1,0 +1,82 @@
+"""`connect`: a trio program's way into the graph."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+
+import trio
+
+from alkcall.calling.client import Client
+from alkcall.calling.connection import CallConnection
+from alkcall.calling.link import Calling
+from alkcall.calling.options import ConnectOptions, FilePath, Plan
+from alkcall.connection.dialler import dialled
+from alkcall.connection.session import Endpoint, Session
+from alkcall.dispatch.gate import Gate, identify_nobody
+from alkcall.flow.tasks import background, require_trio
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.address import DEFAULT_ADDRESS, Address
+from alkcall.wire.limits import Limits
+
+
+@asynccontextmanager
+async def connect(
+    address: str | Sequence[str] = DEFAULT_ADDRESS,
+    *,
+    token: str | None = None,
+    key: FilePath | None = None,
+    ca: FilePath | None = None,
+    allow_plaintext: bool = False,
+    reconnect: bool | None = None,
+    lazy: bool = False,
+    registry: OperationRegistry | None = None,
+    limits: Limits | None = None,
+) -> AsyncIterator[CallConnection]:
+    """Connect to a node for the length of an `async with` block. Raises `ConnectError`.
+
+    Several addresses are tried in order. With `reconnect`, which is the default for several, a
+    lost link is dialled again, and the calls that safely can go on over the new one. With `lazy`
+    the block starts at once, and calls wait for the first link too. `token` or the `key` file says
+    who is calling. The node may call the operations in `registry`.
+    """
+    require_trio("alkcall.connect", "alkcall.aio.connect")
+    options = ConnectOptions(
+        token=token,
+        key=key,
+        ca=ca,
+        allow_plaintext=allow_plaintext,
+        reconnect=reconnect,
+        lazy=lazy,
+        registry=registry,
+        limits=limits,
+    )
+    async with connected(Plan.of(address, options)) as connection:
+        yield connection
+
+
+@asynccontextmanager
+async def connected(plan: Plan) -> AsyncIterator[CallConnection]:
+    registry = OperationRegistry() if plan.registry is None else plan.registry
+    endpoint = Endpoint(registry.spine, Gate(plan.limits))
+    start = partial(
+        Session, endpoint=endpoint, identify=identify_nobody, token=plan.token, dialled=True
+    )
+
+    async def hold(address: Address, task_status: trio.TaskStatus[Calling]) -> None:
+        async with dialled(address, plan.dialling, plan.limits, start) as session:
+            task_status.started(session)
+            await session.wait_until_closed()
+
+    async with AsyncExitStack() as stack:
+        if plan.registry is not None:
+            await stack.enter_async_context(registry.open())
+        nursery = await stack.enter_async_context(background())
+        client = Client(plan, TRIO, partial(nursery.start, hold), nursery.start_soon)
+        try:
+            await client.start()
+            yield CallConnection(client)
+        finally:
+            await client.close()

@@ -1,0 +1,68 @@
+"""The little that readers and callers need of an event loop.
+
+Code that waits only through a `Runtime` is written once, as coroutines, and runs on trio, on
+asyncio, and in a thread that blocks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Final, Protocol
+
+from alkcall.wire.buffer import ItemBuffer
+from alkcall.wire.waiters import Waiters
+
+# How long a task with work in hand runs before it lets the others, in seconds. Time, not a count
+# of items, so that a slow producer's items go out one by one and a fast one's in batches.
+TIME_SLICE: Final = 0.0005
+
+
+class Runtime(Protocol):
+    def now(self) -> float: ...
+
+    async def wait(self, waiters: Waiters, deadline: float = math.inf) -> None:
+        """Return when they are woken, at the deadline, or for no reason."""
+
+    async def pause(self) -> None:
+        """Let other tasks run, and raise this one's cancellation."""
+
+    def is_cancelled(self) -> bool:
+        """Whether this task's next wait is certain to raise its cancellation."""
+
+    async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
+        """Run a function of the program's, which may take long or make calls of its own."""
+
+
+class GuestRuntime(Runtime, Protocol):
+    """One that other threads can wake."""
+
+    def call_soon_threadsafe(self, function: Callable[[], object]) -> None: ...
+
+
+async def wait_until(
+    runtime: Runtime, condition: Callable[[], object], waiters: Waiters, deadline: float = math.inf
+) -> bool:
+    """False if the deadline came first."""
+    while not condition():
+        if runtime.now() >= deadline:
+            return False
+        await runtime.wait(waiters, deadline)
+    return True
+
+
+async def sleep_until(runtime: Runtime, deadline: float) -> None:
+    await wait_until(runtime, lambda: False, Waiters(), deadline)
+
+
+async def take(runtime: Runtime, buffer: ItemBuffer) -> list[Any]:
+    """The next batch, or an empty one at the end. Raises the stream's error. Cancel-safe."""
+    buffer.release()
+    if buffer.ready or buffer.ended:
+        await runtime.pause()
+    while not (buffer.ready or buffer.ended):
+        await runtime.wait(buffer.waiters)
+    batch = buffer.next_batch()
+    if not batch and buffer.error is not None:
+        raise buffer.error
+    return batch
