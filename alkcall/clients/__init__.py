@@ -1,0 +1,1 @@
+"""The state machine's blocking and asyncio drivers. They load trio only if they must."""

@@ -1,0 +1,368 @@
+"""A `Loop` that is run by whichever thread is waiting on it.
+
+`run` steps a coroutine under the loop's one lock. When the coroutine waits, its thread polls the
+sockets, so a lone caller reads its own answer. Callers who come meanwhile sleep until the one who
+polls wakes them, and one takes over when it leaves. While nobody has polled for a moment, a thread
+of the loop's own does, so that an idle program still sends its heartbeats.
+
+Everything that blocks is looked up when it is used, so gevent's replacements are found.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import select
+import socket
+import sys
+import threading
+import time
+import types
+from collections.abc import Callable, Coroutine, Generator
+from contextlib import suppress
+from functools import partial
+from typing import Any, Final, TypeVar
+
+from alkcall.clients.loop import Callback, OwnThread
+from alkcall.flow.runtime import sleep_until
+from alkcall.transport.errors import ConnectError
+from alkcall.transport.forks import keep_from_children
+from alkcall.wire.errors import CallError, connection_closed
+from alkcall.wire.waiters import Waiters
+
+T = TypeVar("T")
+
+_IDLE_TIME: Final = 0.05
+_LONGEST_WAIT: Final = 3600.0  # Neither `poll` nor a lock takes infinity.
+
+
+class _Bell:
+    """Ends a poll."""
+
+    def __init__(self) -> None:
+        self.heard, self._rung = socket.socketpair()
+        for end in (self.heard, self._rung):
+            end.setblocking(False)
+            keep_from_children(end)
+
+    def ring(self) -> None:
+        with suppress(OSError):
+            self._rung.send(b"!")
+
+    def silence(self) -> None:
+        with suppress(OSError):
+            self.heard.recv(4096)
+
+    def close(self) -> None:
+        self.heard.close()
+        self._rung.close()
+
+
+class _Task:
+    """One `run`. Called, it is woken. Between steps it polls, sleeps, or runs a user's function."""
+
+    __slots__ = (
+        "bell", "block", "coroutine", "deadline", "done", "events", "failure", "gate", "thread",
+        "value", "woken",
+    )  # fmt: skip
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Any]) -> None:
+        self.coroutine = coroutine
+        self.thread = threading.get_ident()
+        self.woken = True
+        self.deadline = math.inf
+        self.done = False
+        self.value: Any = None
+        self.failure: Exception | None = None
+        self.block: Callable[[], Any] = tuple  # What to do outside the lock
+        self.events: Any = ()
+        self.bell: _Bell | None = None
+        self.gate: Any = None
+
+    def __call__(self) -> None:
+        self.woken = True
+        self.rouse()
+
+    def rouse(self) -> None:
+        """Have it take the lock and look again."""
+        if self.bell is not None:
+            self.bell.ring()
+        elif self.gate is not None:
+            gate, self.gate = self.gate, None
+            gate.release()
+
+
+class _Timer:
+    def __init__(self, timers: dict[_Timer, float], callback: Callback) -> None:
+        self.callback = callback
+        self._timers = timers
+
+    def cancel(self) -> None:
+        self._timers.pop(self, None)
+
+
+@types.coroutine
+def _suspend(outside: Callback | None) -> Generator[Callback | None, None, None]:
+    yield outside
+
+
+class BlockingLoop:
+    now = staticmethod(time.monotonic)
+
+    def __init__(self) -> None:
+        self.on_interruption: set[Callback] = set()
+        self.pid = os.getpid()
+        self._lock = threading.Lock()
+        self._thread = threading.local()  # `stepping` while it takes or holds the lock
+        self._torn = self._closed = self._changed = False
+        self._readers: dict[int, Callback] = {}
+        self._writers: dict[int, Callback] = {}
+        self._timers: dict[_Timer, float] = {}
+        self._soon: list[Callback] = []
+        self._current: _Task
+        self._pollers: list[_Task] = []
+        self._sleepers: dict[_Task, None] = {}
+        self._keeper: _Task | None = None
+        self._last_poll = self.now()
+        self._bells: list[_Bell] = []
+
+    @property
+    def is_usable(self) -> bool:
+        """Not in a forked child, or once threads have been frozen for the program's exit."""
+        return self.pid == os.getpid() and not sys.is_finalizing()
+
+    @property
+    def is_stepping(self) -> bool:
+        """True in a finalizer or a signal handler that has interrupted this thread's step."""
+        return getattr(self._thread, "stepping", False)
+
+    def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        return self._run(_Task(coroutine))  # type: ignore[no-any-return]
+
+    def _run(self, task: _Task) -> Any:
+        try:
+            while True:
+                if not self.is_usable:
+                    exiting = sys.is_finalizing()
+                    raise connection_closed(": the program is exiting" if exiting else " by a fork")
+                self._locked(self._advance, task)
+                if task.done:
+                    break
+                task.events = task.block()
+        except BaseException:
+            if self.is_usable and not self.is_stepping:
+                self._locked(self._abandon, task)
+            else:
+                with suppress(Exception):
+                    task.coroutine.close()
+            raise
+        if task.failure is not None:
+            raise task.failure
+        return task.value
+
+    def _locked(self, step: Callable[[Any], object], argument: Any) -> None:
+        """The lock is only ever held by a `with`, which no exception can get between."""
+        thread = self._thread
+        if getattr(thread, "stepping", False):
+            raise RuntimeError("a finalizer or signal handler cannot wait inside another call")
+        try:
+            thread.stepping = True
+            with self._lock:
+                torn, self._torn = self._torn, True
+                if torn:
+                    self._mend()
+                step(argument)
+                if self._soon:
+                    self._run_soon()
+                if self._changed or self._sleepers:
+                    self._tell_others(argument)
+                self._torn = False
+        finally:
+            thread.stepping = False
+
+    def _mend(self) -> None:
+        """The last step was cut short, and may have lost bytes that it had read or sent."""
+        for callback in list(self.on_interruption):
+            callback()
+        for task in (*self._pollers, *self._sleepers):
+            task()
+
+    def _advance(self, task: _Task) -> None:
+        if task.bell is not None:
+            self._after_poll(task)
+        elif self._sleepers or task.gate is not None:
+            self._stop_waiting(task)
+        while task.woken or self.now() >= task.deadline:
+            self._current = task
+            try:
+                outside = task.coroutine.send(None)
+            except StopIteration as stop:
+                task.value, task.done = stop.value, True
+                return
+            except (CallError, ConnectError) as exc:
+                task.failure, task.done = exc, True
+                return
+            if outside is not None:
+                task.block, task.woken = outside, True
+                return
+            self._run_soon()
+        if self._closed:
+            task.coroutine.close()
+            task.failure, task.done = connection_closed(), True
+        else:
+            self._plan_wait(task)
+
+    def _abandon(self, task: _Task) -> None:
+        self._stop_waiting(task)
+        task.coroutine.close()  # Which aborts its call
+
+    def _plan_wait(self, task: _Task) -> None:
+        now, until = self.now(), task.deadline
+        if task is self._keeper:
+            polls = not self._pollers and now - self._last_poll >= _IDLE_TIME
+            until = until if polls else now + _IDLE_TIME
+        else:
+            # One on this thread is a call that a signal handler has interrupted, or a greenlet.
+            polls = all(other.thread == task.thread for other in self._pollers)
+        if polls:
+            task.bell = self._bells.pop() if self._bells else _Bell()
+            if task is not self._keeper:
+                self._pollers.append(task)
+            poll = select.poll()
+            poll.register(task.bell.heard.fileno(), select.POLLIN)
+            for descriptor in self._readers:
+                poll.register(descriptor, select.POLLIN)
+            for descriptor in self._writers:
+                reads = select.POLLIN if descriptor in self._readers else 0
+                poll.register(descriptor, select.POLLOUT | reads)
+            until = min([until, *self._timers.values()])
+            task.block = partial(poll.poll, math.ceil(1000 * _seconds(until - now)))
+        else:
+            if task is not self._keeper:
+                self._sleepers[task] = None
+            task.gate = threading.Lock()
+            task.gate.acquire()
+            task.block = partial(task.gate.acquire, True, _seconds(until - now))
+
+    def _stop_waiting(self, task: _Task) -> None:
+        self._sleepers.pop(task, None)
+        bell, task.bell, task.gate = task.bell, None, None
+        if task in self._pollers:
+            self._pollers.remove(task)
+            self._last_poll = self.now()
+        if bell is not None and self._closed:
+            bell.close()
+        elif bell is not None:
+            self._bells.append(bell)
+
+    def _after_poll(self, task: _Task) -> None:
+        bell = task.bell
+        assert bell is not None
+        bell_descriptor = bell.heard.fileno()
+        self._stop_waiting(task)
+        yields = task is self._keeper and self._pollers  # Its caller reads that answer.
+        for descriptor, event in task.events:
+            if descriptor == bell_descriptor:
+                bell.silence()
+            elif not yields:
+                if event & ~select.POLLOUT and (on_readable := self._readers.get(descriptor)):
+                    on_readable()
+                if event & ~select.POLLIN and (on_writable := self._writers.get(descriptor)):
+                    on_writable()
+        now = self.now()
+        for timer in [timer for timer, when in self._timers.items() if when <= now]:
+            if self._timers.pop(timer, None) is not None:
+                timer.callback()
+        self._run_soon()
+
+    def _run_soon(self) -> None:
+        """One round. What a callback puts off again waits for a poll, so that reading goes on."""
+        if self._soon:
+            callbacks, self._soon = self._soon, []
+            for callback in callbacks:
+                callback()
+            for callback in self._soon:
+                self.call_later(0, callback)
+            self._soon = []
+
+    def _tell_others(self, current: object) -> None:
+        if self._changed:
+            self._changed = False
+            for task in (*self._pollers, self._keeper):
+                if task is not None and task is not current and task.bell is not None:
+                    task.rouse()
+        if self._sleepers and not self._pollers:
+            next(iter(self._sleepers)).rouse()
+
+    def close(self) -> None:
+        """From inside a step. Whatever waits, or comes to, fails."""
+        self._closed = True
+        for task in (*self._pollers, *self._sleepers, self._keeper):
+            if task is not None:
+                task()
+        while self._bells:
+            self._bells.pop().close()
+
+    # The `Loop`
+
+    async def wait(self, waiters: Waiters, deadline: float = math.inf) -> None:
+        task = self._current
+        task.woken, task.deadline = False, deadline
+        waiters[task] = None
+        try:
+            await _suspend(None)
+        finally:
+            waiters.pop(task, None)
+
+    async def pause(self) -> None:
+        pass  # Threads take turns by themselves.
+
+    def is_cancelled(self) -> bool:
+        return False
+
+    async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
+        await _suspend(partial(function, argument))
+
+    def add_reader(self, descriptor: int, callback: Callback) -> None:
+        self._readers[descriptor], self._changed = callback, True
+        if self._keeper is None:
+            self._keeper = _Task(sleep_until(self, math.inf))
+            self._start_thread(self._keeper)
+
+    def remove_reader(self, descriptor: int) -> None:
+        self._readers.pop(descriptor, None)
+        self._changed = True
+
+    def add_writer(self, descriptor: int, callback: Callback) -> None:
+        self._writers[descriptor], self._changed = callback, True
+
+    def remove_writer(self, descriptor: int) -> None:
+        self._writers.pop(descriptor, None)
+        self._changed = True
+
+    def call_soon(self, callback: Callback) -> None:
+        self._soon.append(callback)
+
+    def call_soon_threadsafe(self, function: Callback) -> None:
+        if self.is_usable:
+            self._locked(self.call_soon, function)
+
+    def call_later(self, delay: float, callback: Callback) -> _Timer:
+        timer = _Timer(self._timers, callback)
+        self._timers[timer], self._changed = self.now() + delay, True
+        return timer
+
+    def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        self._start_thread(_Task(work()))
+
+    def _start_thread(self, task: _Task) -> None:
+        def run() -> None:
+            task.thread = threading.get_ident()
+            with suppress(CallError):  # The loop has closed.
+                self._run(task)
+
+        OwnThread(run).start()
+
+
+def _seconds(left: float) -> float:
+    return min(max(left, 0), _LONGEST_WAIT)

@@ -1,0 +1,39 @@
+"""What a driver needs of its loop."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, Protocol, TypeAlias
+
+from alkcall.flow.runtime import GuestRuntime
+
+Callback: TypeAlias = Callable[[], object]
+
+
+class Timer(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Loop(GuestRuntime, Protocol):
+    """The names are asyncio's, and mean what they do there."""
+
+    # Called if an exception from outside, such as Ctrl-C, has stopped the loop in mid-step
+    on_interruption: set[Callback]
+
+    def add_reader(self, descriptor: int, callback: Callback, /) -> object: ...
+    def remove_reader(self, descriptor: int, /) -> object: ...
+    def add_writer(self, descriptor: int, callback: Callback, /) -> object: ...
+    def remove_writer(self, descriptor: int, /) -> object: ...
+    def call_soon(self, callback: Callback, /) -> object: ...
+    def call_later(self, delay: float, callback: Callback, /) -> Timer: ...
+
+    def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Run it apart from any call, until it returns or the loop's owner is done."""
+
+
+class OwnThread(threading.Thread):
+    """One of a client's own. It never keeps the program from exiting."""
+
+    def __init__(self, target: Callable[[], object]) -> None:
+        super().__init__(target=target, name="alkcall", daemon=True)
