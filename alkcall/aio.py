@@ -3,107 +3,90 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
-from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from functools import partial
-from typing import Any, Self, TypeVar, Unpack
+import math
+import os
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from typing import Unpack
 
-from alkcall.calling.connection import CallConnection
-from alkcall.calling.options import ConnectOptions
-from alkcall.connection import connect as client
-from alkcall.portal import Held, NoticeBox, Portal, Reader
+from alkcall.calling.connection import AsyncCalls, Caller
+from alkcall.calling.options import ConnectOptions, Plan
+from alkcall.clients.asyncio_loop import AsyncioLoop
+from alkcall.clients.callers import MakeCaller, OwnedCaller, callers_for
+from alkcall.flow.runtime import sleep_until
+from alkcall.flow.subscription import Subscription
 from alkcall.transport.address import DEFAULT_ADDRESS
+from alkcall.wire.errors import connection_closed
 
 __all__ = ["Connection", "Subscription", "connect"]
 
-T = TypeVar("T")
 
+class Connection(AsyncCalls):
+    """As `alkcall.CallConnection`.
 
-def _when_done(future: Future[Any]) -> asyncio.Event:
-    """To wait on, in a way that leaves the future running if the task is cancelled."""
-    loop, done = asyncio.get_running_loop(), asyncio.Event()
-    future.add_done_callback(lambda _: loop.is_closed() or loop.call_soon_threadsafe(done.set))
-    return done
+    Another loop, in a thread or a forked child, gets a link of its own until its tasks are
+    cancelled, as `asyncio.run` does at its end.
+    """
+
+    def __init__(self, make: MakeCaller, loop: AsyncioLoop, caller: OwnedCaller) -> None:
+        self._make = make
+        self._loop = loop.loop
+        self._caller = caller
+        self._guests: dict[asyncio.AbstractEventLoop, tuple[AsyncioLoop, OwnedCaller]] | None = {}
+
+    @property
+    def caller(self) -> Caller:
+        running = asyncio.get_running_loop()
+        if running is self._loop:
+            return self._caller
+        guests = self._guests
+        if guests is None:
+            raise connection_closed()
+        if running not in guests:
+            loop = AsyncioLoop(running)
+            caller = self._make(loop, owner=False)
+            guests[running] = loop, caller
+
+            async def hold() -> None:
+                try:
+                    await sleep_until(loop, math.inf)
+                finally:
+                    del guests[running]
+                    caller.close_at_once()
+
+            loop.spawn(hold)
+        return guests[running][1]
+
+    def close_guests(self) -> None:
+        guests, self._guests = self._guests, None
+        for loop, _ in list((guests or {}).values()):
+            loop.call_soon_threadsafe(loop.cancel_spawned)
 
 
 @asynccontextmanager
-async def _holding(held: Held[T]) -> AsyncIterator[T]:
+async def opened(make: MakeCaller) -> AsyncIterator[Connection]:
     try:
-        await _when_done(held.entered).wait()
-        yield held.entered.result()
+        loop = AsyncioLoop(asyncio.get_running_loop())
+    except RuntimeError:
+        raise RuntimeError("alkcall.aio is for asyncio; under trio, use alkcall.connect") from None
+    pid, caller = os.getpid(), make(loop, owner=True)
+    connection = Connection(make, loop, caller)
+    try:
+        await caller.start()
+        yield connection
     finally:
-        held.release()
-        await _when_done(held.exited).wait()
-
-
-class Subscription(Reader):
-    """As `alkcall.Subscription`."""
-
-    _arrival: asyncio.Event | None = None
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> Any:
-        while coming := self._wait_for():
-            self._arrival = self._arrival or _when_done(coming)
-            await self._arrival.wait()
-            self._arrival = None
-            if not self._arrived(coming.result()):
-                raise StopAsyncIteration
-        return self._next()
-
-    async def signal(self, value: Any) -> bool:
-        return await asyncio.wrap_future(
-            self._portal.submit(partial(self._subscription.signal, value))
-        )
-
-    async def end_signals(self) -> None:
-        await asyncio.wrap_future(self._portal.submit(self._subscription.end_signals))
-
-
-class Connection:
-    """As `alkcall.CallConnection`."""
-
-    def __init__(self, portal: Portal, connection: CallConnection) -> None:
-        self._portal = portal
-        self._connection = connection
-
-    async def call(self, operation: str, input: Any = None, **options: Any) -> Any:
-        if on_notice := options.get("on_notice"):
-            loop = asyncio.get_running_loop()
-            box: NoticeBox = NoticeBox(lambda: loop.call_soon_threadsafe(box.deliver, on_notice))
-            options["on_notice"] = box.put
-        work = partial(self._connection.call, operation, input, **options)
-        return await asyncio.wrap_future(self._portal.submit(work))
-
-    @asynccontextmanager
-    async def subscribe(
-        self, operation: str, input: Any = None, **options: Any
-    ) -> AsyncIterator[Subscription]:
-        opener = partial(self._connection.subscribe, operation, input, **options)
-        async with _holding(Held(self._portal, opener)) as inner:
-            subscription = Subscription(self._portal, inner, options.get("on_notice"))
+        if pid == os.getpid():  # A child that leaves the block must not touch its parent's loop.
+            connection.close_guests()
             try:
-                yield subscription
+                await caller.close()
             finally:
-                subscription.leave()
+                loop.cancel_spawned()
 
 
 @asynccontextmanager
-async def opened(
-    opener: Callable[[], AbstractAsyncContextManager[CallConnection]],
-) -> AsyncIterator[Connection]:
-    portal = Portal()
-    held = Held(portal, opener)
-    held.exited.add_done_callback(lambda _: portal.stop())
-    async with _holding(held) as connection:
-        yield Connection(portal, connection)
-
-
-def connect(
+async def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
-) -> AbstractAsyncContextManager[Connection]:
+) -> AsyncIterator[Connection]:
     """As `alkcall.connect`."""
-    return opened(partial(client.connect, address, **options))
+    async with opened(callers_for(Plan.of(address, options))) as connection:
+        yield connection

@@ -2,106 +2,149 @@
 
 from __future__ import annotations
 
+import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
-from alkcall.calling.connection import CallConnection
-from alkcall.calling.options import ConnectOptions
-from alkcall.connection import connect as client
-from alkcall.portal import Held, NoticeBox, Portal, Reader
+from alkcall.calling.connection import deadline_of, request_of
+from alkcall.calling.options import ConnectOptions, Plan
+from alkcall.clients.blocking_loop import BlockingLoop
+from alkcall.clients.callers import MakeCaller, OwnedCaller, callers_for
+from alkcall.clients.loop import OwnThread
+from alkcall.flow.subscription import Feed, OnNotice, Reading
+from alkcall.operation.schemas import pack_input, read_output
 from alkcall.transport.address import DEFAULT_ADDRESS
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, connection_closed
+from alkcall.wire.events import Notice
 
 __all__ = ["Connection", "Subscription", "connect"]
 
 T = TypeVar("T")
 
 
-def _result(future: Future[T]) -> T:
-    try:
-        return future.result()
-    finally:
-        future.cancel()
+async def _awaited(function: Callable[..., Awaitable[T]], *arguments: Any) -> T:
+    """So that even the making of the awaitable is under the loop's lock."""
+    return await function(*arguments)
 
 
-class Subscription(Reader):
+def _clean_up(loop: BlockingLoop, work: Callable[[], Coroutine[Any, Any, Any]]) -> None:
+    """The collector may ask for this anywhere: inside a step, on our own thread, or at exit."""
+    if not loop.is_usable:
+        return
+    if loop.is_stepping or isinstance(threading.current_thread(), OwnThread):
+        loop.spawn(work)
+    else:
+        with suppress(CallError):
+            loop.run(work())
+
+
+class Subscription(Reading):
     """As `alkcall.Subscription`, blocking."""
+
+    def __init__(self, loop: BlockingLoop, feed: Feed, on_notice: OnNotice | None) -> None:
+        super().__init__(feed, on_notice)
+        self._loop = loop
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Any:
-        while coming := self._wait_for():
-            if not self._arrived(coming.result()):
-                raise StopIteration
-        return self._next()
+        while True:
+            try:
+                item = self._batch.pop()
+            except IndexError:
+                item = None
+            if item is None:
+                if not self._loop.run(self._refill()):
+                    raise StopIteration
+            elif type(item) is not Notice:
+                return self._output_of(item)
+            elif self._on_notice is not None:
+                self._on_notice(item)
 
     def signal(self, value: Any) -> bool:
-        return _result(self._portal.submit(partial(self._subscription.signal, value)))
+        return self._loop.run(self.feed.send_signal(self._packed_signal(value)))
 
     def end_signals(self) -> None:
-        _result(self._portal.submit(self._subscription.end_signals))
+        self._loop.run(self._end_signals())
 
 
 class Connection:
-    """As `alkcall.CallConnection`, blocking. Any number of threads may share one."""
+    """As `alkcall.CallConnection`, blocking. Any number of threads may share one.
 
-    def __init__(self, opener: Callable[[], AbstractAsyncContextManager[CallConnection]]) -> None:
-        self._portal = portal = Portal()
-        self._held = Held(portal, opener)
-        self._held.exited.add_done_callback(lambda _: portal.stop())
+    A forked child gets a link of its own at its first call.
+    """
+
+    def __init__(self, make: MakeCaller) -> None:
+        self._make = make
+        self._closed = False
+        self._by_process: dict[int, tuple[BlockingLoop, OwnedCaller]] = {}
         try:
-            self._connection = self._held.entered.result()
+            loop, caller = self._here()
+            loop.run(caller.start())
         except BaseException:
             self.close()
             raise
 
-    def call(self, operation: str, input: Any = None, **options: Any) -> Any:
-        on_notice = options.get("on_notice")
-        if on_notice is None:
-            return _result(
-                self._portal.submit(partial(self._connection.call, operation, input, **options))
-            )
-        news, finished = threading.Event(), False
-        box = NoticeBox(news.set)
-        options["on_notice"] = box.put
-        future = self._portal.submit(partial(self._connection.call, operation, input, **options))
-        future.add_done_callback(lambda _: news.set())
+    def _here(self) -> tuple[BlockingLoop, OwnedCaller]:
+        pid = os.getpid()
+        if (known := self._by_process.get(pid)) is not None:
+            return known
+        if self._closed:
+            raise connection_closed()
+        loop = BlockingLoop()
+        return self._by_process.setdefault(pid, (loop, self._make(loop, owner=True)))
+
+    def call(
+        self,
+        operation: str,
+        input: Any = None,
+        *,
+        timeout: float | None = None,
+        peer: str | None = None,
+        on_notice: OnNotice | None = None,
+        traceparent: str | None = None,
+    ) -> Any:
+        loop, caller = self._here()
+        call = (request_of(operation, peer, traceparent), pack_input(input))
+        deadline = deadline_of(caller, timeout)
+        if not loop.is_stepping:
+            return read_output(loop.run(_awaited(caller.call, *call, deadline, on_notice)))
+        # A finalizer or a signal handler, in the middle of another call's step
+        loop = BlockingLoop()
+        caller = self._make(loop, owner=False)
         try:
-            while not finished:
-                news.wait()
-                news.clear()
-                finished = future.done()
-                box.deliver(on_notice)
-            return future.result()
+            return read_output(loop.run(_awaited(caller.call, *call, deadline, on_notice)))
         finally:
-            future.cancel()
+            _clean_up(loop, partial(_close, loop, caller))
 
     @contextmanager
     def subscribe(
-        self, operation: str, input: Any = None, **options: Any
+        self,
+        operation: str,
+        input: Any = None,
+        *,
+        resume_from: str | None = None,
+        peer: str | None = None,
+        on_notice: OnNotice | None = None,
+        traceparent: str | None = None,
     ) -> Iterator[Subscription]:
-        held = Held(self._portal, partial(self._connection.subscribe, operation, input, **options))
+        loop, caller = self._here()
+        payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
+        opening = caller.subscribing(payload, pack_input(input))
+        feed = loop.run(_awaited(opening.__aenter__))
         try:
-            subscription = Subscription(
-                self._portal, held.entered.result(), options.get("on_notice")
-            )
-            try:
-                yield subscription
-            finally:
-                subscription.leave()
+            yield Subscription(loop, feed, on_notice)
         finally:
-            held.release()
-            with suppress(CallError):
-                held.exited.result()
+            _clean_up(loop, partial(_awaited, opening.__aexit__, None, None, None))
 
     def close(self) -> None:
-        self._held.release()
-        self._portal.stopped.result()
+        was_closed, self._closed = self._closed, True
+        if not was_closed and (here := self._by_process.get(os.getpid())) is not None:
+            _clean_up(here[0], partial(_close, *here))
 
     def __enter__(self) -> Self:
         return self
@@ -109,9 +152,20 @@ class Connection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def __del__(self) -> None:
+        with suppress(Exception):  # At exit, even a module's names may be gone.
+            self.close()
+
+
+async def _close(loop: BlockingLoop, caller: OwnedCaller) -> None:
+    try:
+        await caller.close()
+    finally:
+        loop.close()
+
 
 def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> Connection:
     """As `alkcall.connect`. Use it in a `with` block, or `close` it."""
-    return Connection(partial(client.connect, address, **options))
+    return Connection(callers_for(Plan.of(address, options)))

@@ -16,6 +16,7 @@ import trio
 from alkcall import aio, sync
 from alkcall.calling.connection import CallConnection
 from alkcall.calling.link import ConnectionStatistics
+from alkcall.clients.threaded import Threaded
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.flow.trio_runtime import TRIO
@@ -42,14 +43,14 @@ def sync_connect(
     registry: OperationRegistry, *, identity: Identity | None = None
 ) -> sync.Connection:
     """For plain test functions."""
-    return sync.Connection(partial(connect, registry, identity=identity))
+    return sync.Connection(Threaded(partial(connect, registry, identity=identity), Limits()))
 
 
 def aio_connect(
     registry: OperationRegistry, *, identity: Identity | None = None
 ) -> AbstractAsyncContextManager[aio.Connection]:
     """For asyncio."""
-    return aio.opened(partial(connect, registry, identity=identity))
+    return aio.opened(Threaded(partial(connect, registry, identity=identity), Limits()))
 
 
 class _Notices:

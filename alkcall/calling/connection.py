@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol
@@ -36,18 +37,17 @@ class Caller(Protocol):
         self, payload: dict[str, Any], input: Packed
     ) -> AbstractAsyncContextManager[Feed]: ...
 
+
+class CountingCaller(Caller, Protocol):
     def statistics(self) -> ConnectionStatistics: ...
 
 
-class CallConnection:
-    """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
-
-    def __init__(self, caller: Caller) -> None:
-        self._caller = caller
+class AsyncCalls(ABC):
+    """What the trio and asyncio connections share."""
 
     @property
-    def caller(self) -> Caller:
-        return self._caller
+    @abstractmethod
+    def caller(self) -> Caller: ...
 
     async def call(
         self,
@@ -88,8 +88,19 @@ class CallConnection:
         async with self.caller.subscribing(payload, pack_input(input)) as feed:
             yield Subscription(feed, on_notice)
 
+
+class CallConnection(AsyncCalls):
+    """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
+
+    def __init__(self, caller: CountingCaller) -> None:
+        self._caller = caller
+
+    @property
+    def caller(self) -> CountingCaller:
+        return self._caller
+
     def statistics(self) -> ConnectionStatistics:
-        return self.caller.statistics()
+        return self._caller.statistics()
 
 
 def deadline_of(caller: Caller, timeout: float | None) -> float:
