@@ -11,7 +11,7 @@ import trio
 from alkcall.calling.link import FAREWELL_TIME, Calling, ConnectionStatistics
 from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.served import Serving
-from alkcall.connection.workers import Workers
+from alkcall.connection.workers import open_workers
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
 from alkcall.flow.trio_runtime import TRIO
@@ -65,8 +65,7 @@ class Session(Calling):
         """Returns when the link has closed and every handler that it started has unwound."""
         end = self.end
         with self._scope:
-            async with trio.open_nursery() as nursery:
-                self._workers = Workers(nursery)
+            async with open_workers() as (nursery, self._workers):
                 try:
                     end.start(Dispatcher(self._serving, self._workers))
                     nursery.start_soon(self._write)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from contextvars import copy_context
 from time import perf_counter
 from typing import Final, TypeAlias
@@ -85,3 +86,17 @@ class Workers:
             log.error("a handler left a cancel scope open; close its generators with aclosing")
         finally:
             self.count -= 1
+        if trio.lowlevel.current_task().child_nurseries:
+            # A handler entered one by hand. trio fails a task that ends so, and its siblings too.
+            await trio.sleep_forever()
+
+
+@asynccontextmanager
+async def open_workers() -> AsyncIterator[tuple[trio.Nursery, Workers]]:
+    try:
+        async with trio.open_nursery() as nursery:
+            yield nursery, Workers(nursery)
+    except BaseExceptionGroup as group:
+        _, rest = group.split(lambda exc: "Nursery stack corrupted" in str(exc))
+        if rest is not None:
+            raise rest from None

@@ -12,6 +12,7 @@ from typing import Any
 
 import trio
 
+from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
 from alkcall.dispatch.failures import as_call_error, log_refusal
@@ -44,7 +45,12 @@ class Spine:
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
         began, outcome = perf_counter(), "aborted"
         try:
-            output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
+            outer = leftovers.enter()
+            try:
+                output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
+            finally:
+                if begun := leftovers.leave(outer):
+                    await leftovers.close(begun, name)
             packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
             outcome = "ok"
             return packed
@@ -68,7 +74,12 @@ class Spine:
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
         began, outcome = perf_counter(), "aborted"
         try:
-            await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
+            outer = leftovers.enter()
+            try:
+                await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
+            finally:
+                if begun := leftovers.leave(outer):
+                    await leftovers.close(begun, name)
             outcome = "aborted" if sink.closed else "ok"
         except BaseException as exc:
             error = as_call_error(exc, registration, ctx)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, Unpack, overload
 
 import attrs
 
+from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import Table
@@ -101,6 +102,7 @@ class OperationRegistry:
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
         """Open the resources, in order. A node or a connection that serves this does it for you."""
+        leftovers.watch()
         async with AsyncExitStack() as stack:
             for resource in self._resources:
                 if not resource.is_open:
