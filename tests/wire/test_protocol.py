@@ -49,7 +49,10 @@ def test_a_golden_frame_fits_both_schemas_and_is_read_and_written_exactly(case):
     body = the_frame(case)
     plain = checked(body)
     assert msgspec.to_builtins(plain) == case["event"]
-    if case["codec"] == "cbor":
+    if plain["type"] == events.PIECE:
+        lane, data = plain["payload"].values()
+        assert codec.piece_head(lane, len(data)) + data == body
+    elif case["codec"] == "cbor":
         output = pack(plain["payload"]["output"])
         assert codec.encode_with(plain["type"], plain["id"], {}, "output", output, True) == body
     else:
@@ -96,7 +99,7 @@ async def test_all_that_two_nodes_send_fits_the_schemas():
         async with node(peers=[tap.address]) as hub, client(hub) as conn:
             await has(hub, "a/steered")
             async with conn.subscribe("a/steered", on_notice=id) as items:
-                await items.signal(b"x" * 100_000)
+                await items.signal(b"x" * 200_000)
                 await items.end_signals()
                 assert len([item async for item in items]) == 1
             with fails("TIMEOUT"):

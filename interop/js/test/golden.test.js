@@ -10,7 +10,10 @@ const golden = JSON.parse(readFileSync(new URL("../../../protocol/golden.json", 
 const bytes = (hex) => Buffer.from(hex, "hex");
 const read = (hex) => Array.from(new FrameReader().feed(bytes(hex)), decode);
 const isCbor = ({ hex }) => bytes(hex)[4] >= 0xa0;
-const frames = golden.frames.filter(({ codec }) => codec === "json");
+// It announces neither CBOR nor pieces, so it is sent none.
+const frames = golden.frames.filter(
+  ({ codec, event }) => codec === "json" && event.type !== "link.received",
+);
 
 for (const { name, event, hex } of frames) {
   test(`reads and writes ${name}`, () => {
