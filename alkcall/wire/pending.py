@@ -116,7 +116,7 @@ class SubscribeEntry:
 
     def _keep(self, item: Response[Any] | Notice, size: int) -> bool:
         buffer, map_ = self.buffer, self._map
-        if map_.buffered > map_.limits.buffered_bytes and buffer.size + size > self.window.size:
+        if map_.buffered > map_.limits.buffered_bytes and buffer.size + size > 2 * self.window.size:
             map_.make_room()
             if buffer.ended:
                 return False
@@ -339,10 +339,11 @@ class PendingRequestMap:
     def make_room(self) -> None:
         """Memory is short, so end the streams that hold it, starting with the longest unread.
 
-        The windows fit in the limit together. So a stream that stays inside its own is never ended.
+        The windows fit in the limit together, and each may be overdrawn by an item. So a stream
+        that holds no more than twice its own is never ended.
         """
         excess = sum(entry.buffer.held for entry in self.readers) - self.limits.buffered_bytes
-        holders = [entry for entry in self.readers if entry.buffer.held > entry.window.size]
+        holders = [entry for entry in self.readers if entry.buffer.held > 2 * entry.window.size]
         for entry in sorted(holders, key=lambda entry: entry.unread_since):
             if excess <= 0:
                 return

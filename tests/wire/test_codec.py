@@ -219,3 +219,14 @@ def test_a_number_too_large_to_read_is_not_data():
 
 def test_json_text_of_bytes():
     assert as_json(Binary([b"hi"], 2)) == b'["aGk="]'
+
+
+@pytest.mark.parametrize("number", [10**4200, 10**4300 - 1, -(10**4299 - 1)], ids=range(3))
+def test_an_integer_that_crosses_alone_crosses_beside_bytes(number):
+    assert unpack(pack([number])) == [number]
+    assert cbor.decode(cbor.encode(pack([number, b"x"]).plain), LIMITS) == [number, b"x"]
+
+
+def test_an_integer_that_json_cannot_carry_on_is_refused_in_cbor():
+    with pytest.raises(NotData, match="too long"):
+        cbor.decode(cbor2.dumps(10**4300), LIMITS)
