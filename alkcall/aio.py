@@ -5,8 +5,8 @@ from __future__ import annotations
 import asyncio
 import math
 import os
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Unpack
 
 from alkcall.calling.connection import AsyncCalls, Caller
@@ -63,30 +63,37 @@ class Connection(AsyncCalls):
             loop.call_soon_threadsafe(loop.cancel_spawned)
 
 
-@asynccontextmanager
-async def opened(make: MakeCaller) -> AsyncIterator[Connection]:
-    try:
-        loop = AsyncioLoop(asyncio.get_running_loop())
-    except RuntimeError:
-        raise RuntimeError("alkcall.aio is for asyncio; under trio, use alkcall.connect") from None
-    pid, caller = os.getpid(), make(loop, owner=True)
-    connection = Connection(make, loop, caller)
-    try:
-        await caller.start()
-        yield connection
-    finally:
-        if pid == os.getpid():  # A child that leaves the block must not touch its parent's loop.
-            connection.close_guests()
+class Connecting(AbstractAsyncContextManager[Connection]):
+    def __init__(self, callers: Callable[[], MakeCaller]) -> None:
+        self._callers = callers
+
+    async def __aenter__(self) -> Connection:
+        try:
+            self._loop = AsyncioLoop(asyncio.get_running_loop())
+        except RuntimeError:
+            message = "alkcall.aio is for asyncio; under trio, use alkcall.connect"
+            raise RuntimeError(message) from None
+        make = self._callers()
+        self._pid, self._caller = os.getpid(), make(self._loop, owner=True)
+        self._connection = Connection(make, self._loop, self._caller)
+        try:
+            await self._caller.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self._connection
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._pid == os.getpid():  # A child that leaves the block must spare its parent's loop.
+            self._connection.close_guests()
             try:
-                await caller.close()
+                await self._caller.close()
             finally:
-                loop.cancel_spawned()
+                self._loop.cancel_spawned()
 
 
-@asynccontextmanager
-async def connect(
+def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
-) -> AsyncIterator[Connection]:
+) -> AbstractAsyncContextManager[Connection]:
     """As `alkcall.connect`."""
-    async with opened(callers_for(Plan.of(address, options))) as connection:
-        yield connection
+    return Connecting(lambda: callers_for(Plan.of(address, options)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -77,6 +78,8 @@ class Connection:
 
     A forked child gets a link of its own at its first call.
     """
+
+    _is_exiting = staticmethod(sys.is_finalizing)  # By then a module's names may be gone.
 
     def __init__(self, make: MakeCaller) -> None:
         self._make = make
@@ -153,7 +156,7 @@ class Connection:
         self.close()
 
     def __del__(self) -> None:
-        with suppress(Exception):  # At exit, even a module's names may be gone.
+        if not self._is_exiting():
             self.close()
 
 

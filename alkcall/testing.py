@@ -50,7 +50,7 @@ def aio_connect(
     registry: OperationRegistry, *, identity: Identity | None = None
 ) -> AbstractAsyncContextManager[aio.Connection]:
     """For asyncio."""
-    return aio.opened(Threaded(partial(connect, registry, identity=identity), Limits()))
+    return aio.Connecting(lambda: Threaded(partial(connect, registry, identity=identity), Limits()))
 
 
 class _Notices:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Awaitable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import Awaitable
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 from alkcall.calling.link import ConnectionStatistics
 from alkcall.flow.runtime import Runtime
-from alkcall.flow.subscription import Feed, OnNotice, Subscription
+from alkcall.flow.subscription import Feed, OnNotice, Subscribed, Subscription
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.wire import trace
 from alkcall.wire.limits import Limits
@@ -69,8 +69,7 @@ class AsyncCalls(ABC):
         payload, deadline = request_of(operation, peer, traceparent), deadline_of(caller, timeout)
         return read_output(await caller.call(payload, pack_input(input), deadline, on_notice))
 
-    @asynccontextmanager
-    async def subscribe(
+    def subscribe(
         self,
         operation: str,
         input: Any = None,
@@ -79,14 +78,17 @@ class AsyncCalls(ABC):
         peer: str | None = None,
         on_notice: OnNotice | None = None,
         traceparent: str | None = None,
-    ) -> AsyncIterator[Subscription]:
+    ) -> AbstractAsyncContextManager[Subscription]:
         """Open a subscription. Leaving the block aborts it.
 
         `on_notice` is called from within the iteration, so notices keep their place among items.
         """
-        payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
-        async with self.caller.subscribing(payload, pack_input(input)) as feed:
-            yield Subscription(feed, on_notice)
+
+        def opening() -> AbstractAsyncContextManager[Feed]:
+            payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
+            return self.caller.subscribing(payload, pack_input(input))
+
+        return Subscribed(opening, on_notice)
 
 
 class CallConnection(AsyncCalls):

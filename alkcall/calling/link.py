@@ -39,8 +39,6 @@ class OpenFeed(Feed, Protocol):
 
 
 class Subscribing(AbstractAsyncContextManager[Feed]):
-    """A class, since an event loop would take a generator for its own and close it at will."""
-
     def __init__(self, open_feed: Callable[[], Awaitable[OpenFeed]]) -> None:
         self._open_feed = open_feed
 

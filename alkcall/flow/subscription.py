@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from time import perf_counter
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -108,3 +109,23 @@ class Subscription(Reading):
     async def end_signals(self) -> None:
         """Say that no more will come, which ends the handler's loop over `ctx.signals`."""
         await self._end_signals()
+
+
+class Subscribed(AbstractAsyncContextManager[Subscription]):
+    """The block around a subscription.
+
+    It is no generator, since asyncio closes all of those at once at its end, inner and outer alike.
+    """
+
+    def __init__(
+        self, opening: Callable[[], AbstractAsyncContextManager[Feed]], on_notice: OnNotice | None
+    ) -> None:
+        self._opening = opening
+        self._on_notice = on_notice
+
+    async def __aenter__(self) -> Subscription:
+        self._opened = self._opening()
+        return Subscription(await self._opened.__aenter__(), self._on_notice)
+
+    async def __aexit__(self, *raised: Any) -> bool | None:
+        return await self._opened.__aexit__(*raised)
