@@ -151,6 +151,11 @@ def main() -> None:
         long_turns = partial(rates, Load(name), relays, min(options.rounds, 2), 4)
         tables[f"A long path, {name} ({Load(name).unit[0]})"] = long_turns
     tables["A call's p99 on a saturated connection (ms)"] = partial(latencies, options.rounds)
+    tables["The slowest call beside a 30 MB answer (ms)"] = lambda: {
+        "on a 5 MB/s path": [
+            once("alkcall, 5 MB/s relay", "slowest_beside_an_answer", 30 * 10**6) for _ in range(3)
+        ]
+    }
     tables["Server memory for each idle stream (KiB)"] = memory
     tables["Start-up (ms)"] = start_up
     if NATS_SERVER is None:

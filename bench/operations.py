@@ -19,6 +19,11 @@ async def echo(
     return {"name": name, "seq": seq, "value": value, "ok": ok, "tags": tags, "note": note}
 
 
+@ops.query("bench/bytes")
+async def zeros(size: int) -> bytes:
+    return bytes(size)
+
+
 @ops.subscription("bench/repeat")
 async def repeat(count: int, size: int, raw: bool = False) -> AsyncIterator[Any]:
     value = loads.chunk(size) if raw else loads.item(size)

@@ -94,13 +94,10 @@ def _alkcall(stack: contextlib.ExitStack, variant: str) -> Setup:
     for _ in range({"1 forwarder": 1, "3 forwarders": 3}.get(variant, 0)):
         stack.enter_context(daemon(port := free_port(), "--peer", address))
         address = f"{HOST}:{port}"
-    if variant.endswith("ms relay"):
-        relay = free_port()
-        stack.enter_context(
-            server(
-                python("bench.contenders.delay", relay, port, int(variant.split()[0]) / 1000), relay
-            )
-        )
+    if variant.endswith(" relay"):
+        relay, (number, unit, _) = free_port(), variant.split()
+        path = (int(number) / 1000, "inf") if unit == "ms" else (0, int(number) * 10**6)
+        stack.enter_context(server(python("bench.contenders.delay", relay, port, *path), relay))
         address = f"{HOST}:{relay}"
     time.sleep(0.1)
     crowds = {

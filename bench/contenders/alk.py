@@ -108,6 +108,25 @@ def latency_beside(address: str, load: Load, seconds: float) -> float:
     return trio.run(main)
 
 
+def slowest_beside_an_answer(address: str, size: int) -> float:
+    """The slowest, in ms, of the calls made one after another while a large answer arrives."""
+
+    async def main() -> float:
+        times = []
+
+        async def fetch() -> None:
+            check(len(await conn.call("bench/bytes", {"size": size})) == size)
+            nursery.cancel_scope.cancel()
+
+        async with connected(address) as conn, trio.open_nursery() as nursery:
+            nursery.start_soon(fetch)
+            while True:
+                times.append(await work(conn, Load("W1"), 1))
+        return max(times) * 1000
+
+    return trio.run(main)
+
+
 def memory(address: str, pid: int, streams: int, connections: int = 0) -> float:
     """The server's KiB for each idle stream, or each idle connection."""
 

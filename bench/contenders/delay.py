@@ -1,4 +1,7 @@
-"""A relay that makes loopback a long path: `PORT TARGET_PORT ROUND_TRIP_SECONDS`."""
+"""A relay that makes loopback a long path: `PORT TARGET_PORT ROUND_TRIP_SECONDS BYTES_A_SECOND`.
+
+It takes all that it is sent at once, as the worst of routers would.
+"""
 
 import asyncio
 import contextlib
@@ -9,7 +12,7 @@ import uvloop
 from bench.loads import HOST
 
 
-async def serve(port: int, target: int, round_trip: float) -> None:
+async def serve(port: int, target: int, round_trip: float, rate: float) -> None:
     loop = asyncio.get_running_loop()
 
     async def copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -24,9 +27,11 @@ async def serve(port: int, target: int, round_trip: float) -> None:
             writer.close()
 
         delivering = asyncio.create_task(deliver())
+        free_at = 0.0
         with contextlib.suppress(OSError):
-            while data := await reader.read(1 << 20):
-                under_way.put_nowait((loop.time() + round_trip / 2, data))
+            while data := await reader.read(int(min(1 << 20, rate / 100))):
+                free_at = max(free_at, loop.time()) + len(data) / rate
+                under_way.put_nowait((free_at + round_trip / 2, data))
         under_way.put_nowait((0, b""))
         await delivering
 
@@ -38,4 +43,4 @@ async def serve(port: int, target: int, round_trip: float) -> None:
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])))
+    uvloop.run(serve(int(sys.argv[1]), int(sys.argv[2]), *map(float, sys.argv[3:])))
