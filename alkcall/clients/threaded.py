@@ -58,14 +58,10 @@ class _TrioThread:
                 if self._stopping:
                     return
             async with self._opener() as connection:
-                try:
-                    async with background() as nursery:
-                        portal = Portal(nursery)
-                        self.opened = portal, connection.caller
-                        self._tell_watchers()
-                        await self._leave.wait()
-                finally:
-                    portal.close()
+                async with background() as nursery:
+                    self.opened = Portal(self._token, nursery), connection.caller
+                    self._tell_watchers()
+                    await self._leave.wait()
 
     def _tell_watchers(self) -> None:
         with self._lock:

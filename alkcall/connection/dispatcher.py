@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from contextvars import copy_context
 from typing import Any
 
 import trio
@@ -10,6 +11,7 @@ import trio
 from alkcall.connection.served import RunningCall, Serving
 from alkcall.connection.workers import Workers
 from alkcall.dispatch.context import OperationContext
+from alkcall.flow.scheduler import current_scheduler
 from alkcall.operation.access import Identity
 from alkcall.wire import trace
 from alkcall.wire.errors import CallError
@@ -22,6 +24,8 @@ class Dispatcher:
     def __init__(self, serving: Serving, workers: Workers) -> None:
         self._serving = serving
         self._workers = workers
+        self._scheduler = current_scheduler()
+        self._context = copy_context()
 
     @property
     def draining(self) -> bool:
@@ -52,7 +56,11 @@ class Dispatcher:
             serving.spine.refused(request.operation, ctx, error)
             raise
         serving.calls.add(call, size, ctx.deadline)
-        self._workers.submit(call.run)
+        # What a name resolves to may change while a call waits to start.
+        if serving.spine.table.needs_task(request.operation) or call.must_wait_to_start():
+            self._workers.submit(call.run)
+        else:
+            call.start_lightly(self._scheduler, self._context.copy())
 
     def _streams(self, request: Request[Any], ctx: OperationContext) -> bool:
         """For a caller that does not say what it expects, the operation's type decides."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextvars import Context
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ import trio
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
+from alkcall.flow.scheduler import LightTask, Scheduler
 from alkcall.flow.signals import Signals
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.access import Identity
@@ -38,7 +40,7 @@ class RunningCall(ServedCall):
     ) -> None:
         super().__init__(serving.calls, id_, request, size)
         self._serving = serving
-        self._scope: trio.CancelScope | None = None
+        self._scope: trio.CancelScope | LightTask | None = None
         self._signals: Signals | None = None
         self.ctx = ctx
 
@@ -49,9 +51,12 @@ class RunningCall(ServedCall):
     def identify_again(self) -> Identity | None:
         return self._serving.identify(self.request.auth_token)
 
-    async def run(self, scope: trio.CancelScope) -> None:
+    def start_lightly(self, scheduler: Scheduler, context: Context) -> None:
+        self._scope = LightTask(scheduler, self.run(), context)
+
+    async def run(self, scope: trio.CancelScope | None = None) -> None:
         request, ctx, spine = self.request, self.ctx, self._serving.spine
-        self._scope = scope
+        self._scope = scope or self._scope
         try:
             while self.must_wait_to_start():
                 await TRIO.wait(self._outbox.progress)

@@ -14,6 +14,7 @@ from alkcall.connection.served import Serving
 from alkcall.connection.workers import open_workers
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
+from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.transport.link import STREAM_ERRORS, Link
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
@@ -56,6 +57,7 @@ class Session(Calling):
         super().__init__(End(self, endpoint.gate.limits, trio.current_time, own), TRIO)
         self.link = link
         self._serving = Serving(self.end.served, endpoint.spine, endpoint.gate, identify)
+        self._scheduler = current_scheduler()
         self._scope = trio.CancelScope()
         self._sleep = trio.CancelScope()
         self._writer = Waiters()
@@ -74,9 +76,9 @@ class Session(Calling):
                     while True:
                         with trio.CancelScope(deadline=end.next_timer) as self._sleep:
                             await trio.sleep_forever()
-                        end.tick()
+                        self._scheduler.batch(end.tick)
                 finally:
-                    end.close(CLOSED_HERE)
+                    self._scheduler.batch(end.close, CLOSED_HERE)
 
     async def finish(self, *, linger: bool = False) -> None:
         """Send what is queued, and close. Closing on unread bytes resets the link, which can
@@ -104,15 +106,15 @@ class Session(Calling):
 
     async def _read(self, _: trio.CancelScope) -> None:
         """A job among the calls, so that a lone call is answered by the task that read it."""
-        end, receive = self.end, self.link.stream.receive_some
+        end, receive, batch = self.end, self.link.stream.receive_some, self._scheduler.batch
         try:
             while (data := await receive()) and not end.closed:
                 start = 0
                 while end.reads_a_stranger and len(data) - start > _STRANGER_READ:
-                    end.receive(bytes(data[start : start + _STRANGER_READ]))
+                    batch(end.receive, bytes(data[start : start + _STRANGER_READ]))
                     start += _STRANGER_READ
                     await trio.lowlevel.checkpoint()
-                end.receive(bytes(data[start:]))
+                batch(end.receive, bytes(data[start:]))
                 del data
                 while not end.wants_to_read:
                     await TRIO.wait(end.outbox.progress)
@@ -145,15 +147,28 @@ class Session(Calling):
         return self.link.carrier.received
 
     def wake_writer(self) -> None:
-        self._writer.wake()
+        if self._scheduler.in_batch:
+            self._scheduler.soon(self._send_batch)
+        else:
+            self._writer.wake()
+
+    def _send_batch(self) -> None:
+        """The writer's task is needed only for what does not go at once."""
+        outbox = self.end.outbox
+        if not (outbox.sending or outbox.closed):
+            self.send_now()
+            if not outbox.sending and not outbox.rest():
+                self._writer.wake()
 
     def send_now(self) -> None:
         outbox = self.end.outbox
-        self._unsent = self.link.stream.try_send(outbox.take())
+        data = outbox.take()
+        self._unsent = self.link.stream.try_send(data) if data else None
         if self._unsent is None:
             outbox.sent()
         else:
-            outbox.wake_writer()
+            outbox.writer_rests = False
+            self._writer.wake()
 
     def timer_moved(self) -> None:
         self._sleep.deadline = self.end.next_timer

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 import os
 import traceback
 
@@ -11,6 +10,7 @@ import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.tasks import leaves
+from alkcall.flow.trio_runtime import CANCELLATIONS, TRIO
 from alkcall.operation.handlers import HandlerRegistration, Provenance
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
@@ -46,9 +46,9 @@ def as_call_error(
     found = list(leaves(exc))
     if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
         raise exc
-    if trio.current_effective_deadline() == -math.inf:
+    if TRIO.is_cancelled():
         ctx.state.abort()
-        found = [leaf for leaf in found if not isinstance(leaf, trio.Cancelled)]
+        found = [leaf for leaf in found if not isinstance(leaf, CANCELLATIONS)]
         if not found:
             raise exc
     errors = [leaf for leaf in found if isinstance(leaf, CallError)]

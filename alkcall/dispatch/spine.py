@@ -20,7 +20,7 @@ from alkcall.dispatch.meter import Meter
 from alkcall.dispatch.table import Table
 from alkcall.dispatch.tracing import Span
 from alkcall.flow.notices import NoticeSink, Notifier
-from alkcall.flow.pump import Sink, pump
+from alkcall.flow.pump import Sink, Source, pump
 from alkcall.flow.responses import ResponseStream, open_responses
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.operation.schemas import invalid_input, pack_input
@@ -45,12 +45,16 @@ class Spine:
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
         began, outcome = perf_counter(), "aborted"
         try:
-            outer = leftovers.enter()
-            try:
-                output = await registration.handler.handler(checked, ctx)  # type: ignore[misc]
-            finally:
-                if begun := leftovers.leave(outer):
-                    await leftovers.close(begun, name)
+            handler: Any = registration.handler.handler
+            if registration.needs_task:
+                outer = leftovers.enter()
+                try:
+                    output = await handler(checked, ctx)
+                finally:
+                    if begun := leftovers.leave(outer):
+                        await leftovers.close(begun, name)
+            else:
+                output = await handler(checked, ctx)
             packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
             outcome = "ok"
             return packed
@@ -74,12 +78,16 @@ class Spine:
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
         began, outcome = perf_counter(), "aborted"
         try:
-            outer = leftovers.enter()
-            try:
-                await pump(registration.handler.handler(checked, ctx), sink)  # type: ignore[arg-type]
-            finally:
-                if begun := leftovers.leave(outer):
-                    await leftovers.close(begun, name)
+            source: Any = registration.handler.handler(checked, ctx)
+            if isinstance(source, Source):
+                await source.pour_into(sink)
+            else:
+                outer = leftovers.enter()
+                try:
+                    await pump(source, sink)
+                finally:
+                    if begun := leftovers.leave(outer):
+                        await leftovers.close(begun, name)
             outcome = "aborted" if sink.closed else "ok"
         except BaseException as exc:
             error = as_call_error(exc, registration, ctx)

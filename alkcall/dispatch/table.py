@@ -39,6 +39,11 @@ class Table:
     def names(self) -> set[str]:
         return {*self.local, *(self.imports.names() if self.imports else ())}
 
+    def needs_task(self, name: str) -> bool:
+        """False if whatever this name resolves to now can run in a light task."""
+        local = self.local.get(name.removeprefix("/"))
+        return local is not None and local.needs_task
+
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
         refusal = None

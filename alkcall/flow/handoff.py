@@ -1,13 +1,15 @@
-"""The bounded queue from a generator's or a guest's thread to the loop."""
+"""The bounded queue from a generator or a guest on another thread to trio's."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
-import trio
+from alkcall.flow.scheduler import current_scheduler
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.wire.credit import NOTICE_ALLOWANCE
+from alkcall.wire.waiters import Waiters
 
 
 class Handoff:
@@ -19,12 +21,16 @@ class Handoff:
     def __init__(self, read_ahead: int, entry_overhead: int) -> None:
         self._read_ahead = read_ahead
         self._entry_overhead = entry_overhead
-        self._changed = threading.Condition()  # Re-entrant, since a finalizer may log.
+        self._lock = threading.RLock()  # Re-entrant, since a finalizer may log.
+        self._changed: threading.Condition | None = None  # They are large.
         self._entries: list[Any] = []
         self._size = 0
         self._in_hand = False
         self._finished = False
-        self._waiter: tuple[trio.lowlevel.TrioToken, trio.Event] | None = None
+        self._scheduler = current_scheduler()
+        self._reader = Waiters()
+        self._reader_waits = False
+        self._on_change: Callable[[], object] | None = None
         self.closed = False
 
     # The thread's side
@@ -32,31 +38,42 @@ class Handoff:
     def has_room(self) -> bool:
         return self._size < self._read_ahead
 
+    def is_overdrawn(self) -> bool:
+        return self._size >= self._read_ahead + NOTICE_ALLOWANCE
+
     def is_drained(self) -> bool:
         return not (self._entries or self._in_hand)
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
         """Also returns when the queue is closed."""
-        with self._changed:
-            self._changed.wait_for(lambda: self.closed or condition())
+        self._sleep(lambda: self.closed or condition(), None)
+
+    def call_when_there_is_room(self, callback: Callable[[], object]) -> bool:
+        """For a producer that cannot block. False, and no call, if it need not wait."""
+        with self._lock:
+            if waits := not (self.closed or self.has_room()):
+                self._on_change = callback
+        return waits
 
     def rest(self, seconds: float) -> None:
         """Return after that long, or when the queue is closed."""
-        with self._changed:
-            self._changed.wait_for(lambda: self.closed, seconds)
+        self._sleep(lambda: self.closed, seconds)
+
+    def _sleep(self, condition: Callable[[], bool], seconds: float | None) -> None:
+        with self._lock:
+            self._changed = self._changed or threading.Condition(self._lock)
+            self._changed.wait_for(condition, seconds)
 
     def put(self, entry: Any, size: int) -> bool:
         """Never waits. False if the queue is closed."""
-        with self._changed:
+        with self._lock:
             if self.closed:
                 return False
             self._entries.append(entry)
             self._size += size + self._entry_overhead
-            waiter, self._waiter = self._waiter, None
-        if waiter is not None:
-            token, ready = waiter
-            with suppress(trio.RunFinishedError):
-                token.run_sync_soon(ready.set)
+            wake, self._reader_waits = self._reader_waits, False
+        if wake:
+            self._scheduler.from_thread(self._reader.wake)
         return True
 
     # The loop's side
@@ -64,25 +81,31 @@ class Handoff:
     async def take(self) -> list[Any]:
         """All that is ready, or nothing once the thread has ended. The last batch is done with."""
         while True:
-            with self._changed:
+            with self._lock:
                 batch, self._entries, self._size = self._entries, [], 0
                 self._in_hand = bool(batch)
-                self._changed.notify_all()
+                self._reader_waits = not batch
+                if self._changed is not None or self._on_change is not None:
+                    self._tell_producer()
                 if batch or self._finished:
                     return batch
-                ready = trio.Event()
-                self._waiter = trio.lowlevel.current_trio_token(), ready
-            await ready.wait()
+            await TRIO.wait(self._reader)
 
     def finish(self) -> None:
         """The thread has ended, and puts nothing more."""
         self._finished = True
-        if waiter := self._waiter:
-            waiter[1].set()
+        self._reader.wake()
 
     def close(self) -> None:
         """The reader has gone."""
-        with self._changed:
+        with self._lock:
             self.closed = True
             self._entries = []
+            self._tell_producer()
+
+    def _tell_producer(self) -> None:
+        if self._changed is not None:
             self._changed.notify_all()
+        on_change, self._on_change = self._on_change, None
+        if on_change is not None:
+            on_change()

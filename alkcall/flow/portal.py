@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, suppress
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any, Final, Generic, TypeVar
 
@@ -13,7 +14,7 @@ import trio
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.runtime import GuestRuntime
 from alkcall.flow.subscription import Feed, OnNotice
-from alkcall.wire.errors import CallError, aborted, connection_closed
+from alkcall.wire.errors import CallError, connection_closed
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
@@ -58,19 +59,14 @@ class Job(Generic[T]):
 
 
 class Portal:
-    """Made on the trio side, which must `close` it when its nursery has ended."""
+    """Its jobs are tasks of the nursery, or without one of the trio run itself.
 
-    def __init__(self, nursery: trio.Nursery) -> None:
+    Those of the run are for handlers. They have their caller's context variables, and end with it.
+    """
+
+    def __init__(self, token: trio.lowlevel.TrioToken, nursery: trio.Nursery | None = None) -> None:
+        self._token = token
         self._nursery = nursery
-        self._token = trio.lowlevel.current_trio_token()
-        self._lock = threading.RLock()  # A finalizer may start a job.
-        self._unfinished: set[Job[Any]] | None = set()
-
-    def close(self) -> None:
-        with self._lock:
-            unfinished, self._unfinished = self._unfinished, None
-        for job in unfinished or ():
-            job.settle(None, connection_closed())
 
     def soon(self, function: Callable[..., object], *arguments: Any) -> None:
         with suppress(trio.RunFinishedError):
@@ -78,29 +74,31 @@ class Portal:
 
     def start(self, runtime: GuestRuntime, work: Callable[[], Awaitable[T]]) -> Job[T]:
         job: Job[T] = Job(self, runtime)
-        with self._lock:
-            if self._unfinished is None:
-                raise connection_closed()
-            self._unfinished.add(job)
-        self.soon(self._spawn, job, work)
+        try:
+            self._token.run_sync_soon(self._spawn, job, work, copy_context())
+        except trio.RunFinishedError:
+            raise connection_closed() from None
         return job
 
-    def _spawn(self, job: Job[T], work: Callable[[], Awaitable[T]]) -> None:
-        with suppress(RuntimeError):  # The nursery has ended, so `close` settles the job.
-            self._nursery.start_soon(self._run, job, work)
+    def _spawn(self, job: Job[T], work: Callable[[], Awaitable[T]], context: Context) -> None:
+        try:
+            if self._nursery is None:
+                trio.lowlevel.spawn_system_task(self._run, job, work, context=context)
+            else:
+                self._nursery.start_soon(self._run, job, work)
+        except RuntimeError:  # It has ended.
+            job.settle(None, connection_closed())
 
     async def _run(self, job: Job[T], work: Callable[[], Awaitable[T]]) -> None:
         value = None
-        failure: Exception | None = aborted()
-        with job.scope:
-            try:
+        failure: BaseException | None = connection_closed()
+        try:
+            with job.scope:
                 value, failure = await work(), None
-            except Exception as exc:
-                failure = exc
-        with self._lock:
-            if self._unfinished is not None:
-                self._unfinished.discard(job)
-        job.settle(value, failure)
+        except (Exception, KeyboardInterrupt) as exc:
+            failure = exc
+        finally:
+            job.settle(value, failure)
 
     async def run(self, runtime: GuestRuntime, work: Callable[[], Awaitable[T]]) -> T:
         """Cancelling this cancels the work."""
@@ -214,3 +212,14 @@ class PortalFeed(AbstractAsyncContextManager[Feed]):
 
     def end(self, error: CallError) -> None:
         self._portal.soon(self._feed.end, error)
+
+
+def asyncio_runtime() -> GuestRuntime:
+    from alkcall.flow.asyncio_runtime import AsyncioRuntime  # Most trio programs never load it.
+
+    return AsyncioRuntime()
+
+
+async def from_asyncio(token: trio.lowlevel.TrioToken, work: Callable[[], Awaitable[T]]) -> T:
+    """For a handler on asyncio."""
+    return await Portal(token).run(asyncio_runtime(), work)

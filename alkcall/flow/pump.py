@@ -1,13 +1,14 @@
-"""Drives a handler's generator into a sink.
+"""Drives a handler's items into a sink.
 
-One task steps the generator and does the waiting, and whatever interrupts a wait is thrown into
+One task steps a generator and does the waiting, and whatever interrupts a wait is thrown into
 the generator. So a generator may yield inside its own nursery or timeout: the wait happens
 within those scopes, and their cancellation goes back to where it is caught.
 """
 
 from __future__ import annotations
 
-from collections.abc import AsyncGenerator, AsyncIterable
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, AsyncIterable, Awaitable, Callable
 from time import perf_counter
 from types import AsyncGeneratorType
 from typing import Any, Protocol
@@ -18,42 +19,93 @@ from alkcall.flow.notices import NoticeSink
 from alkcall.flow.runtime import TIME_SLICE
 from alkcall.flow.signals import Signals
 from alkcall.operation.handlers import Item, ResponseEnvelope
-from alkcall.wire.events import Notice, Response
+from alkcall.wire.events import Response
 from alkcall.wire.values import Packed, pack
 
 
-class Sink(NoticeSink, Protocol):
-    """Where a stream's items go."""
-
+class Outlet(Protocol):
     closed: bool
-
-    @property
-    def signals(self) -> Signals: ...
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """Accept an item, always. True asks the producer to `wait_for_room` before the next."""
 
     async def wait_for_room(self) -> None:
-        """Return when there is room, or the sink has closed. A checkpoint if it waits."""
+        """Return when there is room, or it has closed. A checkpoint if it waits."""
 
 
-def pack_item(item: Any) -> Item[Packed]:
+class Sink(Outlet, NoticeSink, Protocol):
+    """Where a stream's items go. It waits only through `TRIO`, so a light task can fill it."""
+
+    @property
+    def signals(self) -> Signals: ...
+
+
+class Source(ABC):
+    """What a `Stream` handler gives in place of a generator, if its items are made elsewhere."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    async def pour_into(self, sink: Sink) -> None: ...
+
+
+async def pour(take: Callable[[], Awaitable[list[Any]]], sink: Sink) -> None:
+    """Pass on batches of packed `Response`s and `Notice`s, until one is empty."""
+    put = sink.put
+    while batch := await take():
+        batch.reverse()
+        while batch:  # What has been passed on is no longer held.
+            item = batch.pop()
+            full = (
+                put(item.output, item.cursor) if type(item) is Response else sink.put_notice(item)
+            )
+            del item
+            if full:
+                if sink.closed:
+                    return
+                await sink.wait_for_room()
+
+
+class Pace:
+    """How the pump waits: on trio, unless a subclass says otherwise."""
+
+    __slots__ = ()
+
+    async def give_way(self, outlet: Outlet) -> None:
+        await trio.lowlevel.checkpoint()
+        await outlet.wait_for_room()
+
+    async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:
+        """Returns an interruption that it has put off, and that would not come again by itself."""
+        with trio.CancelScope(shield=True):
+            await outlet.wait_for_room()
+        return None
+
+
+_ON_TRIO = Pace()
+
+
+def pack_item(item: Any) -> Response[Packed]:
     """Any of the things that a handler may yield, packed. Raises an envelope's error."""
     if type(item) is Item:
         value, cursor = item.value, item.cursor
     elif type(item) is ResponseEnvelope:
         value, cursor = item.carried(), item.cursor
     else:
-        return Item(pack(item))
+        return Response(pack(item))
     if cursor is not None and type(cursor) is not str:
         raise TypeError(f"a cursor is a string, not {type(cursor).__name__}")
-    return Item(pack(value), cursor)
+    return Response(pack(value), cursor)
 
 
-async def pump(source: AsyncIterable[Any], sink: Sink) -> None:
-    """Return when the source ends or the sink closes. Raises what the source raises."""
+async def pump(
+    source: AsyncIterable[Any],
+    outlet: Outlet,
+    pace: Pace = _ON_TRIO,
+) -> None:
+    """Return when the source ends or the outlet closes. Raises what the source raises."""
     items = source if isinstance(source, AsyncGeneratorType) else _as_generator(source)
-    step, put = items.__anext__, sink.put
+    step, put = items.__anext__, outlet.put
     interruption: BaseException | None = None
     slice_end = 0.0
     while True:
@@ -61,36 +113,33 @@ async def pump(source: AsyncIterable[Any], sink: Sink) -> None:
             if interruption is None:
                 item = await step()
             else:
-                item = await items.athrow(interruption)
+                thrown, interruption = interruption, None
+                try:
+                    item = await items.athrow(thrown)
+                finally:
+                    del thrown
                 # It caught that, as its own timeout would. The last wait is still owed, and
-                # cannot be interrupted now without dropping this item. Closing the sink ends it.
-                with trio.CancelScope(shield=True):
-                    await sink.wait_for_room()
+                # cannot be interrupted now without dropping this item. Closing the outlet ends it.
+                interruption = await pace.wait_uninterrupted(outlet)
         except StopAsyncIteration:
             return
-        finally:
-            interruption = None
         try:
             kind = type(item)
-            if kind is Response:  # A forwarder passes on what it received.
-                full = put(item.output, item.cursor)
-            elif kind is Notice:
-                full = sink.put_notice(item)
-            elif kind is Item or kind is ResponseEnvelope:
+            if kind is Item or kind is ResponseEnvelope:
                 item = pack_item(item)
-                full = put(item.value, item.cursor)
+                full = put(item.output, item.cursor)
             else:
                 full = put(pack(item), None)
         except BaseException:
             await _close(items)
             raise
         if full or perf_counter() > slice_end:
-            if sink.closed:
+            if outlet.closed and interruption is None:
                 return await _close(items)
             del item  # An idle stream holds nothing.
             try:
-                await trio.lowlevel.checkpoint()
-                await sink.wait_for_room()
+                if interruption is None:
+                    await pace.give_way(outlet)
             except BaseException as exc:
                 interruption = exc
             slice_end = perf_counter() + TIME_SLICE

@@ -18,6 +18,7 @@ from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Packed, pack
+from alkcall.wire.waiters import Waiters
 
 _BATCH_SIZE: Final = 128 * 1024
 _FULL: Final = 2 * _BATCH_SIZE
@@ -33,7 +34,7 @@ class LocalFeed:
         self.closed = False
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
         self.signals = Signals(ItemBuffer(SIGNAL_WINDOW // 4, self._consumed))
-        self._room = trio.lowlevel.ParkingLot()
+        self._room = Waiters()
         self._scope = trio.CancelScope()
 
     def put(self, value: Packed, cursor: str | None) -> bool:
@@ -53,16 +54,16 @@ class LocalFeed:
 
     async def wait_for_room(self) -> None:
         while self.buffer.size >= _FULL and not self.closed:
-            await self._room.park()
+            await TRIO.wait(self._room)
 
     def take(self) -> Coroutine[Any, Any, list[Any]]:
         return take(TRIO, self.buffer)
 
     async def send_signal(self, value: Packed | None) -> bool:
         inbox = self.signals.inbox
-        await trio.lowlevel.checkpoint()
+        await TRIO.pause()
         while value is not None and inbox.size >= SIGNAL_WINDOW and not self.closed:
-            await self._room.park()
+            await TRIO.wait(self._room)
         if self.closed:
             return False
         if value is None:
@@ -72,15 +73,14 @@ class LocalFeed:
         return True
 
     def _consumed(self, _: int) -> None:
-        if self._room:
-            self._room.unpark_all()
+        self._room.wake()
 
     def end(self, error: CallError | None) -> None:
         """Stop the handler. The reader gets what was already produced, and then `error`."""
         self.closed = True
         self.buffer.end(error)
         self.signals.inbox.discard(aborted())
-        self._room.unpark_all()
+        self._room.wake()
         self._scope.cancel()
 
     async def run(self, produce: Callable[[LocalFeed], Awaitable[None]]) -> None:

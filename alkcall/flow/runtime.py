@@ -7,7 +7,7 @@ asyncio, and in a thread that blocks.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, Final, Protocol
 
 from alkcall.wire.buffer import ItemBuffer
@@ -21,7 +21,7 @@ TIME_SLICE: Final = 0.0005
 class Runtime(Protocol):
     def now(self) -> float: ...
 
-    async def wait(self, waiters: Waiters, deadline: float = math.inf) -> None:
+    def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
         """Return when they are woken, at the deadline, or for no reason."""
 
     async def pause(self) -> None:

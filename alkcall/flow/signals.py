@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import trio
 
+from alkcall.flow.portal import from_asyncio
 from alkcall.flow.runtime import take
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input
@@ -25,52 +25,65 @@ class Signals:
 
     def __init__(self, inbox: ItemBuffer) -> None:
         self.inbox = inbox  # Where a way in puts what its caller sends
-        self._taken: deque[Packed] = deque()
         self.check: Callable[[Any], Any] = read_input
+        self._taken: list[Packed] = []  # Reversed. Only trio's thread adds to it.
+        self._token = trio.lowlevel.current_trio_token()
 
     @property
     def ended(self) -> bool:
         """Whether the end mark has come, and every value before it has been read."""
-        return self.inbox.ended and not self._taken and not self.inbox.ready
+        return self.inbox.ended and not self.inbox.ready and not self._taken
 
     def poll(self) -> list[Any]:
         """The values that have arrived, without waiting."""
-        if not self._taken and not self.inbox.size:
-            return []
-        if not trio.lowlevel.in_trio_run():
-            return trio.from_thread.run_sync(self.poll)
-        if not self._taken:  # Taking gives credit back, so what was taken is finished first.
-            while batch := self.inbox.next_batch():
-                self._taken += batch
+        if not self._taken and self.inbox.size:
+            # Taking gives credit back, so what was taken is finished first.
+            if trio.lowlevel.in_trio_run():
+                self._take_ready()
+            else:
+                trio.from_thread.run_sync(self._take_ready, trio_token=self._token)
         values: list[Any] = []
         while self._taken:
             try:
-                values.append(self.check(self._taken[0]))
+                values.append(self.check(self._taken[-1]))
             except CallError:
                 if values:  # The good ones first. The next poll raises.
                     break
-                self._taken.popleft()
+                self._taken.pop()
                 raise
-            self._taken.popleft()
+            self._taken.pop()
         return values
+
+    def _take_ready(self) -> None:
+        while batch := self.inbox.next_batch():
+            self._taken[:0] = reversed(batch)
+
+    async def _refill(self) -> bool:
+        """False after the end mark."""
+        if not self._taken:
+            batch = await take(TRIO, self.inbox)
+            self._taken[:0] = reversed(batch)
+        return bool(self._taken)
+
+    async def next_packed(self) -> Packed | None:
+        """The next value as it arrived, or None after the end mark. For trio's thread."""
+        if TRIO.is_cancelled():
+            await TRIO.pause()
+        return self._taken.pop() if await self._refill() else None
 
     def __aiter__(self) -> Signals:
         return self
 
     async def __anext__(self) -> Any:
-        packed = await self.next_packed()
+        if trio.lowlevel.in_trio_run():
+            packed = await self.next_packed()
+        else:  # The value is taken here, so that a cancelled wait loses none.
+            more = bool(self._taken) or await from_asyncio(self._token, self._refill)
+            packed = self._taken.pop() if more else None
         if packed is None:
             raise StopAsyncIteration
         return self.check(packed)
 
     def __iter__(self) -> Iterator[Any]:
-        while (packed := trio.from_thread.run(self.next_packed)) is not None:
-            yield self.check(packed)
-
-    async def next_packed(self) -> Packed | None:
-        """The next value as it arrived, or None after the end mark."""
-        if self._taken:
-            await trio.lowlevel.checkpoint_if_cancelled()
-        else:
-            self._taken += await take(TRIO, self.inbox)
-        return self._taken.popleft() if self._taken else None
+        while bool(self._taken) or trio.from_thread.run(self._refill, trio_token=self._token):
+            yield self.check(self._taken.pop())

@@ -1,9 +1,9 @@
-"""trio as a `Runtime`."""
+"""trio as a `Runtime`, for its own tasks and for light ones alike."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any, Final
 
@@ -11,30 +11,46 @@ import trio
 from trio.lowlevel import Abort, current_task, reschedule, wait_task_rescheduled
 
 from alkcall.flow.runtime import Runtime
+from alkcall.flow.scheduler import Stopped, running
 from alkcall.wire.waiters import Waiters
+
+CANCELLATIONS: Final = (trio.Cancelled, Stopped)
+
+
+@trio.lowlevel.enable_ki_protection
+async def _park(waiters: Waiters, deadline: float) -> None:
+    if deadline != math.inf:
+        with trio.CancelScope(deadline=deadline):
+            await _park(waiters, math.inf)
+        return
+    wake = partial(reschedule, current_task())
+    waiters[wake] = None
+
+    def abort(_: object) -> Abort:
+        # While they are being woken it is no longer among them, and will be rescheduled.
+        return Abort.FAILED if waiters.pop(wake, True) else Abort.SUCCEEDED
+
+    await wait_task_rescheduled(abort)
 
 
 class _Trio:
     now = staticmethod(trio.current_time)
-    pause = staticmethod(trio.lowlevel.checkpoint)
 
-    @trio.lowlevel.enable_ki_protection
-    async def wait(self, waiters: Waiters, deadline: float = math.inf) -> None:
-        if deadline != math.inf:
-            with trio.CancelScope(deadline=deadline):
-                await self.wait(waiters)
-            return
-        wake = partial(reschedule, current_task())
-        waiters[wake] = None
+    def wait(self, waiters: Waiters, deadline: float = math.inf) -> Coroutine[Any, Any, None]:
+        task = running.task
+        return _park(waiters, deadline) if task is None else task.wait(waiters, deadline)
 
-        def abort(_: object) -> Abort:
-            # While they are being woken it is no longer among them, and will be rescheduled.
-            return Abort.FAILED if waiters.pop(wake, True) else Abort.SUCCEEDED
-
-        await wait_task_rescheduled(abort)
+    async def pause(self) -> None:
+        """A light task only moves what is already here, so it need not give way."""
+        task = running.task
+        if task is None:
+            await trio.lowlevel.checkpoint()
+        elif task.cancelled:
+            raise Stopped
 
     def is_cancelled(self) -> bool:
-        return trio.current_effective_deadline() == -math.inf
+        task = running.task
+        return trio.current_effective_deadline() == -math.inf if task is None else task.cancelled
 
     async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
         function(argument)

@@ -17,6 +17,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
 from alkcall.flow.handoff import Handoff
 from alkcall.flow.pump import pack_item
+from alkcall.operation.handlers import Item
 from alkcall.wire.errors import overloaded
 from alkcall.wire.events import Notice
 from alkcall.wire.values import pack
@@ -82,7 +83,10 @@ async def iterate(
         try:
             while batch := await thread.handoff.take():
                 for item in batch:
-                    yield item
+                    if type(item) is Notice:
+                        ctx.state.sink.put_notice(item)  # type: ignore[union-attr]
+                    else:
+                        yield Item(item.output, item.cursor)
         except BaseException:
             ctx.state.abort()
             raise
@@ -113,7 +117,7 @@ class _GeneratorThread:
             with closing(start()) as generator:
                 for value in generator:
                     item = pack_item(value)
-                    self._put(item, len(item.value))
+                    self._put(item, len(item.output))
                     if self.handoff.closed:
                         break
         except BaseException as exc:  # It is raised after the items.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Final
 
 import attrs
@@ -13,7 +13,7 @@ import trio
 from alkcall.calling.connection import CallConnection, Caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.graph.offers import ImportRules
-from alkcall.graph.relay import relayed
+from alkcall.graph.relay import Relay
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, Visibility
@@ -72,8 +72,8 @@ def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegi
             request_for(name, ctx), pack(input), ctx.deadline, ctx.state.notify
         )
 
-    def stream(input: Any, ctx: OperationContext) -> AsyncIterator[Any]:
-        return relayed(caller.subscribing(request_for(name, ctx), pack(input)), ctx.signals)
+    def stream(input: Any, ctx: OperationContext) -> Any:
+        return Relay(caller.subscribing(request_for(name, ctx), pack(input)))
 
     return HandlerRegistration(
         spec,

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
-from typing import Any
+from contextvars import copy_context
 
+from alkcall.flow.pump import Sink, Source, pour
+from alkcall.flow.scheduler import LightTask, current_scheduler
 from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed
-from alkcall.flow.tasks import background
 from alkcall.wire.errors import CallError
 
 
-async def relayed(
-    opening: AbstractAsyncContextManager[Feed], signals: Signals
-) -> AsyncIterator[Any]:
-    async with opening as feed, background() as nursery:
-        nursery.start_soon(_relay_signals, signals, feed)
-        while batch := await feed.take():
-            batch.reverse()
-            while batch:  # What has been passed on is no longer held.
-                yield batch.pop()
+class Relay(Source):
+    __slots__ = ("_opening",)
+
+    def __init__(self, opening: AbstractAsyncContextManager[Feed]) -> None:
+        self._opening = opening
+
+    async def pour_into(self, sink: Sink) -> None:
+        async with self._opening as feed:
+            signals = _relay_signals(sink.signals, feed)
+            relay = LightTask(current_scheduler(), signals, copy_context())
+            try:
+                await pour(feed.take, sink)
+            finally:
+                relay.cancel()
 
 
 async def _relay_signals(signals: Signals, feed: Feed) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Hashable, Iterable
+from collections.abc import Awaitable, Hashable, Iterable
 from typing import Any
 
 from alkcall.calling import failover
@@ -16,7 +16,7 @@ from alkcall.graph import routes
 from alkcall.graph.forwarding import request_for
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import Entry, Offer
-from alkcall.graph.relay import relayed
+from alkcall.graph.relay import Relay
 from alkcall.graph.routes import Route
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck
@@ -44,20 +44,21 @@ class Router:
     def _forwarder(self, entry: Entry) -> HandlerRegistration:
         graph, spec = self._graph, entry.spec
 
-        async def once(input: Packed, ctx: OperationContext) -> Packed:
+        def once(input: Packed, ctx: OperationContext) -> Awaitable[Packed]:
             assert ctx.deadline is not None
-            return await failover.call(
+            return failover.call(
                 _CallRoutes(graph, spec, input, ctx), ctx.deadline, ctx.state.notify
             )
 
-        def stream(input: Packed, ctx: OperationContext) -> AsyncIterator[Any]:
+        def stream(input: Packed, ctx: OperationContext) -> Any:
             feed = ResumingFeed(_CallRoutes(graph, spec, input, ctx))
-            return relayed(Subscribing(feed.open), ctx.signals)
+            return Relay(Subscribing(feed.open))
 
         entry.forwarder = HandlerRegistration(
             spec,
             Stream(stream) if spec.streams else Once(once),
             provenance=Provenance.FROM_CALL,
+            needs_task=False,
             check_input=pack,  # It stays packed, and the node that owns the schema checks it.
         )
         return entry.forwarder

@@ -19,6 +19,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import Table
 from alkcall.flow.responses import ResponseStream
+from alkcall.flow.scheduler import current_scheduler
 from alkcall.functions.functions import Options, registration_of
 from alkcall.operation.handlers import HandlerRegistration, Openable, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
@@ -103,6 +104,7 @@ class OperationRegistry:
     async def open(self) -> AsyncIterator[None]:
         """Open the resources, in order. A node or a connection that serves this does it for you."""
         leftovers.watch()
+        current_scheduler()
         async with AsyncExitStack() as stack:
             for resource in self._resources:
                 if not resource.is_open:
