@@ -43,9 +43,22 @@ class _Update(msgspec.Struct):
 
 async def follow(graph: Graph, neighbour: Neighbour) -> None:
     """Runs until the link is ending. The neighbour's routes go when this does."""
-    async with background() as nursery:
-        nursery.start_soon(_follow_with_retries, graph, neighbour)
-        await neighbour.session.wait_until_ending()
+    end = neighbour.session.end
+
+    def withdraw_at_once() -> None:
+        """A caller who is told of the loss must not find the routes still there."""
+        if end.ending:
+            graph.forget(neighbour)
+        else:
+            end.changed[withdraw_at_once] = None
+
+    withdraw_at_once()
+    try:
+        async with background() as nursery:
+            nursery.start_soon(_follow_with_retries, graph, neighbour)
+            await neighbour.session.wait_until_ending()
+    finally:
+        end.changed.pop(withdraw_at_once, None)
 
 
 async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
@@ -120,8 +133,7 @@ class _Watch:
                     async for update in updates:
                         self._update(msgspec.convert(update, _Update))
         finally:
-            for origin in list(self._graph.table.origins()):
-                self._graph.learn(self._neighbour, origin, ())
+            self._graph.forget(self._neighbour)
         if self._failure is not None:
             raise self._failure
 

@@ -82,6 +82,10 @@ class Graph:
             self._work.set()
             self.changed.wake()
 
+    def forget(self, neighbour: Neighbour) -> None:
+        for origin in list(self.table.origins()):
+            self.learn(neighbour, origin, ())
+
     def _index(self, origin: str) -> None:
         before = self._offers.pop(origin, set())
         offers = {route.offer for _, route in self.table.routes(origin)}
