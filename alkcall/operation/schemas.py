@@ -28,7 +28,7 @@ def pack_input(value: Any) -> Packed:
     try:
         return pack(value)
     except NotData as exc:
-        raise invalid_input(str(exc)) from None
+        raise invalid_input(str(exc).removesuffix(f", at {exc.path}"), exc.path) from None
 
 
 def read_input(value: Any) -> Any:
@@ -38,9 +38,9 @@ def read_input(value: Any) -> Any:
         raise invalid_input(str(exc)) from None
 
 
-def read_output(value: Any) -> Any:
+def read_output(value: Any, arrays: bool = False) -> Any:
     try:
-        return unpack(value)
+        return unpack(value, arrays)
     except NotData as exc:
         raise unreadable_output(exc) from None
 
@@ -93,7 +93,7 @@ class SchemaCheck:
         value = read_input(packed)
         if self._validator is False:
             return value
-        if value is None and _expects_object(self._schema):
+        if value is None and expects_object(self._schema):
             value = {}
         # To a schema, bytes are the base64 strings that they would be in JSON.
         instance = msgspec.to_builtins(value) if type(packed) is Binary else value
@@ -129,7 +129,7 @@ def _is_small_unfolded(schema: Any) -> bool:
     return False
 
 
-def _expects_object(schema: Any) -> bool:
+def expects_object(schema: Any) -> bool:
     if not isinstance(schema, dict):
         return False
     reference = schema.get("$ref")

@@ -1,4 +1,4 @@
-"""CBOR, restricted to the data that JSON has, plus byte strings."""
+"""CBOR, restricted to the data that JSON has, plus byte strings and typed arrays."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Final
 
 import cbor2
 
+from alkcall.wire.arrays import DTYPES_BY_TAG, MANY_DIMENSIONS_TAG, Array
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import NotData, Survey
 
@@ -24,7 +25,13 @@ class _TagDecoders(Mapping[int, Callable[..., Any]]):
     """Answers for every tag, so that none of cbor2's own (regexes, cycles) is ever reached."""
 
     def __getitem__(self, tag: int) -> Callable[..., Any]:
-        def decode(value: Any, _immutable: bool) -> int:
+        def decode(value: Any, _immutable: bool) -> int | Array:
+            if tag in DTYPES_BY_TAG and type(value) is bytes:
+                return Array(DTYPES_BY_TAG[tag], value)
+            if tag == MANY_DIMENSIONS_TAG:
+                match value:
+                    case [[*shape], Array(shape=[_]) as flat]:
+                        return Array(flat.dtype, flat.data, tuple(shape))
             if tag not in _BIG_INTEGER_TAGS or type(value) is not bytes:
                 raise NotData(f"tag {tag} is not plain data")
             magnitude = int.from_bytes(value) + (tag == 3)
@@ -50,7 +57,13 @@ def starts_a_map(first_byte: int) -> bool:
 
 def encode(plain: Any) -> bytes:
     """`plain` must have passed a `Survey`: cbor2 overflows the C stack on very deep data."""
-    return cbor2.dumps(plain)
+    return cbor2.dumps(plain, default=_encode_array)
+
+
+def _encode_array(encoder: cbor2.CBOREncoder, array: Array) -> None:
+    flat = cbor2.CBORTag(array.tag, array.data)
+    many = len(array.shape) > 1
+    encoder.encode(cbor2.CBORTag(MANY_DIMENSIONS_TAG, [array.shape, flat]) if many else flat)
 
 
 def bytes_head(size: int) -> bytes:
@@ -60,7 +73,7 @@ def bytes_head(size: int) -> bytes:
     return b"\x59" + size.to_bytes(2) if size < 0x10000 else b"\x5a" + size.to_bytes(4)
 
 
-def decode(data: bytes, limits: Limits) -> Any:
+def decode(data: bytes, limits: Limits, survey: Survey | None = None) -> Any:
     nesting = limits.nesting
     if len(data) > limits.frame_values and _more_values_than(data, limits.frame_values):
         raise PastLimit("frame_values")
@@ -73,7 +86,7 @@ def decode(data: bytes, limits: Limits) -> Any:
         raise NotData(str(exc.__cause__ or exc)) from None
     if stream.tell() != len(data):
         raise NotData("bytes follow the CBOR value")
-    return Survey(nesting).copy(value)
+    return (survey or Survey(nesting)).copy(value)
 
 
 def _more_values_than(data: bytes, limit: int) -> bool:

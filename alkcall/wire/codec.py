@@ -14,7 +14,7 @@ from alkcall.wire.events import Requested, Responded, Response, Unreadable
 from alkcall.wire.framing import HEAD_SIZE, Frame, Oversized
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
-from alkcall.wire.values import Binary, NotData, Packed, as_json, unpack
+from alkcall.wire.values import Binary, NotData, Packed, Survey, as_json, without_arrays
 
 
 class _Envelope(msgspec.Struct):
@@ -95,8 +95,9 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
     ):
         data: Any = memoryview(frame)[piece.end() :]
         return events.PieceSent(events.Piece(piece[1][0], data))
+    survey = Survey(limits.nesting)
     try:
-        plain = cbor.decode(frame, limits)
+        plain = cbor.decode(frame, limits, survey)
     except cbor.PastLimit as exc:
         return _salvage(frame, "a frame is past a limit", str(exc))
     except NotData as exc:
@@ -108,12 +109,15 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
             return _misshapen(msgspec.convert(plain, _Envelope), exc)
         except msgspec.ValidationError:
             return Unreadable(None, None, f"a frame is not an envelope: {exc}")
+    found = (len(frame), survey.found_bytes, survey.found_arrays)
     if type(event) is Responded:
-        event.payload.output = Binary(event.payload.output, len(frame))
+        event.payload.output = Binary(event.payload.output, *found)
     elif type(event) is Requested:
-        event.payload.input = Binary(event.payload.input, len(frame))
+        event.payload.input = Binary(event.payload.input, *found)
     elif type(event) is events.Signalled:
-        event.payload.value = Binary(event.payload.value, len(frame))
+        event.payload.value = Binary(event.payload.value, *found)
+    elif survey.found_arrays:
+        return _salvage(frame, "only an input, an output or a signal may hold an array")
     return event
 
 
@@ -145,13 +149,22 @@ def encode(type_: str, id_: str, payload: dict[str, Any] | events.Notice) -> byt
 
 
 def encode_with(
-    type_: str, id_: str, payload: dict[str, Any], key: str, value: Packed, use_cbor: bool
+    type_: str,
+    id_: str,
+    payload: dict[str, Any],
+    key: str,
+    value: Packed,
+    use_cbor: bool,
+    use_arrays: bool = False,
 ) -> bytes:
-    """A frame body with `value` under `key`: CBOR if it holds bytes and that is allowed."""
-    if type(value) is Raw:
+    """A frame body with `value` under `key`: CBOR if it needs that, and that is allowed.
+
+    Raises `CallError` if it holds an array that this reader can be given in no form.
+    """
+    if not isinstance(value, Binary):
         payload[key] = value
-    elif use_cbor:
-        payload[key] = unpack(value)
+    elif use_cbor and (use_arrays or value.has_bytes):
+        payload[key] = value.plain if use_arrays else without_arrays(value)
         return cbor.encode({"type": type_, "id": id_, "payload": payload})
     else:
         payload[key] = Raw(as_json(value))

@@ -315,7 +315,7 @@ class End:
         hello: dict[str, Any] = {
             "version": events.VERSION,
             "codecs": ["json", "cbor"],
-            "features": (events.SIGNAL_FEATURE, *pieces, *own.features),
+            "features": (events.SIGNAL_FEATURE, events.ARRAYS_FEATURE, *pieces, *own.features),
             "heartbeat": self.limits.heartbeat,
             "limits": {"frame_size": self.limits.frame_size},
         }
@@ -332,6 +332,7 @@ class End:
         if greeting.auth_token is not None:
             self.host.token_shown(greeting.auth_token)
         outbox.use_cbor = "cbor" in greeting.codecs
+        outbox.use_arrays = events.ARRAYS_FEATURE in greeting.features
         frame_size = greeting.limits.get("frame_size")
         if isinstance(frame_size, int):
             outbox.frame_size = max(KIB, min(frame_size, MAX_FRAME_SIZE))

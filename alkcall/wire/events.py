@@ -29,6 +29,7 @@ RECEIVED: Final = "link.received"
 VERSION: Final = 1
 SIGNAL_FEATURE: Final = "signal"
 PIECES_FEATURE: Final = "pieces"
+ARRAYS_FEATURE: Final = "arrays"
 
 V = TypeVar("V")
 Count = Annotated[int, Meta(ge=1, le=2**53)]

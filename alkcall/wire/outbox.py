@@ -48,7 +48,7 @@ class Outbox:
         self.sends = 0
         self.sending = False
         self.closed = False
-        self.use_cbor = False
+        self.use_cbor = self.use_arrays = False
         self.frame_size = MAX_FRAME_SIZE  # The most that the other end accepts
         self.largest_small = LARGE_FRAME
         self.writer_rests = True
@@ -75,7 +75,7 @@ class Outbox:
         operation: str | None = None,
     ) -> int:
         """Queue an event that carries a value, and return its size. Raises `too_large`."""
-        body = codec.encode_with(type_, id_, payload, key, value, self.use_cbor)
+        body = codec.encode_with(type_, id_, payload, key, value, self.use_cbor, self.use_arrays)
         return self.queue_in_order(id_, body, operation=operation)
 
     def post_call(

@@ -314,7 +314,7 @@ class PendingRequestMap:
             payload["auth_token"] = self._token
         try:
             body = codec.encode_with(
-                events.REQUESTED, id_, payload, "input", input, outbox.use_cbor
+                events.REQUESTED, id_, payload, "input", input, outbox.use_cbor, outbox.use_arrays
             )
             outbox.post_call(events.REQUESTED, id_, body, len(self.deadlines.due) == 1)
         except BaseException:

@@ -69,7 +69,9 @@ class ServedCall:
         """Raises `CallError` if it cannot be sent."""
         if not self.closed:
             calls, outbox, id_ = self._calls, self._outbox, self.id
-            body = codec.encode_with(events.RESPONDED, id_, {}, "output", output, outbox.use_cbor)
+            body = codec.encode_with(
+                events.RESPONDED, id_, {}, "output", output, outbox.use_cbor, outbox.use_arrays
+            )
             if len(body) > _OWN_SHARE:
                 calls.check_unread_answers(len(body))
             alone = len(calls.deadlines.due) == 1

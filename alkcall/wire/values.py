@@ -1,4 +1,4 @@
-"""What can cross the wire: JSON's data, plus bytes.
+"""What can cross the wire: JSON's data, plus bytes and arrays of numbers.
 
 A value is *packed* once, where it is produced, and stays packed through queues and forwarders
 until somebody reads it. Packing is also a snapshot, so a handler may reuse what it yielded.
@@ -7,22 +7,30 @@ until somebody reads it. Packing is also a snapshot, so a handler may reuse what
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, Final, TypeAlias
 
 import msgspec
 from msgspec import Raw
 
+from alkcall.wire import foreign
+from alkcall.wire.arrays import Array
+from alkcall.wire.errors import INTERNAL, CallError
 from alkcall.wire.limits import MAX_NESTING
 
 
 class Binary:
-    """Plain data that holds bytes somewhere, and so travels as CBOR where it can."""
+    """Plain data that holds bytes or `Array`s somewhere, and so travels as CBOR where it can."""
 
-    __slots__ = ("plain", "size")
+    __slots__ = ("has_arrays", "has_bytes", "plain", "size")
 
-    def __init__(self, plain: Any, size: int) -> None:
+    def __init__(
+        self, plain: Any, size: int, has_bytes: bool = True, has_arrays: bool = False
+    ) -> None:
         self.plain = plain
         self.size = size
+        self.has_bytes = has_bytes
+        self.has_arrays = has_arrays
 
     def __len__(self) -> int:
         return self.size
@@ -34,30 +42,30 @@ Packed: TypeAlias = Raw | Binary
 class NotData(ValueError):
     """A value has no form on the wire, or a packed one has none in Python."""
 
-
-def _array_as_list(value: Any) -> Any:
-    if hasattr(value, "tolist"):  # NumPy's arrays and scalars, tensors, array.array
-        return value.tolist()
-    raise TypeError(f"a value of type {type(value).__name__} cannot be sent")
+    path = "$"
 
 
-_to_json = msgspec.json.Encoder(enc_hook=_array_as_list).encode
+_to_json = msgspec.json.Encoder().encode
 _to_msgpack = msgspec.msgpack.Encoder().encode
 from_json = msgspec.json.Decoder().decode
 _BYTES = (bytes, bytearray, memoryview)
+_PLAIN: Final = frozenset({dict, list, str, int, float, bool, tuple, type(None)})
 
 
 def pack(value: Any) -> Packed:
     """Raises `NotData` for what would not arrive as it was sent, such as NaN."""
     kind = type(value)
-    if kind is Raw or kind is Binary:
-        return value  # type: ignore[no-any-return]
-    if kind is bytes:
-        return Binary(value, len(value))
+    if kind not in _PLAIN:
+        if kind is Raw or kind is Binary:
+            return value  # type: ignore[no-any-return]
+        if kind is bytes:
+            return Binary(value, len(value))
     # msgspec writes bytes as base64 and NaN as null without a word, and looking for them in
     # Python costs several times the encoding. MessagePack marks both (0xC4 to 0xC6; 0xCB and a
     # full exponent), so a value whose MessagePack form lacks those bytes holds neither.
     try:
+        if kind not in _PLAIN and hasattr(kind, "__dataclass_fields__"):
+            foreign.complete_dataclasses(value)
         probe = _to_msgpack(value)
         if not (0xC4 in probe or 0xC5 in probe or 0xC6 in probe) and not (
             0xCB in probe
@@ -67,44 +75,126 @@ def pack(value: Any) -> Packed:
             return Raw(_to_json(value))
     except (TypeError, ValueError, OverflowError, RecursionError):
         pass  # The thorough way handles it, or names the fault.
-    return _pack_thoroughly(value)
-
-
-def _pack_thoroughly(value: Any) -> Packed:
     try:
-        builtins = msgspec.to_builtins(
-            value, str_keys=True, builtin_types=_BYTES, enc_hook=_array_as_list
-        )
-        survey = Survey(MAX_NESTING)
-        plain = survey.copy(builtins)
-        return Binary(plain, _size_of(plain)) if survey.found_bytes else Raw(_to_json(plain))
+        return _pack_thoroughly(value)
     except RecursionError:
         raise NotData("the value is nested too deeply, or contains itself") from None
     except (TypeError, ValueError) as exc:
-        raise NotData(str(exc)) from None
+        path = _path_of_fault(value)
+        error = NotData(str(exc) if path == "$" else f"{exc}, at {path}")
+        error.path = path
+        raise error from None
+
+
+def _simpler(value: Any) -> Any:
+    return (foreign.is_ndarray(value) and Array.of(value)) or foreign.simpler(value)
+
+
+def _pack_thoroughly(value: Any) -> Packed:
+    builtins = msgspec.to_builtins(
+        value, str_keys=True, builtin_types=(*_BYTES, Array), enc_hook=_simpler
+    )
+    survey = Survey(MAX_NESTING)
+    plain = survey.copy(builtins)
+    if not (survey.found_bytes or survey.found_arrays):
+        return Raw(_to_json(plain))
+    return Binary(plain, _size_of(plain), survey.found_bytes, survey.found_arrays)
 
 
 def _size_of(plain: Any) -> int:
+    sizes: list[int] = []
+
+    def count(array: Array) -> None:
+        sizes.append(len(array.data))
+
     try:
-        return len(_to_msgpack(plain))
+        return len(msgspec.msgpack.encode(plain, enc_hook=count)) + sum(sizes)
     except OverflowError:  # An integer past 64 bits
-        return len(_to_json(plain))
+        sizes.clear()
+        return len(msgspec.json.encode(plain, enc_hook=count)) + sum(sizes)
 
 
-def unpack(value: Any) -> Any:
-    """The plain data in a packed value. Anything else is returned as it is."""
+def _path_of_fault(value: Any) -> str:
+    path = "$"
+    for _ in range(32):
+        for step, member in _members(value):
+            try:
+                _pack_thoroughly(member)
+            except (TypeError, ValueError, RecursionError):
+                path, value = path + step, member
+                break
+        else:
+            break
+    return path
+
+
+def _members(value: Any) -> Iterator[tuple[str, Any]]:
     kind = type(value)
-    if kind is Raw:
-        try:
+    if isinstance(value, dict):
+        yield from ((f".{key}"[:100], member) for key, member in value.items())
+    elif isinstance(value, list | tuple):
+        yield from ((f"[{n}]", member) for n, member in enumerate(value))
+    elif not isinstance(value, type):
+        names = [field.name for field in getattr(kind, "__attrs_attrs__", ())]
+        for table in ("__dataclass_fields__", "__struct_fields__", "__pydantic_fields__"):
+            names += getattr(kind, table, ())
+        yield from ((f".{name}", getattr(value, name, None)) for name in names)
+
+
+def unpack(value: Any, arrays: bool = False) -> Any:
+    """The plain data in a packed value. Anything else is returned as it is.
+
+    Its arrays become lists, or with `arrays` numpy's.
+    """
+    kind = type(value)
+    try:
+        if kind is Raw:
             return from_json(value)
-        except (ValueError, RecursionError) as exc:  # 1e999 is JSON, but no float
-            raise NotData(str(exc)) from None
-    return value.plain if kind is Binary else value
+        if kind is not Binary:
+            return value
+        if not value.has_arrays:
+            return value.plain
+        return with_arrays_as(Array.to_numpy if arrays else Array.to_list, value.plain)
+    except (ValueError, RecursionError) as exc:  # 1e999 is JSON, but no float
+        raise NotData(str(exc)) from None
+
+
+def with_arrays_as(convert: Callable[[Array], Any], plain: Any) -> Any:
+    kind = type(plain)
+    if kind is list:
+        return [with_arrays_as(convert, member) for member in plain]
+    if kind is dict:
+        return {key: with_arrays_as(convert, member) for key, member in plain.items()}
+    return convert(plain) if kind is Array else plain
+
+
+def without_arrays(packed: Binary) -> Any:
+    """For a reader that takes no arrays. Raises `CallError` if one has no form as lists."""
+    if not packed.has_arrays:
+        return packed.plain
+    try:
+        return with_arrays_as(lambda array: array.to_list(finite=True), packed.plain)
+    except ValueError as exc:
+        raise CallError(INTERNAL, f"the value cannot be sent to this reader: {exc}") from None
+
+
+def as_lists(packed: Packed) -> Packed:
+    """The same, packed again."""
+    has_arrays = isinstance(packed, Binary) and packed.has_arrays
+    return pack(without_arrays(packed)) if has_arrays else packed  # type: ignore[arg-type]
+
+
+def plain_copy(value: Any) -> Any:
+    """As it would arrive where there are no arrays: in an error's details, or a notice."""
+    packed = pack(value)
+    if isinstance(packed, Binary) and packed.has_arrays:
+        packed = pack(unpack(packed))
+    return unpack(packed)
 
 
 def as_json(packed: Packed) -> Raw | bytes:
-    """The JSON text of a packed value, in which bytes are base64 strings."""
-    return _to_json(packed.plain) if isinstance(packed, Binary) else packed
+    """The JSON text of a packed value, in which bytes are base64 strings. Raises `CallError`."""
+    return _to_json(without_arrays(packed)) if isinstance(packed, Binary) else packed
 
 
 class Survey:
@@ -112,7 +202,7 @@ class Survey:
 
     def __init__(self, nesting: int) -> None:
         self._nesting = nesting
-        self.found_bytes = False
+        self.found_bytes = self.found_arrays = False
 
     def copy(self, value: Any, depth: int = 0) -> Any:
         kind = type(value)
@@ -125,6 +215,9 @@ class Survey:
         if kind in _BYTES:
             self.found_bytes = True
             return bytes(value)
+        if kind is Array:
+            self.found_arrays = True
+            return value
         if depth >= self._nesting:
             raise NotData(f"the value is nested more than {self._nesting} deep")
         if kind is list or kind is tuple:
