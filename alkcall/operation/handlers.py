@@ -140,6 +140,10 @@ class HandlerRegistration:
     # Takes the input, packed or not, and returns what the handler receives.
     check_input: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
     check_signal: Callable[[Any], Any] = attrs.field(kw_only=True, repr=False)
+    # Takes what the handler returns or yields, before it is packed.
+    prepare_output: Callable[[Any], Any] | None = attrs.field(
+        default=None, kw_only=True, repr=False
+    )
 
     @check_signal.default
     def _check_signal_by_schema(self) -> Callable[[Any], Any]:

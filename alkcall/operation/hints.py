@@ -1,76 +1,235 @@
 """JSON Schemas and input conversion from type hints, by msgspec.
 
-msgspec refuses a union whose members look alike in JSON, such as two dataclasses. Such a hint is
-rewritten with stand-in classes, which msgspec hands back to the hooks below.
+A hint that msgspec does not know, or knows only in part, is rewritten with stand-in classes, which
+msgspec hands back to the hooks below: a union of two dataclasses, a pydantic model, a constraint.
 """
 
 from __future__ import annotations
 
+import collections
+import collections.abc
 import dataclasses
-import types
+import ipaddress
+import pathlib
 import typing
 from collections.abc import Callable
-from typing import Annotated, Any, Union
+from typing import Annotated, Any, Final
 
 import attrs
 import msgspec
 
+from alkcall.operation.constraints import Metadata, check_default, refusal
+from alkcall.operation.inspection import (
+    bare,
+    fields_of,
+    is_annotated,
+    is_field,
+    is_ndarray,
+    is_pydantic,
+    is_record,
+    is_union,
+    parts_of,
+)
+
+_AT: Final = " - at `$"
+_ANYTHING: Final = (object, typing.Hashable, collections.abc.Hashable)
+_FROM_TEXT: Final = (
+    pathlib.PurePath, ipaddress.IPv4Address, ipaddress.IPv6Address, ipaddress.IPv4Network,
+    ipaddress.IPv6Network,
+)  # fmt: skip
+# Containers that are checked as a list or a dict, and then made from it
+_CONTAINERS: Final[dict[Any, tuple[Any, Callable[[Any], Any]]]] = {
+    collections.abc.Iterable: (list, list),
+    collections.deque: (list, collections.deque),
+    collections.OrderedDict: (dict, collections.OrderedDict),
+}
+
 
 class _StandIn(type):
-    members: tuple[Any, ...]
-    build: Callable[[Any], Any]
+    convert: Callable[[Any], Any]  # Raises `ValueError`
+    describe: Callable[[_Describer], dict[str, Any]]
 
     def __instancecheck__(cls, _: object) -> bool:
         return True  # msgspec checks what its hook returns against the class.
 
 
-def _stand_in(members: tuple[Any, ...], build: Callable[[Any], Any] = lambda value: value) -> Any:
-    return _StandIn("StandIn", (), {"members": members, "build": staticmethod(build)})
+def _stand_in(convert: Callable[[Any], Any], describe: Callable[[_Describer], Any]) -> Any:
+    members = {"convert": staticmethod(convert), "describe": staticmethod(describe)}
+    return _StandIn("StandIn", (), members)
 
 
-def supported(hint: Any, _within: tuple[Any, ...] = ()) -> Any:
+def _built_from(member: Any, build: Callable[[Any], Any]) -> Any:
+    return _stand_in(lambda value: build(convert(value, member)), lambda d: d.describe(member))
+
+
+def supported(hint: Any) -> Any:
     """`hint`, or an equivalent that msgspec accepts. Raises `TypeError` if there is none."""
-    try:
-        msgspec.json.Decoder(hint)
-        return hint
-    except TypeError:
-        if hint in _within:
-            raise
+    return _Rewriter().rewrite(hint)
+
+
+def _needs_a_stand_in(part: Any) -> bool:
+    if is_annotated(part):
+        metadata = Metadata(part.__metadata__)
+        return bool(metadata.checks or metadata.for_pydantic)
+    return (
+        is_pydantic(part)
+        or is_ndarray(part)
+        or _has_pydantic_fields(part)
+        or any(part is other for other in _ANYTHING)
+        or (typing.get_origin(part) or part) in list(_CONTAINERS)
+        or (isinstance(part, type) and issubclass(part, _FROM_TEXT))
+    )
+
+
+def _has_pydantic_fields(part: Any) -> bool:
+    """A plain record with a `Field` is pydantic's to read. Other frameworks' marks are refused."""
+    if not is_record(part) or attrs.has(part) or issubclass(part, msgspec.Struct):
+        return False
+    marks = [f.default for f in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else []
+    for default in marks:
+        check_default(default)
+    for hint in fields_of(part).values():
+        marks += getattr(bare(hint), "__metadata__", ())
+    return any(map(is_field, marks))
+
+
+class _Rewriter:
+    def __init__(self) -> None:
+        self._records: dict[Any, Any] = {}
+
+    def rewrite(self, hint: Any) -> Any:
+        hint = bare(hint)
+        if hint is typing.LiteralString:
+            return str
+        if is_annotated(hint):
+            return self._annotated(hint)
+        if is_pydantic(hint) or _has_pydantic_fields(hint):
+            return _by_pydantic(hint)
+        problem = TypeError(f"{hint} is not supported here")
+        if not [part for part in parts_of(hint, is_pydantic) if _needs_a_stand_in(part)]:
+            try:
+                msgspec.json.Decoder(hint)
+                return hint
+            except TypeError as exc:
+                problem = exc
         origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-        within = (*_within, hint)
-        if origin in (Union, types.UnionType):
-            # A string is text before it is base64.
-            members = sorted(arguments, key=lambda member: member is bytes)
-            return _stand_in(tuple(supported(member, within) for member in members))
-        if origin is Annotated:
-            return Annotated[supported(arguments[0], within), *arguments[1:]]
-        if origin is not None and arguments:
-            return origin[tuple(a if a is ... else supported(a, within) for a in arguments)]
-        if dataclasses.is_dataclass(hint) or attrs.has(hint) or typing.is_typeddict(hint):
-            return _record_stand_in(hint, within)
-        raise
+        if any(hint is other for other in _ANYTHING):
+            return Any
+        if is_ndarray(hint):
+            return _stand_in(_an_array, lambda _: {"type": "array"})
+        if isinstance(hint, type) and issubclass(hint, _FROM_TEXT):
+            return _built_from(str, hint)
+        if is_union(hint):
+            return self._union(arguments)
+        if (origin or hint) in _CONTAINERS:
+            base, build = _CONTAINERS[origin or hint]
+            return _built_from(self.rewrite(base[arguments]) if arguments else base, build)
+        if is_record(hint):
+            return self._records.get(hint) or self._record(hint)
+        if arguments and origin is not typing.Literal and not is_record(origin):
+            return origin[tuple(a if a is ... else self.rewrite(a) for a in arguments)]
+        raise problem
+
+    def _annotated(self, hint: Any) -> Any:
+        metadata = Metadata(hint.__metadata__)
+        if metadata.for_pydantic:
+            return _by_pydantic(hint)
+        inner = self.rewrite(typing.get_args(hint)[0])
+        if metadata.for_msgspec:
+            inner = Annotated[inner, *metadata.for_msgspec]
+            msgspec.json.Decoder(inner)
+        checked = inner
+        if metadata.checks:
+            checked = _stand_in(
+                lambda value: metadata.check(convert(value, inner)),
+                lambda describer: metadata.add_to(describer.describe(inner)),
+            )
+        if metadata.description is None:
+            return checked
+        return Annotated[checked, msgspec.Meta(description=metadata.description)]
+
+    def _union(self, arguments: tuple[Any, ...]) -> Any:
+        # A string is text before it is base64.
+        hints = sorted((a for a in arguments if a is not type(None)), key=lambda a: a is bytes)
+        members = [self.rewrite(member) for member in hints]
+        union = members[0]
+        if len(members) > 1:
+            union = _stand_in(
+                lambda value: _first_that_fits(value, members),
+                lambda describer: {"anyOf": [describer.describe(member) for member in members]},
+            )
+        return union if len(hints) == len(arguments) else typing.Optional[union]  # noqa: UP045
+
+    def _record(self, record: Any) -> Any:
+        """It is checked as a TypedDict of rewritten fields, and then built from that."""
+        members = _members_of(record)
+        shadow: list[Any] = []
+
+        def build(value: Any) -> Any:
+            values = convert(value, shadow[0])
+            return record(**{members[name][1]: member for name, member in values.items()})
+
+        self._records[record] = stand_in = _stand_in(build, lambda d: d.describe_once(shadow[0]))
+        hints = fields_of(record)
+        optional: Any = typing.NotRequired
+        make: Any = typing.TypedDict
+        fields = {}
+        for name, (attribute, _, required) in members.items():
+            hint = self.rewrite(hints.get(attribute, Any))
+            fields[name] = hint if required else optional[hint]
+        shadow.append(make(record.__name__, fields))
+        return stand_in
 
 
-def _record_stand_in(record: Any, within: tuple[Any, ...]) -> Any:
-    hints = typing.get_type_hints(record)
-    if typing.is_typeddict(record):
-        required = {name: name in record.__required_keys__ for name in hints}
-    elif attrs.has(record):
-        required = {f.name: f.default is attrs.NOTHING for f in attrs.fields(record) if f.init}
-    else:
+def _members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
+    """By its name in the input: each field's attribute, its keyword, and whether it is required."""
+    if issubclass(record, dict):
+        required: Any = record.__required_keys__
+        return {name: (name, name, name in required) for name in fields_of(record)}
+    if attrs.has(record):
+        fields = (f for f in attrs.fields(record) if f.init)
+        return {f.name: (f.name, f.alias, f.default is attrs.NOTHING) for f in fields}
+    if dataclasses.is_dataclass(record):
         missing = dataclasses.MISSING
-        required = {
-            f.name: f.default is missing and f.default_factory is missing
+        return {
+            f.name: (f.name, f.name, f.default is missing and f.default_factory is missing)
             for f in dataclasses.fields(record)
             if f.init
         }
-    fields: dict[str, Any] = {name: supported(hints.get(name, Any), within) for name in required}
-    optional: Any = typing.NotRequired
-    make: Any = typing.TypedDict
-    shadow = make(
-        record.__name__, {n: h if required[n] else optional[h] for n, h in fields.items()}
-    )
-    return _stand_in((shadow,), lambda values: record(**values))
+    config = getattr(record, "__struct_config__", None)
+    if config is None or config.tag or config.array_like or config.forbid_unknown_fields:
+        raise TypeError(
+            f"{record.__name__} has a field that needs a dataclass or a model around it"
+        )
+    return {f.encode_name: (f.name, f.name, f.required) for f in msgspec.structs.fields(record)}
+
+
+def _by_pydantic(hint: Any) -> Any:
+    from alkcall.operation.models import Model
+
+    for part in parts_of(hint, is_pydantic):  # pydantic would pass over what it does not know.
+        if is_annotated(part) and (unknown := Metadata(part.__metadata__).for_msgspec):
+            raise refusal(unknown[0], "constraint beside pydantic's")
+    model = Model(hint)
+    return _stand_in(model.validate, lambda d: model.schema(d.definitions, d.output))
+
+
+def _an_array(value: Any) -> Any:
+    """`shaping` has made it one if it could be."""
+    if not is_ndarray(type(value)):
+        raise ValueError("Expected an array")
+    return value
+
+
+def _first_that_fits(value: Any, members: list[Any]) -> Any:
+    problems = []
+    for member in members:
+        try:
+            return convert(value, member)
+        except msgspec.ValidationError as exc:
+            problem, path = explained(exc)
+            problems.append(f"{problem} in `{path}`" if path else problem)
+    raise ValueError("; or ".join(problems))
 
 
 def convert(value: Any, hint: Any) -> Any:
@@ -81,30 +240,46 @@ def convert(value: Any, hint: Any) -> Any:
 def _convert_stand_in(hint: Any, value: Any) -> Any:
     if not isinstance(hint, _StandIn):
         raise NotImplementedError
-    problems = []
-    for member in hint.members:
-        try:
-            return hint.build(convert(value, member))
-        except msgspec.ValidationError as exc:
-            problems.append(str(exc).replace(" - at `$", " in `"))
-    raise ValueError("; or ".join(problems))
+    try:
+        return hint.convert(value)
+    except msgspec.ValidationError as exc:
+        raise ValueError(str(exc)) from None  # To which msgspec adds the outer path
 
 
-def schema_of(hint: Any) -> dict[str, Any]:
-    """The schema of a supported hint. Raises `TypeError` for a class that is not data."""
-    definitions: dict[str, Any] = {}
+def explained(exc: msgspec.ValidationError) -> tuple[str, str]:
+    """The problem, and its path without the `$`. Each stand-in on the way has added a part."""
+    problem, *paths = str(exc).split(_AT)
+    return problem, "".join(path.removesuffix("`") for path in reversed(paths))
 
-    def describe(member: Any) -> dict[str, Any]:
-        schema = msgspec.json.schema(member, schema_hook=describe_stand_in)
-        definitions.update(schema.pop("$defs", {}))
+
+class _Describer:
+    def __init__(self, output: bool) -> None:
+        self.output = output
+        self.definitions: dict[str, Any] = {}
+        self._begun: set[Any] = set()
+
+    def describe(self, member: Any) -> dict[str, Any]:
+        schema = msgspec.json.schema(member, schema_hook=self._describe_stand_in)
+        self.definitions.update(schema.pop("$defs", {}))
         return schema
 
-    def describe_stand_in(member: type) -> dict[str, Any]:
+    def describe_once(self, record: Any) -> dict[str, Any]:
+        """For one that may contain itself."""
+        if record in self._begun:
+            return {"$ref": f"#/$defs/{record.__name__}"}
+        self._begun.add(record)
+        return self.describe(record)
+
+    def _describe_stand_in(self, member: type) -> dict[str, Any]:
         if not isinstance(member, _StandIn):
             raise NotImplementedError
-        return {"anyOf": [describe(choice) for choice in member.members]}
+        return member.describe(self) or {"description": "Any value"}
 
-    schema = describe(hint)
+
+def schema_of(hint: Any, *, output: bool = False) -> dict[str, Any]:
+    """The schema of a supported hint. Raises `TypeError` for a class that is not data."""
+    describer = _Describer(output)
+    schema, definitions = describer.describe(hint), describer.definitions
     # Put the root's own definition in place, where a reader looks for it.
     reference = schema.pop("$ref", None)
     if reference is not None:

@@ -44,7 +44,7 @@ def operation_name(name: str) -> str:
 def _schema_or_hint(schema: Any) -> Any:
     if schema is None or isinstance(schema, dict | bool):
         return schema
-    return hints.schema_of(hints.supported(schema))
+    return hints.schema_of(hints.supported(schema), output=True)
 
 
 @attrs.frozen
