@@ -1,0 +1,134 @@
+"""The asyncio loop on which handlers and resources run, as trio's thread sees it.
+
+It is the program's own loop where a node or a test client was opened from asyncio. Otherwise it is
+one that stands in a thread for the life of the process, since asyncio's objects keep to their loop.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import threading
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextvars import Context, copy_context
+from typing import Any
+
+import trio
+
+from alkcall.flow.asyncio_runtime import AsyncioRuntime
+from alkcall.flow.scheduler import current_scheduler
+from alkcall.functions.errands import CLOSE_TIME
+from alkcall.functions.runtimes import asyncio_home, programs_loop
+
+
+class Home(AsyncioRuntime):
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        super().__init__(loop)
+        self.thread_id: int | None = None
+        self._tasks: set[asyncio.Task[None]] = set()  # The loop's own references are weak.
+        self._incoming: deque[Callable[[], object]] = deque()
+        self._called = self._counting = False
+        self._turn = 0
+
+    def soon(self, callback: Callable[[], object]) -> None:
+        """Callbacks keep their order, and the loop is woken once for as many as come meanwhile."""
+        self._incoming.append(callback)
+        if not self._called:
+            self._called = True
+            self.call_soon_threadsafe(self._take_incoming)
+
+    def _take_incoming(self) -> None:
+        self._called, self.thread_id = False, threading.get_ident()
+        for _ in range(len(self._incoming)):
+            self._incoming.popleft()()
+
+    def spawn(self, coroutine: Coroutine[Any, Any, None], context: Context) -> asyncio.Task[None]:
+        """The coroutine must end with `forget`."""
+        task = self.loop.create_task(coroutine, context=context)
+        self._tasks.add(task)
+        return task
+
+    def forget(self, task: asyncio.Task[None] | None) -> None:
+        self._tasks.discard(task)
+
+    def turn(self) -> int:
+        """The same number until the loop has turned."""
+        if not self._counting:
+            self._counting = True
+            self.loop.call_soon(self._count_turn)
+        return self._turn
+
+    def _count_turn(self) -> None:
+        self._counting = False
+        self._turn += 1
+
+
+_standing: dict[int, Home] = {}  # By process
+_starting = threading.Lock()
+
+
+def current_home() -> Home:
+    held: list[Home] = asyncio_home()
+    if not held:
+        loop = programs_loop.get()
+        held.append(_standing_home() if loop is None else Home(loop))
+    return held[0]
+
+
+def _standing_home() -> Home:
+    import uvloop
+
+    with _starting:
+        if os.getpid() not in _standing:
+            home = _standing[os.getpid()] = Home(uvloop.new_event_loop())
+            threading.Thread(
+                target=_stand, args=[home], name="alkcall asyncio", daemon=True
+            ).start()
+        return _standing[os.getpid()]
+
+
+def _stand(home: Home) -> None:
+    asyncio.set_event_loop(home.loop)
+    while True:  # Whatever a task of the user's raises, and whoever stops the loop
+        with suppress(SystemExit, KeyboardInterrupt):
+            home.loop.run_forever()
+
+
+@asynccontextmanager
+async def held_on_asyncio(
+    opener: Callable[[], AbstractAsyncContextManager[None]],
+) -> AsyncIterator[None]:
+    """For trio: a block that one asyncio task enters and leaves. A cancellation reaches it."""
+    home, scheduler, context = current_home(), current_scheduler(), copy_context()
+    entered, left, release = trio.Event(), trio.Event(), asyncio.Event()
+    failures: list[BaseException] = []
+    tasks: list[asyncio.Task[None]] = []
+
+    async def hold() -> None:
+        try:
+            async with opener():
+                scheduler.from_thread(entered.set)
+                await release.wait()
+        except BaseException as exc:
+            failures.append(exc)
+        finally:
+            home.forget(tasks[0])
+            scheduler.from_thread(entered.set)
+            scheduler.from_thread(left.set)
+
+    home.soon(lambda: tasks.append(home.spawn(hold(), context)))
+    try:
+        await entered.wait()
+        if not failures:
+            yield
+            home.soon(release.set)
+        await left.wait()
+    finally:
+        if not left.is_set():
+            home.soon(lambda: home.loop.call_soon(tasks[0].cancel))  # Once it has begun
+            with trio.move_on_after(CLOSE_TIME, shield=True):
+                await left.wait()
+    if failures:
+        raise failures[0]

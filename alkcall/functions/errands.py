@@ -1,0 +1,177 @@
+"""A handler's run outside trio's thread: what plain functions and asyncio ones share.
+
+On trio's side a call only waits for its errand, and so needs no task. An abort ends the call at
+once, while the errand is counted until it has really ended.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from contextvars import copy_context
+from typing import Any, Final, TypeAlias
+
+import trio
+
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.failures import report_failure
+from alkcall.flow.handoff import Handoff
+from alkcall.flow.notices import skipped_notice
+from alkcall.flow.pump import Sink, Source, pour
+from alkcall.flow.runtime import wait_until
+from alkcall.flow.scheduler import current_scheduler, running
+from alkcall.flow.tasks import leaves
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.operation.handlers import ResponseEnvelope
+from alkcall.wire.errors import CallError
+from alkcall.wire.events import Notice, Response
+from alkcall.wire.values import Packed, pack
+from alkcall.wire.waiters import Waiters
+
+# Calls the user's function with its checked input.
+Start: TypeAlias = Callable[[Any, OperationContext], Any]
+
+_READ_AHEAD: Final = 32 * 1024
+_ITEM_OVERHEAD: Final = 64
+CLOSE_TIME: Final = 0.5
+
+
+class Errand(Source):
+    __slots__ = (
+        "_skipped", "abandoned", "arguments", "context", "ctx", "done", "failure", "handoff",
+        "output", "scheduler", "start", "waiters",
+    )  # fmt: skip
+
+    def __init__(self, start: Start, arguments: Any, ctx: OperationContext) -> None:
+        self.start = start
+        self.arguments = arguments
+        self.ctx = ctx
+        self.context = copy_context()
+        self.scheduler = current_scheduler()
+        self.waiters = Waiters()
+        self.done = self.abandoned = False
+        self.output: Any = None
+        self.failure: BaseException | None = None
+        self.handoff: Any = None  # For items and notices
+        self._skipped = 0
+        ctx.state.token = self.scheduler.token
+
+    # trio's side
+
+    @abstractmethod
+    def begin(self) -> None:
+        """See that it is run. Whoever runs it calls `finish`, come what may."""
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """Its call has ended."""
+
+    def is_worth_waiting_for(self) -> bool:
+        """Whether it is likely to end soon after an interruption."""
+        return True
+
+    async def answer(self) -> Packed:
+        notify = self.ctx.state.notify
+        if notify is not None:
+            self._open_handoff()
+        self._begin()
+        try:
+            while notify is not None and (notices := await self.handoff.take()):
+                for notice in notices:
+                    notify(notice)
+            while not self.done:
+                await TRIO.wait(self.waiters)
+        finally:
+            if not self.done:
+                await self._abandon()
+        return self._outcome()
+
+    async def pour_into(self, sink: Sink) -> None:
+        self._open_handoff()
+        _ = self.ctx.signals  # Made here, so that the two threads do not each make their own.
+        self._begin()
+        try:
+            await pour(self.handoff.take, sink)
+        finally:
+            if not self.done:
+                await self._abandon()
+        if not sink.closed:
+            self._outcome()
+
+    def _open_handoff(self) -> None:
+        self.handoff = Handoff(_READ_AHEAD, _ITEM_OVERHEAD)
+        if self.ctx.state.notify is not None:  # They take the items' road, and so keep their place.
+            self.ctx.state.notify = self._put_notice
+
+    def _begin(self) -> None:
+        self.begin()
+        self.ctx.state.composer.detached.count += 1
+
+    def _outcome(self) -> Packed:
+        failure, self.failure = self.failure, None
+        if failure is not None:
+            raise failure
+        return self.output  # type: ignore[no-any-return]
+
+    async def _abandon(self) -> None:
+        self.abandoned = True
+        self.ctx.state.abort()
+        if self.handoff is not None:
+            self.handoff.close()
+        self.interrupt()
+        # A caller in this process may look next at what the handler's `finally` has done.
+        if running.task is None and self.is_worth_waiting_for():
+            with trio.move_on_after(CLOSE_TIME, shield=True):
+                await wait_until(TRIO, lambda: self.done, self.waiters)
+
+    def ended(self) -> None:
+        self.done = True
+        self.ctx.state.composer.detached.one_ended()
+        if self.handoff is not None:
+            self.handoff.finish()
+        self.waiters.wake()
+        if self.abandoned and self.failure is not None:
+            failure, self.failure = self.failure, None
+            if any(
+                isinstance(leaf, Exception) and not isinstance(leaf, CallError)
+                for leaf in leaves(failure)
+            ):
+                report_failure(failure, self.ctx.state.registration, self.ctx)
+
+    # The handler's side
+
+    def keep(self, output: Any) -> None:
+        if (prepare := self.ctx.state.registration.prepare_output) is not None:
+            output = prepare(output)
+        self.output = pack(output.carried() if type(output) is ResponseEnvelope else output)
+
+    def finish(self, failure: BaseException | None) -> None:
+        if isinstance(failure, KeyboardInterrupt):  # Ctrl-C never comes to this thread.
+            cause, failure = failure, RuntimeError("the handler raised KeyboardInterrupt")
+            failure.__cause__ = cause
+        if self._skipped:
+            self._put_skipped()
+        self.failure, self.arguments = failure, None
+        self.scheduler.from_thread(self.ended)
+
+    def put(self, value: Packed, cursor: str | None) -> bool:
+        """True asks the producer to wait for room."""
+        return not (
+            self.handoff.put(Response(value, cursor), len(value)) and self.handoff.has_room()
+        )
+
+    def pace_notices(self) -> None:
+        """Hold back whoever logs, where that can be done."""
+
+    def _put_notice(self, notice: Notice) -> None:
+        if self.handoff.is_overdrawn():
+            self._skipped += 1
+            return
+        if self._skipped:
+            self._put_skipped()
+        self.handoff.put(notice, len(pack(notice)))
+        self.pace_notices()
+
+    def _put_skipped(self) -> None:
+        skipped, self._skipped = self._skipped, 0
+        self.handoff.put(skipped_notice(skipped), 0)

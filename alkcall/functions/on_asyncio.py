@@ -1,0 +1,104 @@
+"""Async functions and generators, run as asyncio tasks. An abort cancels the task, once."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable
+from functools import partial
+from typing import Any
+
+import trio
+
+from alkcall.dispatch.context import OperationContext
+from alkcall.flow.pump import Outlet, Pace, pump
+from alkcall.functions.asyncio_home import current_home
+from alkcall.functions.errands import Errand, Start
+from alkcall.wire.values import Packed
+from alkcall.wire.waiters import Waiters
+
+
+class _Task(Errand):
+    __slots__ = ("_begun", "_home", "_task", "closed")
+
+    def begin(self) -> None:
+        self._home = home = current_home()
+        self._task: asyncio.Task[None] | None = None
+        self._begun = self.closed = False
+        ctx = self.ctx
+        if ctx.deadline is not None:  # So that `asyncio.timeout_at` can take it
+            ctx.state.clock_offset = home.now() - trio.current_time()
+            ctx.deadline += ctx.state.clock_offset
+        home.soon(self._spawn)
+
+    def interrupt(self) -> None:
+        self.ctx.state.composer.detached.unwinding += 1
+        self._home.soon(self._cancel)
+
+    def ended(self) -> None:
+        self.ctx.state.composer.detached.unwinding -= self.abandoned
+        super().ended()
+
+    def _spawn(self) -> None:
+        self._task = self._home.spawn(self.run(), self.context)
+
+    def _cancel(self) -> None:
+        """`closed` changes only here, or the pump could begin a `finally` for this to cut short."""
+        self.closed = True
+        if self._begun and self._task is not None:
+            self._task.cancel()
+
+    async def run(self) -> None:
+        failure = None
+        try:
+            if not self.abandoned:
+                self._begun = True
+                await self._work()
+        except BaseException as exc:
+            failure = exc
+        self._home.forget(self._task)
+        self._task = None
+        self.finish(failure)
+
+    async def _work(self) -> None:
+        self.keep(await self.start(self.arguments, self.ctx))
+
+
+class _Generator(_Task, Pace):
+    """It is its own pump's outlet."""
+
+    __slots__ = ("_turn",)
+
+    async def _work(self) -> None:
+        self._turn = -1
+        prepare = self.ctx.state.registration.prepare_output
+        await pump(self.start(self.arguments, self.ctx), self, prepare, self)
+
+    async def wait_for_room(self) -> None:
+        waiters = Waiters()
+        while self.handoff.call_when_there_is_room(partial(self._home.soon, waiters.wake)):
+            await self._home.wait(waiters)
+
+    async def give_way(self, outlet: Outlet) -> None:
+        """Its items have left already, so a generator that awaits by itself need not pause."""
+        if not self.handoff.has_room():
+            await self.wait_for_room()
+        if self._home.turn() == self._turn:
+            await asyncio.sleep(0)
+        self._turn = self._home.turn()
+
+    async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:
+        interruption = None
+        while True:
+            try:
+                await self.wait_for_room()
+                return interruption
+            except asyncio.CancelledError as exc:
+                interruption = exc
+
+
+def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packed]:
+    return _Task(start, arguments, ctx).answer()
+
+
+def iterate(start: Start, arguments: Any, ctx: OperationContext) -> Any:
+    return _Generator(start, arguments, ctx)

@@ -1,0 +1,122 @@
+"""Standing threads for plain functions.
+
+The invariant: while a job is queued, a thread is on its way. So a job that blocks delays no other,
+and a batch of quick ones is run by one thread, woken once.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import deque
+from contextlib import suppress
+from typing import Final, Protocol
+
+import trio
+
+from alkcall.flow.scheduler import current_scheduler
+
+TASK_NAME: Final = "alkcall thread"
+_IDLE_TIME: Final = 60.0
+
+
+class Job(Protocol):
+    def run(self) -> None: ...
+
+    def refuse(self) -> None:
+        """No thread could be started for it."""
+
+
+class _Thread:
+    def __init__(self) -> None:
+        self.gate = threading.Lock()
+        self.gate.acquire()
+        self.scope = trio.CancelScope()
+        self.retired = False
+
+
+class Pool:
+    """Each thread is one of trio's, so that a function can use `trio.from_thread`."""
+
+    def __init__(self) -> None:
+        self.running: dict[Job, _Thread] = {}
+        self._scheduler = current_scheduler()
+        self._lock = threading.Lock()
+        self._queue: deque[Job] = deque()
+        self._idle: list[_Thread] = []
+        self._on_its_way = False
+
+    def submit(self, job: Job) -> None:
+        with self._lock:
+            self._queue.append(job)
+            self._summon()
+
+    def interrupt(self, job: Job) -> None:
+        """Make `trio.from_thread.check_cancelled` raise in it. That is final for its thread."""
+        with self._lock:
+            if (thread := self.running.get(job)) is not None:
+                thread.retired = True
+        if thread is not None:
+            thread.scope.cancel()
+
+    def _summon(self) -> None:
+        if self._queue and not self._on_its_way:
+            self._on_its_way = True
+            if self._idle:
+                self._idle.pop().gate.release()
+            else:
+                self._scheduler.from_thread(self._spawn)
+
+    def _spawn(self) -> None:
+        with suppress(RuntimeError):  # The run is ending.
+            trio.lowlevel.spawn_system_task(self._own_a_thread, name=TASK_NAME)
+
+    async def _own_a_thread(self) -> None:
+        """Not under trio's own limiter, which also serves name look-ups."""
+        thread, limiter = _Thread(), trio.CapacityLimiter(math.inf)
+        try:
+            with thread.scope:
+                await trio.to_thread.run_sync(
+                    self._work,
+                    thread,
+                    abandon_on_cancel=True,
+                    limiter=limiter,
+                    thread_name=TASK_NAME,
+                )
+        except RuntimeError:  # The system has no more threads.
+            with self._lock:
+                job = self._queue.popleft() if self._queue else None
+                self._on_its_way = False
+                self._summon()
+            if job is not None:
+                job.refuse()
+        finally:
+            with self._lock:
+                thread.retired = True
+                if thread in self._idle:
+                    self._idle.remove(thread)
+                    thread.gate.release()
+
+    def _work(self, thread: _Thread) -> None:
+        job: Job | None = None
+        while True:
+            with self._lock:
+                if job is None:
+                    self._on_its_way = False
+                else:
+                    del self.running[job]
+                job = self._queue.popleft() if self._queue and not thread.retired else None
+                self._summon()
+                if job is not None:
+                    self.running[job] = thread
+                elif thread.retired:
+                    return
+                else:
+                    self._idle.append(thread)
+            if job is not None:
+                job.run()
+            elif not thread.gate.acquire(timeout=_IDLE_TIME):
+                with self._lock:
+                    if thread in self._idle:
+                        return self._idle.remove(thread)
+                thread.gate.acquire()  # It was summoned just then.
