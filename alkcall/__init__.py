@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from alkcall.connection.connect import connect
     from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
     from alkcall.flow.subscription import Subscription
+    from alkcall.functions.signature import Input
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
@@ -49,6 +50,7 @@ __all__ = [
     "HandlerKind",
     "HandlerRegistration",
     "Identity",
+    "Input",
     "Item",
     "Limits",
     "Node",
@@ -82,6 +84,7 @@ _HOMES = {
     "adapters.wasm.adapter": ("from_wasm",),
     "calling.connection": ("CallConnection",),
     "connection.connect": ("connect",),
+    "functions.signature": ("Input",),
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),

@@ -1,13 +1,14 @@
-"""The client for asyncio. Cancelling a task aborts the call that it waits for."""
+"""The client and the node for asyncio. Cancelling a task aborts the call that it waits for."""
 
 from __future__ import annotations
 
 import asyncio
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Unpack
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
 
 from alkcall.calling.connection import AsyncCalls, Caller
 from alkcall.calling.options import ConnectOptions, Plan
@@ -18,7 +19,12 @@ from alkcall.flow.subscription import Subscription
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import connection_closed
 
-__all__ = ["Connection", "Subscription", "connect"]
+__all__ = ["Connection", "Subscription", "connect", "open_node"]
+
+if TYPE_CHECKING:
+    from alkcall.clients.embedded import EmbeddedNode
+    from alkcall.registry.registry import OperationRegistry
+    from alkcall.wire.limits import Limits
 
 
 class Connection(AsyncCalls):
@@ -28,7 +34,10 @@ class Connection(AsyncCalls):
     cancelled, as `asyncio.run` does at its end.
     """
 
-    def __init__(self, make: MakeCaller, loop: AsyncioLoop, caller: OwnedCaller) -> None:
+    def __init__(
+        self, make: MakeCaller, loop: AsyncioLoop, caller: OwnedCaller, arrays: bool
+    ) -> None:
+        self._arrays = arrays
         self._make = make
         self._loop = loop.loop
         self._caller = caller
@@ -64,18 +73,15 @@ class Connection(AsyncCalls):
 
 
 class Connecting(AbstractAsyncContextManager[Connection]):
-    def __init__(self, callers: Callable[[], MakeCaller]) -> None:
+    def __init__(self, callers: Callable[[], MakeCaller], *, arrays: bool) -> None:
+        self._arrays = arrays
         self._callers = callers
 
     async def __aenter__(self) -> Connection:
-        try:
-            self._loop = AsyncioLoop(asyncio.get_running_loop())
-        except RuntimeError:
-            message = "alkcall.aio is for asyncio; under trio, use alkcall.connect"
-            raise RuntimeError(message) from None
+        self._loop = AsyncioLoop.running("alkcall.connect")
         make = self._callers()
         self._pid, self._caller = os.getpid(), make(self._loop, owner=True)
-        self._connection = Connection(make, self._loop, self._caller)
+        self._connection = Connection(make, self._loop, self._caller, self._arrays)
         try:
             await self._caller.start()
         except BaseException:
@@ -96,4 +102,31 @@ def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> AbstractAsyncContextManager[Connection]:
     """As `alkcall.connect`."""
-    return Connecting(lambda: callers_for(Plan.of(address, options)))
+    return Connecting(
+        lambda: callers_for(Plan.of(address, options)), arrays=options.get("arrays", False)
+    )
+
+
+def open_node(
+    *registries: OperationRegistry,
+    config: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    listen: Iterable[str] | None = None,
+    peers: Iterable[str] = (),
+    limits: Limits | None = None,
+) -> AbstractAsyncContextManager[EmbeddedNode]:
+    """As `alkcall.open_node`. Handlers and resources with `runtime="asyncio"` run on this loop."""
+    from alkcall.clients.embedded import Embedding
+    from alkcall.node.node import open_node as on_trio
+
+    return Embedding(
+        partial(
+            on_trio,
+            *registries,
+            config=config,
+            name=name,
+            listen=listen,
+            peers=peers,
+            limits=limits,
+        )
+    )

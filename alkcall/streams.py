@@ -5,7 +5,7 @@ for any reason, closes every source behind it. Nothing is read before it is aske
 item of each source in `join` and a timed `batch`, so backpressure reaches the producer.
 
 A source is an iterable, an async iterable, another flow, or `ctx.subscribe(...)`. A function may
-be plain or async.
+be plain or async. They work on trio and on asyncio.
 """
 
 from __future__ import annotations
@@ -27,6 +27,12 @@ from typing import Any, Final, Generic, NoReturn, TypeAlias, TypeVar
 
 import trio
 
+from alkcall.flow.portal import asyncio_runtime
+from alkcall.flow.runtime import wait_until
+from alkcall.flow.tasks import background
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.wire.waiters import Waiters
+
 __all__ = [
     "batch", "chain", "collect", "dedupe", "filter", "flatten", "group_by", "join", "map", "pipe",
     "reduce", "take", "window",
@@ -38,6 +44,22 @@ U = TypeVar("U")
 _CLOSE_TIME: Final = 5.0
 
 Source: TypeAlias = Iterable[T] | AsyncIterable[T] | AbstractAsyncContextManager[AsyncIterable[T]]
+
+
+def _asyncio_tasks() -> Any:
+    from alkcall.flow import asyncio_tasks  # Most trio programs never load asyncio.
+
+    return asyncio_tasks
+
+
+@asynccontextmanager
+async def _move_on_after(seconds: float, *, shield: bool = False) -> AsyncIterator[None]:
+    if trio.lowlevel.in_trio_run():
+        with trio.move_on_after(seconds, shield=shield):
+            yield
+    else:  # A cancellation comes only once there, so clean-up needs no shield.
+        async with _asyncio_tasks().move_on_after(seconds):
+            yield
 
 
 async def _messages(
@@ -75,16 +97,23 @@ class Flow(Generic[T]):
 
     def __init__(self, generate: Callable[[], AsyncGenerator[T, None]], *sources: Any) -> None:
         self._sources = sources
-        self._opened = trio.as_safe_channel(_messages)(generate)
+        self._generate = generate
+        self._opened: Any = None
 
     async def __aenter__(self) -> AsyncIterable[T]:
+        if self._opened is not None:
+            raise RuntimeError("a flow can be opened only once")
+        if trio.lowlevel.in_trio_run():
+            self._opened = trio.as_safe_channel(_messages)(self._generate)
+        else:
+            self._opened = _asyncio_tasks().InOwnTask(self._generate)
         return _Items(await self._opened.__aenter__())
 
     async def __aexit__(self, *raised: Any) -> bool | None:
         try:
-            return await self._opened.__aexit__(*raised)
+            return await self._opened.__aexit__(*raised)  # type: ignore[no-any-return]
         finally:
-            with trio.move_on_after(_CLOSE_TIME, shield=True):
+            async with _move_on_after(_CLOSE_TIME, shield=True):
                 await self.aclose()
 
     async def aclose(self) -> None:
@@ -228,7 +257,7 @@ def batch(source: Source[T], count: int, seconds: float = math.inf) -> Flow[list
                 held: list[T] = []
                 try:
                     held.append(await anext(iterator))
-                    with trio.move_on_after(seconds):
+                    async with _move_on_after(seconds):
                         while len(held) < count:
                             held.append(await anext(iterator))
                 except StopAsyncIteration:
@@ -287,32 +316,38 @@ def join(*sources: Source[T]) -> Flow[T]:
     """The items of all the sources, as they come. The first failure closes the rest."""
 
     async def generate() -> AsyncGenerator[T, None]:
-        send, receive = trio.open_memory_channel[tuple[T] | Exception](0)
+        on_trio, changed = trio.lowlevel.in_trio_run(), Waiters()
+        runtime = TRIO if on_trio else asyncio_runtime()
+        # An item, with its reader who waits until it is taken; a failure; or None for an end
+        offered: deque[tuple[list[T], Waiters] | Exception | None] = deque()
 
-        async def read(
-            source: Source[T], into: trio.MemorySendChannel[tuple[T] | Exception]
-        ) -> None:
-            with into:
-                try:
-                    async with _open(source) as items:
-                        async for item in items:
-                            await into.send((item,))
-                except Exception as exc:  # In line behind the items, and not inside a group
-                    await into.send(exc)
+        async def read(source: Source[T]) -> None:
+            try:
+                async with _open(source) as items:
+                    async for item in items:
+                        offered.append((slot := [item], taken := Waiters()))
+                        changed.wake()
+                        while slot:
+                            await runtime.wait(taken)
+                offered.append(None)
+            except Exception as exc:  # In line behind the items, and not inside a group
+                offered.append(exc)
+            changed.wake()
 
-        failure = None
-        async with trio.open_nursery() as nursery:
-            with send:
-                for source in sources:
-                    nursery.start_soon(read, source, send.clone())
-            async for message in receive:
-                if isinstance(message, Exception):
-                    failure = message
-                    nursery.cancel_scope.cancel()
-                    break
-                yield message[0]
-        if failure is not None:
-            raise failure
+        async with background() if on_trio else _asyncio_tasks().Background() as tasks:
+            for source in sources:
+                tasks.start_soon(read, source)
+            running = len(sources)
+            while running:
+                await wait_until(runtime, lambda: offered, changed)
+                offer = offered.popleft()
+                if isinstance(offer, Exception):
+                    raise offer
+                if offer is None:
+                    running -= 1
+                else:
+                    offer[1].wake()
+                    yield offer[0].pop()
 
     return Flow(generate, *sources)
 

@@ -45,8 +45,10 @@ def _clean_up(loop: BlockingLoop, work: Callable[[], Coroutine[Any, Any, Any]]) 
 class Subscription(Reading):
     """As `alkcall.Subscription`, blocking."""
 
-    def __init__(self, loop: BlockingLoop, feed: Feed, on_notice: OnNotice | None) -> None:
-        super().__init__(feed, on_notice)
+    def __init__(
+        self, loop: BlockingLoop, feed: Feed, on_notice: OnNotice | None, arrays: bool
+    ) -> None:
+        super().__init__(feed, on_notice, arrays)
         self._loop = loop
 
     def __iter__(self) -> Self:
@@ -81,7 +83,8 @@ class Connection:
 
     _is_exiting = staticmethod(sys.is_finalizing)  # By then a module's names may be gone.
 
-    def __init__(self, make: MakeCaller) -> None:
+    def __init__(self, make: MakeCaller, *, arrays: bool) -> None:
+        self._arrays = arrays
         self._make = make
         self._closed = False
         self._by_process: dict[int, tuple[BlockingLoop, OwnedCaller]] = {}
@@ -115,12 +118,16 @@ class Connection:
         call = (request_of(operation, peer, traceparent), pack_input(input))
         deadline = deadline_of(caller, timeout)
         if not loop.is_stepping:
-            return read_output(loop.run(_awaited(caller.call, *call, deadline, on_notice)))
+            return read_output(
+                loop.run(_awaited(caller.call, *call, deadline, on_notice)), self._arrays
+            )
         # A finalizer or a signal handler, in the middle of another call's step
         loop = BlockingLoop()
         caller = self._make(loop, owner=False)
         try:
-            return read_output(loop.run(_awaited(caller.call, *call, deadline, on_notice)))
+            return read_output(
+                loop.run(_awaited(caller.call, *call, deadline, on_notice)), self._arrays
+            )
         finally:
             _clean_up(loop, partial(_close, loop, caller))
 
@@ -140,7 +147,7 @@ class Connection:
         opening = caller.subscribing(payload, pack_input(input))
         feed = loop.run(_awaited(opening.__aenter__))
         try:
-            yield Subscription(loop, feed, on_notice)
+            yield Subscription(loop, feed, on_notice, self._arrays)
         finally:
             _clean_up(loop, partial(_awaited, opening.__aexit__, None, None, None))
 
@@ -171,4 +178,4 @@ def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> Connection:
     """As `alkcall.connect`. Use it in a `with` block, or `close` it."""
-    return Connection(callers_for(Plan.of(address, options)))
+    return Connection(callers_for(Plan.of(address, options)), arrays=options.get("arrays", False))

@@ -1,13 +1,14 @@
 """Call a registry in memory, in your own tests.
 
 Calls pass the checks of a real caller, values are encoded as for the wire, and the registry's
-resources are open. Only the socket is missing.
+resources are open. Only the socket is missing. An `INTERNAL` has the handler's exception as its
+cause.
 """
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
 from functools import partial
 from typing import Any
 
@@ -19,10 +20,12 @@ from alkcall.calling.link import ConnectionStatistics
 from alkcall.clients.threaded import Threaded
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.subscription import Feed, OnNotice
+from alkcall.flow.tasks import require_trio
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
+from alkcall.registry.resources import Resource
 from alkcall.wire.events import Notice
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
@@ -32,25 +35,48 @@ __all__ = ["aio_connect", "connect", "sync_connect"]
 
 @asynccontextmanager
 async def connect(
-    registry: OperationRegistry, *, identity: Identity | None = None
+    registry: OperationRegistry,
+    *,
+    identity: Identity | None = None,
+    resources: Mapping[Resource[Any], Any] | None = None,
+    arrays: bool = False,
 ) -> AsyncIterator[CallConnection]:
-    """For trio. The calls are made as `identity`, or anonymously."""
-    async with registry.open():
-        yield CallConnection(_InMemory(registry, identity))
+    """For trio. The calls are made as `identity`, or anonymously.
+
+    Each resource in `resources` is not opened, and has the value given there instead.
+    """
+    require_trio("alkcall.testing.connect", "alkcall.testing.aio_connect")
+    with ExitStack() as stack:
+        for resource, value in (resources or {}).items():
+            if not isinstance(resource, Resource):
+                raise TypeError(f"{resource!r} is not a resource; name one that ops.resource made")
+            stack.enter_context(resource.replaced(value))
+        async with registry.open():
+            yield CallConnection(_InMemory(registry, identity), arrays=arrays)
 
 
 def sync_connect(
-    registry: OperationRegistry, *, identity: Identity | None = None
+    registry: OperationRegistry,
+    *,
+    identity: Identity | None = None,
+    resources: Mapping[Resource[Any], Any] | None = None,
+    arrays: bool = False,
 ) -> sync.Connection:
     """For plain test functions."""
-    return sync.Connection(Threaded(partial(connect, registry, identity=identity), Limits()))
+    opener = partial(connect, registry, identity=identity, resources=resources)
+    return sync.Connection(Threaded(opener, Limits()), arrays=arrays)
 
 
 def aio_connect(
-    registry: OperationRegistry, *, identity: Identity | None = None
+    registry: OperationRegistry,
+    *,
+    identity: Identity | None = None,
+    resources: Mapping[Resource[Any], Any] | None = None,
+    arrays: bool = False,
 ) -> AbstractAsyncContextManager[aio.Connection]:
-    """For asyncio."""
-    return aio.Connecting(lambda: Threaded(partial(connect, registry, identity=identity), Limits()))
+    """For asyncio. Handlers and resources with `runtime="asyncio"` run on the test's own loop."""
+    opener = partial(connect, registry, identity=identity, resources=resources)
+    return aio.Connecting(lambda: Threaded(opener, Limits()), arrays=arrays)
 
 
 class _Notices:

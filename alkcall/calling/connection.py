@@ -45,6 +45,8 @@ class CountingCaller(Caller, Protocol):
 class AsyncCalls(ABC):
     """What the trio and asyncio connections share."""
 
+    _arrays: bool
+
     @property
     @abstractmethod
     def caller(self) -> Caller: ...
@@ -67,7 +69,8 @@ class AsyncCalls(ABC):
         """
         caller = self.caller
         payload, deadline = request_of(operation, peer, traceparent), deadline_of(caller, timeout)
-        return read_output(await caller.call(payload, pack_input(input), deadline, on_notice))
+        output = await caller.call(payload, pack_input(input), deadline, on_notice)
+        return read_output(output, self._arrays)
 
     def subscribe(
         self,
@@ -88,13 +91,14 @@ class AsyncCalls(ABC):
             payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
             return self.caller.subscribing(payload, pack_input(input))
 
-        return Subscribed(opening, on_notice)
+        return Subscribed(opening, on_notice, self._arrays)
 
 
 class CallConnection(AsyncCalls):
     """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
 
-    def __init__(self, caller: CountingCaller) -> None:
+    def __init__(self, caller: CountingCaller, *, arrays: bool = False) -> None:
+        self._arrays = arrays
         self._caller = caller
 
     @property

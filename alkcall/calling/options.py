@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +24,7 @@ class ConnectOptions(TypedDict, total=False):
     allow_plaintext: bool
     reconnect: bool | None
     lazy: bool
+    arrays: bool
     registry: Any  # An `OperationRegistry`, or None
     limits: Limits | None
 
@@ -51,6 +53,8 @@ class Plan:
             reconnect = lazy or len(addresses) > 1
         if lazy and not reconnect:
             raise ValueError("lazy=True keeps dialling, so it cannot go with reconnect=False")
+        if options.get("arrays") and importlib.util.find_spec("numpy") is None:
+            raise ValueError("arrays=True needs numpy, which is not installed")
         key, ca = None, options.get("ca")
         if (key_file := options.get("key")) is not None:
             from alkcall.transport.keys import Key

@@ -22,6 +22,13 @@ class AsyncioLoop(AsyncioRuntime):
         self.call_later: Any = loop.call_later
         self._tasks: set[asyncio.Task[None]] = set()
 
+    @classmethod
+    def running(cls, on_trio: str) -> AsyncioLoop:
+        try:
+            return cls(asyncio.get_running_loop())
+        except RuntimeError:
+            raise RuntimeError(f"alkcall.aio is for asyncio; under trio, use {on_trio}") from None
+
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         task = self.loop.create_task(work(), name="alkcall")
         self._tasks.add(task)

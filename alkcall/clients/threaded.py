@@ -4,96 +4,24 @@ from __future__ import annotations
 
 import math
 import os
-import threading
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any, TypeAlias
 
 import trio
 
 from alkcall.calling.connection import CallConnection, Caller
-from alkcall.clients.loop import Loop, OwnThread
+from alkcall.clients.loop import Loop
+from alkcall.clients.trio_thread import TrioThread
 from alkcall.flow.portal import Portal, PortalFeed
-from alkcall.flow.runtime import wait_until
 from alkcall.flow.subscription import Feed, OnNotice
-from alkcall.flow.tasks import background
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
-from alkcall.wire.waiters import Waiters
 
 Opener: TypeAlias = Callable[[], AbstractAsyncContextManager[CallConnection]]
-
-
-class _TrioThread:
-    def __init__(self, opener: Opener) -> None:
-        self.pid = os.getpid()
-        self.opened: tuple[Portal, Caller] | None = None
-        self.failure: BaseException | None = None
-        self.stopped = False
-        self._opener = opener
-        self._lock = threading.RLock()
-        self._watchers: list[Callable[[], object]] = []
-        self._running = self._stopping = False
-        self._scope = trio.CancelScope()
-        self._leave = trio.Event()
-        OwnThread(self._run).start()
-
-    def _run(self) -> None:
-        try:
-            trio.run(self._main)
-        except BaseException as exc:
-            self.failure = exc
-        finally:
-            self.stopped = True
-            self._tell_watchers()
-
-    async def _main(self) -> None:
-        self._token = trio.lowlevel.current_trio_token()
-        with self._scope:
-            with self._lock:
-                self._running = True
-                if self._stopping:
-                    return
-            async with self._opener() as connection:
-                async with background() as nursery:
-                    self.opened = Portal(self._token, nursery), connection.caller
-                    self._tell_watchers()
-                    await self._leave.wait()
-
-    def _tell_watchers(self) -> None:
-        with self._lock:
-            watchers, self._watchers = self._watchers, []
-        for watcher in watchers:
-            watcher()
-
-    async def wait_until(
-        self, loop: Loop, condition: Callable[[], object], deadline: float
-    ) -> bool:
-        waiters = Waiters()
-
-        def is_true() -> object:
-            with self._lock:
-                if not (result := condition()):
-                    self._watchers.append(partial(loop.call_soon_threadsafe, waiters.wake))
-            return result
-
-        return await wait_until(loop, is_true, waiters, deadline)
-
-    def stop(self) -> None:
-        with self._lock:
-            self._stopping, running = True, self._running
-        if running:
-            with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(self._stop)
-
-    def _stop(self) -> None:
-        """A connection that is open is closed in good order."""
-        self._leave.set()
-        if self.opened is None:
-            self._scope.cancel()
 
 
 class Threaded:
@@ -103,22 +31,22 @@ class Threaded:
         self.limits = limits
         self.closed = False
         self._opener = opener
-        self._thread: _TrioThread | None = None
+        self._thread: TrioThread[CallConnection] | None = None
 
     def __call__(self, loop: Loop, *, owner: bool) -> ThreadCaller:
         return ThreadCaller(self, loop, owner)
 
-    def thread(self) -> _TrioThread:
+    def thread(self, loop: Loop) -> TrioThread[CallConnection]:
         """A child whose dialling has failed tries again at its next call."""
         thread = self._thread
         if thread is None or thread.pid != os.getpid():
             self.closed = False
         elif self.closed or not thread.stopped:
             return thread
-        self._thread = _TrioThread(self._opener)
+        self._thread = TrioThread(self._opener, loop)
         return self._thread
 
-    def stop(self) -> _TrioThread | None:
+    def stop(self) -> TrioThread[CallConnection] | None:
         self.closed, thread = True, self._thread
         if thread is None or thread.pid != os.getpid():
             return None
@@ -147,8 +75,8 @@ class ThreadCaller:
         if self._owner:
             self._shared.stop()
 
-    async def _settled(self, deadline: float) -> _TrioThread:
-        thread = self._shared.thread()
+    async def _settled(self, deadline: float) -> TrioThread[CallConnection]:
+        thread = self._shared.thread(self.runtime)
         if not await thread.wait_until(
             self.runtime, lambda: thread.opened or thread.stopped, deadline
         ):
@@ -160,7 +88,7 @@ class ThreadCaller:
         if thread.opened is None:
             cause = f"; {thread.failure}" if isinstance(thread.failure, ConnectError) else ""
             raise errors.turned_away(errors.CONNECTION_CLOSED, f"connection closed{cause}")
-        return thread.opened
+        return thread.opened[0], thread.opened[1].caller
 
     async def call(
         self,

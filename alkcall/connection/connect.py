@@ -32,6 +32,7 @@ async def connect(
     allow_plaintext: bool = False,
     reconnect: bool | None = None,
     lazy: bool = False,
+    arrays: bool = False,
     registry: OperationRegistry | None = None,
     limits: Limits | None = None,
 ) -> AsyncIterator[CallConnection]:
@@ -40,7 +41,8 @@ async def connect(
     Several addresses are tried in order. With `reconnect`, which is the default for several, a
     lost link is dialled again, and the calls that safely can go on over the new one. With `lazy`
     the block starts at once, and calls wait for the first link too. `token` or the `key` file says
-    who is calling. The node may call the operations in `registry`.
+    who is calling. With `arrays`, arrays arrive as numpy's and not as lists. The node may call the
+    operations in `registry`.
     """
     require_trio("alkcall.connect", "alkcall.aio.connect")
     options = ConnectOptions(
@@ -50,11 +52,12 @@ async def connect(
         allow_plaintext=allow_plaintext,
         reconnect=reconnect,
         lazy=lazy,
+        arrays=arrays,
         registry=registry,
         limits=limits,
     )
     async with connected(Plan.of(address, options)) as connection:
-        yield connection
+        yield CallConnection(connection.caller, arrays=arrays)
 
 
 @asynccontextmanager

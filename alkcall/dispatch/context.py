@@ -6,7 +6,8 @@ import enum
 import itertools
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial
 from typing import Any
 
 import attrs
@@ -14,9 +15,11 @@ import trio
 
 from alkcall.dispatch.state import CallState
 from alkcall.flow.notices import log_notice, progress_notice
+from alkcall.flow.portal import Portal, PortalFeed, asyncio_runtime, from_asyncio
 from alkcall.flow.signals import Signals
-from alkcall.flow.subscription import Subscription
+from alkcall.flow.subscription import Feed, Subscribed, Subscription
 from alkcall.operation.access import Capabilities, Identity
+from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
 
 _ID_PREFIX = os.urandom(4).hex()
@@ -36,7 +39,7 @@ class AbortPolicy(enum.StrEnum):
 
 @attrs.define(eq=False, kw_only=True)
 class OperationContext:
-    """One call. `deadline` is on trio's clock, and None for a subscription."""
+    """One call. `deadline` is on the clock of the handler's loop, and None for a subscription."""
 
     request_id: str = attrs.Factory(new_request_id)
     identity: Identity | None = None
@@ -90,20 +93,30 @@ class OperationContext:
         if self.state.notify is not None:
             self.state.notify(progress_notice(done, total, message))
 
-    @asynccontextmanager
-    async def subscribe(
+    def subscribe(
         self,
         name: str,
         input: Any = None,
         *,
         resume_from: str | None = None,
         peer: str | None = None,
-    ) -> AsyncIterator[Subscription]:
+        arrays: bool = False,
+    ) -> AbstractAsyncContextManager[Subscription]:
         """Open a subscription in this handler's `uses`, as a source of items for the block."""
-        child = _child(self, name, peer)
-        child.resume_from = resume_from
-        async with self.state.composer.invoke_streaming(name, input, child) as responses:
-            yield Subscription(responses.feed, None)
+
+        @asynccontextmanager
+        async def on_trio() -> AsyncIterator[Feed]:
+            child = _child(self, name, peer)
+            child.resume_from = resume_from
+            async with self.state.composer.invoke_streaming(name, input, child) as responses:
+                yield responses.feed
+
+        def opening() -> AbstractAsyncContextManager[Feed]:
+            if trio.lowlevel.in_trio_run():
+                return on_trio()
+            return PortalFeed(Portal(self.state.token), asyncio_runtime(), on_trio)
+
+        return Subscribed(opening, None, arrays)
 
 
 class OperationEnv:
@@ -121,12 +134,17 @@ class OperationEnv:
         *,
         policy: AbortPolicy | str = AbortPolicy.ABORT_DEPENDENTS,
         peer: str | None = None,
+        arrays: bool = False,
     ) -> Any:
         """Call a query or mutation, and return its output or raise its `CallError`.
 
         The child shares this call's deadline, and is checked against the handler's declared
-        authority. `peer` names the one node that may serve it.
+        authority. `peer` names the one node that may serve it. With `arrays`, arrays arrive as
+        numpy's and not as lists.
         """
+        if not trio.lowlevel.in_trio_run():
+            again = partial(self.invoke, name, input, policy=policy, peer=peer, arrays=arrays)
+            return await from_asyncio(self._parent.state.token, again)
         state, child = self._parent.state, _child(self._parent, name, peer)
         detach = AbortPolicy(policy) is AbortPolicy.CONTINUE_RUNNING
         invoke = state.composer.invoke_detached if detach else state.composer.invoke
@@ -138,7 +156,7 @@ class OperationEnv:
         with trio.CancelScope() as scope:
             state.children.add(scope)
             try:
-                return (await invoke(name, input, child)).unwrap()
+                return read_output((await invoke(name, input, child)).carried(), arrays)
             finally:
                 state.children.discard(scope)
         raise aborted()
@@ -153,7 +171,7 @@ def _child(parent: OperationContext, name: str, peer: str | None) -> OperationCo
         )
     return OperationContext(
         identity=registration.authority,
-        deadline=parent.deadline,
+        deadline=None if parent.deadline is None else parent.deadline - parent.state.clock_offset,
         internal=True,
         parent_request_id=parent.request_id,
         peer=peer,

@@ -1,20 +1,24 @@
-"""Calls that may outlive their parent, and so need another owner."""
+"""Work that may outlive its caller: children that were told to, threads, and asyncio tasks."""
 
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from typing import Final
 
 import trio
 
 from alkcall.flow.tasks import background
 
+_UNWIND_TIME: Final = 5.0
+
 
 class Detached:
     def __init__(self) -> None:
         self.count = 0
+        self.unwinding = 0  # Those of them that have been cancelled, and should end soon
         self._nursery: trio.Nursery | None = None
-        self._idle = trio.lowlevel.ParkingLot()
+        self._changed = trio.lowlevel.ParkingLot()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
@@ -27,6 +31,10 @@ class Detached:
                 yield
             finally:
                 self._nursery = None
+                # Their `finally` may still need the resources, which close next.
+                with trio.move_on_after(_UNWIND_TIME, shield=True):
+                    while self.unwinding:
+                        await self._changed.park()
 
     def start(self, call: Callable[[], Awaitable[None]]) -> bool:
         """False if nothing is open to own it."""
@@ -40,10 +48,13 @@ class Detached:
         try:
             await call()
         finally:
-            self.count -= 1
-            if not self.count:
-                self._idle.unpark_all()
+            self.one_ended()
+
+    def one_ended(self) -> None:
+        self.count -= 1
+        if self._changed:
+            self._changed.unpark_all()
 
     async def wait_until_idle(self) -> None:
         while self.count:
-            await self._idle.park()
+            await self._changed.park()

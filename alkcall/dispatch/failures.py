@@ -5,6 +5,8 @@ from __future__ import annotations
 import logging
 import os
 import traceback
+from collections.abc import Iterator
+from typing import Final
 
 import trio
 
@@ -22,12 +24,29 @@ from alkcall.wire.errors import (
     never_started,
 )
 from alkcall.wire.trace import trace_id
-from alkcall.wire.values import pack, unpack
+from alkcall.wire.values import pack, plain_copy
 
 log = logging.getLogger("alkcall.call")
 
 # Where a signal receiver takes Ctrl-C, a KeyboardInterrupt can only be a handler's own.
 sigint_is_received = trio.lowlevel.RunVar("sigint_is_received", default=False)
+
+
+_WRONG_RUNTIME: Final = (
+    (
+        ("no running event loop", "no current event loop", "unrecognized yield message"),
+        "it used asyncio outside an asyncio loop: "
+        'write async def, and OperationRegistry(runtime="asyncio")',
+    ),
+    (
+        ("must be called from async context", "Task got bad yield"),
+        'it used trio outside trio: write async def, and runtime="trio" for this operation',
+    ),
+)
+
+
+class Redacted(Exception):
+    """Stands for an exception that held one of its handler's secrets."""
 
 
 class NotReached(Exception):
@@ -57,22 +76,63 @@ def as_call_error(
             return _passed_on(errors[0], registration)
         except Exception as problem:  # Its details are the handler's own objects.
             exc = problem
-    reference = os.urandom(6).hex()
-    trace = registration.capabilities.redact("".join(traceback.format_exception(exc)))
+    return report_failure(exc, registration, ctx)
+
+
+def report_failure(
+    exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
+) -> CallError:
+    """Log it, and make the error that stands for it. Within this process, that has it as cause."""
+    reference, advice = os.urandom(6).hex(), runtime_advice(exc)
+    redact, text = registration.capabilities.redact, "".join(traceback.format_exception(exc))
+    trace, shown = redact(text), "".join(map(_shown, _chain(exc)))
+    if trace != text or redact(shown) != shown:
+        exc = Redacted(f"the exception held a secret, so this is its text:\n{trace}")
     fields = {
         **call_fields(registration.spec.name, ctx),
         "reference": reference,
         "traceback": trace,
     }
-    log.error("handler failed: reference %s", reference, extra={"fields": fields})
-    message = f"internal error; the node's log has it under reference {reference}"
-    return CallError(INTERNAL, message, details={"reference": reference})
+    log.error(
+        "handler failed: reference %s%s", reference, advice, exc_info=exc, extra={"fields": fields}
+    )
+    message = f"internal error; the node's log has it under reference {reference}{advice}"
+    error = CallError(INTERNAL, message, details={"reference": reference})
+    error.__cause__ = exc
+    return error
+
+
+def _chain(exc: BaseException) -> Iterator[BaseException]:
+    """It, and all that a log's handler could reach from it."""
+    waiting, seen = [exc], set()
+    while waiting:
+        if id(exc := waiting.pop()) not in seen:
+            seen.add(id(exc))
+            yield exc
+            waiting += filter(None, (exc.__cause__, exc.__context__))
+            waiting += exc.exceptions if isinstance(exc, BaseExceptionGroup) else ()
+
+
+def _shown(exc: BaseException) -> str:
+    try:
+        return f"{exc} {exc!r} {exc.args!r}"
+    except Exception:
+        return ""
+
+
+def runtime_advice(exc: BaseException) -> str:
+    """Each library refuses the other's loop in its own words, which name no fix."""
+    words = [_shown(e) for e in _chain(exc) if isinstance(e, RuntimeError | TypeError)]
+    for signs, advice in _WRONG_RUNTIME:
+        if any(sign in text for text in words for sign in signs):
+            return f"; {advice}"
+    return ""
 
 
 def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError:
     # Packing finds what could not be sent, while it can still be reported.
     pack([error.code, error.message])
-    details, retryable = unpack(pack(error.details)), error.retryable
+    details, retryable = plain_copy(error.details), error.retryable
     if never_started(error) and registration.provenance is Provenance.LOCAL:
         # That was true of something the handler called. This call did start.
         del details["started"]
@@ -82,7 +142,10 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
         and registration.provenance is Provenance.LOCAL
     ):
         details["nested"] = True  # The way to this handler is sound, so no failover can help.
-    return CallError(error.code, error.message, retryable=retryable, details=details)
+    passed = CallError(error.code, error.message, retryable=retryable, details=details)
+    if error.code == INTERNAL and isinstance(details, dict) and "reference" in details:
+        passed.__cause__ = error.__cause__  # A child's failure
+    return passed
 
 
 def call_fields(name: str, ctx: OperationContext) -> dict[str, str]:

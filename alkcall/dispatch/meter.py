@@ -52,7 +52,10 @@ class Meter:
         if outcome != "ok":
             if outcome != "aborted":
                 outcome = outcome if outcome in PROTOCOL_CODES else "error"
-            elif ctx.deadline is not None and trio.current_time() >= ctx.deadline:
+            elif (
+                ctx.deadline is not None
+                and trio.current_time() >= ctx.deadline - ctx.state.clock_offset
+            ):
                 outcome = TIMEOUT
         tally = self.operations.get(name)
         if tally is None:

@@ -53,6 +53,8 @@ class Spine:
                 finally:
                     if begun := leftovers.leave(outer):
                         await leftovers.close(begun, name)
+                if registration.prepare_output is not None:
+                    output = registration.prepare_output(output)
             else:
                 output = await handler(checked, ctx)
             packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
@@ -61,7 +63,7 @@ class Spine:
         except BaseException as exc:
             error = as_call_error(exc, registration, ctx)
             outcome = error.code
-            raise error from None
+            raise error from error.__cause__
         finally:
             if notifier is not None:
                 notifier.flush()
@@ -84,7 +86,7 @@ class Spine:
             else:
                 outer = leftovers.enter()
                 try:
-                    await pump(source, sink)
+                    await pump(source, sink, registration.prepare_output)
                 finally:
                     if begun := leftovers.leave(outer):
                         await leftovers.close(begun, name)
@@ -92,7 +94,7 @@ class Spine:
         except BaseException as exc:
             error = as_call_error(exc, registration, ctx)
             outcome = error.code
-            raise error from None
+            raise error from error.__cause__
         finally:
             if notifier is not None:
                 notifier.flush()
@@ -171,6 +173,7 @@ class Spine:
         except BaseException as exc:  # The input's own classes run code: validators, __post_init__
             if registration is None:
                 raise
-            raise as_call_error(exc, registration, ctx) from None
+            failure = as_call_error(exc, registration, ctx)
+            raise failure from failure.__cause__
         state.composer, state.registration = self, registration
         return registration, checked

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import trio
 
+from alkcall.dispatch.detached import Detached
 from alkcall.flow.pump import Sink
 from alkcall.flow.responses import ResponseStream
 from alkcall.flow.subscription import OnNotice
@@ -16,6 +17,8 @@ from alkcall.wire.events import Access
 
 class Composer(Protocol):
     """What runs a call's children. `ctx` is the child's `OperationContext`."""
+
+    detached: Detached
 
     async def invoke(self, name: str, input: Any, ctx: Any) -> ResponseEnvelope: ...
 
@@ -28,12 +31,14 @@ class Composer(Protocol):
 
 class CallState:
     __slots__ = (
-        "aborted", "children", "composer", "notify", "registration", "repeatable", "sink", "vetted",
+        "aborted", "children", "clock_offset", "composer", "notify", "registration", "repeatable",
+        "sink", "token", "vetted",
     )  # fmt: skip
 
     # Set by the spine, once the call is admitted
     composer: Composer
     registration: HandlerRegistration
+    token: trio.lowlevel.TrioToken  # Set for a handler that runs outside trio's thread
 
     def __init__(self) -> None:
         # From a forwarder: the rules that its own caller passed, and so the most that may be asked.
@@ -44,6 +49,7 @@ class CallState:
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None
         self.aborted = False
+        self.clock_offset = 0.0  # Of the handler's clock, which `ctx.deadline` is on, from trio's
 
     def abort(self) -> None:
         """Also reaches children that a thread started, which trio's cancellation does not."""

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from alkcall.flow.scheduler import current_scheduler
+from alkcall.flow.scheduler import Scheduler, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.waiters import Waiters
@@ -27,7 +27,7 @@ class Handoff:
         self._size = 0
         self._in_hand = False
         self._finished = False
-        self._scheduler = current_scheduler()
+        self._scheduler: Scheduler | None = None  # Known once there is a reader
         self._reader = Waiters()
         self._reader_waits = False
         self._on_change: Callable[[], object] | None = None
@@ -72,7 +72,7 @@ class Handoff:
             self._entries.append(entry)
             self._size += size + self._entry_overhead
             wake, self._reader_waits = self._reader_waits, False
-        if wake:
+        if wake and self._scheduler is not None:
             self._scheduler.from_thread(self._reader.wake)
         return True
 
@@ -80,6 +80,7 @@ class Handoff:
 
     async def take(self) -> list[Any]:
         """All that is ready, or nothing once the thread has ended. The last batch is done with."""
+        self._scheduler = self._scheduler or current_scheduler()
         while True:
             with self._lock:
                 batch, self._entries, self._size = self._entries, [], 0

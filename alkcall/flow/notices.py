@@ -10,7 +10,7 @@ import trio
 
 from alkcall.wire.errors import clip
 from alkcall.wire.events import Notice
-from alkcall.wire.values import pack
+from alkcall.wire.values import pack, plain_copy
 
 _LONGEST_MESSAGE: Final = 16 * 1024
 _LARGEST_DATA: Final = 64 * 1024
@@ -18,9 +18,8 @@ _LARGEST_DATA: Final = 64 * 1024
 
 def log_notice(message: str, level: str, data: dict[str, Any]) -> Notice:
     """Raises `ValueError` for a level that is none, or data that cannot be sent."""
-    packed = pack(data)
-    if len(packed) > _LARGEST_DATA:
-        data = {"left_out": f"{len(packed)} bytes of data"}
+    size = len(pack(data))
+    data = {"left_out": f"{size} bytes of data"} if size > _LARGEST_DATA else plain_copy(data)
     fields = {"message": _text(message), "level": level, "data": msgspec.to_builtins(data) or None}
     return msgspec.convert({"kind": "log", **fields}, Notice)
 

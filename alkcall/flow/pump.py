@@ -101,6 +101,7 @@ def pack_item(item: Any) -> Response[Packed]:
 async def pump(
     source: AsyncIterable[Any],
     outlet: Outlet,
+    prepare: Callable[[Any], Any] | None = None,
     pace: Pace = _ON_TRIO,
 ) -> None:
     """Return when the source ends or the outlet closes. Raises what the source raises."""
@@ -124,6 +125,8 @@ async def pump(
         except StopAsyncIteration:
             return
         try:
+            if prepare is not None:
+                item = prepare(item)
             kind = type(item)
             if kind is Item or kind is ResponseEnvelope:
                 item = pack_item(item)

@@ -17,7 +17,7 @@ from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice, Response
-from alkcall.wire.values import Packed, pack
+from alkcall.wire.values import Binary, Packed, as_lists, pack
 from alkcall.wire.waiters import Waiters
 
 _BATCH_SIZE: Final = 128 * 1024
@@ -32,6 +32,7 @@ class LocalFeed:
 
     def __init__(self) -> None:
         self.closed = False
+        self.takes_arrays = True
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
         self.signals = Signals(ItemBuffer(SIGNAL_WINDOW // 4, self._consumed))
         self._room = Waiters()
@@ -40,6 +41,8 @@ class LocalFeed:
     def put(self, value: Packed, cursor: str | None) -> bool:
         if self.closed:
             return True
+        if type(value) is Binary and not self.takes_arrays:
+            value = as_lists(value)
         size = len(value) + _ITEM_OVERHEAD
         self.buffer.add(Response(value, cursor), size if cursor is None else size + len(cursor))
         return self.buffer.size >= _FULL

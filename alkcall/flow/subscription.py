@@ -40,7 +40,8 @@ class Feed(Protocol):
 class Reading:
     """What the asynchronous and the blocking subscription share."""
 
-    def __init__(self, feed: Feed, on_notice: OnNotice | None) -> None:
+    def __init__(self, feed: Feed, on_notice: OnNotice | None, arrays: bool = False) -> None:
+        self._arrays = arrays
         self.feed = feed
         self.cursor: str | None = None  # Of the last item, to pass as `resume_from`
         self._on_notice = on_notice
@@ -59,7 +60,7 @@ class Reading:
     def _output_of(self, item: Any) -> Any:
         try:
             output = item.output
-            output = from_json(output) if type(output) is Raw else unpack(output)
+            output = from_json(output) if type(output) is Raw else unpack(output, self._arrays)
         except (ValueError, RecursionError) as exc:
             self._batch, self._failure = [], unreadable_output(exc)  # Reading on would skip it.
             raise self._failure from None
@@ -118,14 +119,18 @@ class Subscribed(AbstractAsyncContextManager[Subscription]):
     """
 
     def __init__(
-        self, opening: Callable[[], AbstractAsyncContextManager[Feed]], on_notice: OnNotice | None
+        self,
+        opening: Callable[[], AbstractAsyncContextManager[Feed]],
+        on_notice: OnNotice | None,
+        arrays: bool,
     ) -> None:
+        self._arrays = arrays
         self._opening = opening
         self._on_notice = on_notice
 
     async def __aenter__(self) -> Subscription:
         self._opened = self._opening()
-        return Subscription(await self._opened.__aenter__(), self._on_notice)
+        return Subscription(await self._opened.__aenter__(), self._on_notice, self._arrays)
 
     async def __aexit__(self, *raised: Any) -> bool | None:
         return await self._opened.__aexit__(*raised)

@@ -1,4 +1,4 @@
-"""Plain functions and generators, run in worker threads.
+"""Plain functions and generators, run in standing threads.
 
 A thread cannot be interrupted. On an abort its call ends at once and `ctx.aborted` turns true;
 a generator is closed, in its own thread, when it next yields.
@@ -6,140 +6,153 @@ a generator is closed, in its own thread, when it next yields.
 
 from __future__ import annotations
 
-import math
-from collections.abc import AsyncIterator, Callable, Generator
-from contextlib import closing, suppress
+import time
+from collections import Counter
+from collections.abc import Awaitable
+from contextlib import closing
 from typing import Any, Final
 
 import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
-from alkcall.flow.handoff import Handoff
 from alkcall.flow.pump import pack_item
-from alkcall.operation.handlers import Item
-from alkcall.wire.errors import overloaded
-from alkcall.wire.events import Notice
-from alkcall.wire.values import pack
+from alkcall.functions.errands import Errand, Start
+from alkcall.functions.pool import Pool
+from alkcall.wire.errors import OVERLOADED, overloaded, turned_away
+from alkcall.wire.values import Packed
 
 FUNCTION_THREADS: Final = 64
 GENERATOR_THREADS: Final = 1024
-_READ_AHEAD: Final = 32 * 1024
-_ITEM_OVERHEAD: Final = 64
-_CLOSE_TIME: Final = 0.5
-_GENERATORS: Final = "/generators"  # Places, not threads. No operation has this name.
-
-_limiters: trio.lowlevel.RunVar[dict[str, trio.CapacityLimiter]] = trio.lowlevel.RunVar("threads")
 
 
-def _pools() -> dict[str, trio.CapacityLimiter]:
-    """Our own: trio's default one also serves name look-ups, which must not starve."""
+class Threads:
+    """Those of one trio run."""
+
+    def __init__(self) -> None:
+        self.pool = Pool()
+        self.generators = 0
+        self.functions: Counter[str] = Counter()  # Running, by operation
+        self.waiting: dict[str, dict[ThreadErrand, None]] = {}
+        # For naming what held the GIL, which may have ended before anyone else could look
+        self.last_long: tuple[str, float] | None = None
+
+    def at_work(self) -> set[str]:
+        jobs: Any = list(self.pool.running)
+        return {job.name for job in jobs}
+
+
+_threads: trio.lowlevel.RunVar[Threads] = trio.lowlevel.RunVar("threads")
+
+
+def current_threads() -> Threads:
     try:
-        return _limiters.get()
+        return _threads.get()
     except LookupError:
-        _limiters.set({})
-        return _limiters.get()
+        _threads.set(Threads())
+        return _threads.get()
 
 
-def _limiter(name: str, size: float) -> trio.CapacityLimiter:
-    return _pools().get(name) or _pools().setdefault(name, trio.CapacityLimiter(size))
+class ThreadErrand(Errand):
+    __slots__ = ("_threads", "name")
 
+    def __init__(self, start: Start, arguments: Any, ctx: OperationContext) -> None:
+        super().__init__(start, arguments, ctx)
+        self._threads = current_threads()
+        self.name = ctx.state.registration.spec.name
 
-def threads_at_work() -> int:
-    """Those of calls that have ended count too, until their functions return."""
-    return sum(pool.borrowed_tokens for name, pool in _pools().items() if name != _GENERATORS)
+    def interrupt(self) -> None:
+        self._threads.pool.interrupt(self)
 
-
-async def call(
-    start: Callable[[Any, OperationContext], Any], arguments: Any, ctx: OperationContext
-) -> Any:
-    # Each operation has its own pool, so that one which is stuck starves no other. A child never
-    # queues, since its parents may hold every thread.
-    name = ctx.state.registration.spec.name
-    limiter = _limiter("", math.inf) if ctx.internal else _limiter(name, FUNCTION_THREADS)
-    try:
-        return await trio.to_thread.run_sync(
-            start, arguments, ctx, abandon_on_cancel=True, limiter=limiter
-        )
-    except trio.Cancelled:
-        ctx.state.abort()
-        raise
-
-
-async def iterate(
-    start: Callable[[Any, OperationContext], Generator[Any]], arguments: Any, ctx: OperationContext
-) -> AsyncIterator[Any]:
-    places = _limiter(_GENERATORS, GENERATOR_THREADS)
-    thread = _GeneratorThread(places)
-    try:
-        places.acquire_on_behalf_of_nowait(thread)
-    except trio.WouldBlock:
-        raise NotReached(overloaded("generator_threads", GENERATOR_THREADS)) from None
-    _ = ctx.signals  # Made here, so that the thread and the loop do not each make their own.
-    if ctx.state.notify is not None:  # Notices take the items' road, and so keep their place.
-        ctx.state.notify = thread.put_notice
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(thread.run, lambda: start(arguments, ctx))
+    def run(self) -> None:
+        failure, began = None, time.monotonic()
         try:
-            while batch := await thread.handoff.take():
-                for item in batch:
-                    if type(item) is Notice:
-                        ctx.state.sink.put_notice(item)  # type: ignore[union-attr]
-                    else:
-                        yield Item(item.output, item.cursor)
-        except BaseException:
-            ctx.state.abort()
-            raise
-        finally:
-            thread.stop()
-    if thread.failure is not None:
-        raise thread.failure
+            if not self.abandoned:
+                self.context.run(self._work)
+        except BaseException as exc:
+            failure = exc
+        if (now := time.monotonic()) - began > 0.5:
+            self._threads.last_long = self.name, now
+        self.finish(failure)
+
+    def _work(self) -> None:
+        self.keep(self.start(self.arguments, self.ctx))
+
+    def refuse(self) -> None:
+        self.finish(NotReached(turned_away(OVERLOADED, "overloaded: no thread can be started")))
+
+    def pace_notices(self) -> None:
+        if not (self.handoff.has_room() or trio.lowlevel.in_trio_run()):
+            self.handoff.wait_until(self.handoff.has_room)
 
 
-class _GeneratorThread:
-    """It keeps its place among `places` until the generator has really ended."""
+class _Function(ThreadErrand):
+    """Each operation has threads of its own, so that one which is stuck starves no other."""
 
-    def __init__(self, places: trio.CapacityLimiter) -> None:
-        self._places = places
-        self._token = trio.lowlevel.current_trio_token()
-        self._patience = trio.CancelScope(shield=True)
-        self.handoff = Handoff(_READ_AHEAD, _ITEM_OVERHEAD)
-        self.failure: BaseException | None = None
+    __slots__ = ()
 
-    async def run(self, start: Callable[[], Generator[Any]]) -> None:
-        with self._patience:
-            await trio.to_thread.run_sync(
-                self._produce, start, abandon_on_cancel=True, limiter=_limiter("", math.inf)
-            )
+    def begin(self) -> None:
+        threads = self._threads
+        # A child never queues, since its parents may hold every thread.
+        if self.ctx.internal:
+            threads.pool.submit(self)
+        elif threads.functions[self.name] < FUNCTION_THREADS:
+            threads.functions[self.name] += 1
+            threads.pool.submit(self)
+        else:
+            threads.waiting.setdefault(self.name, {})[self] = None
 
-    def _produce(self, start: Callable[[], Generator[Any]]) -> None:
-        try:
-            with closing(start()) as generator:
-                for value in generator:
-                    item = pack_item(value)
-                    self._put(item, len(item.output))
-                    if self.handoff.closed:
+    def is_worth_waiting_for(self) -> bool:
+        return False
+
+    def interrupt(self) -> None:
+        waiting = self._threads.waiting.get(self.name, {})
+        if self in waiting:
+            del waiting[self]
+            super().ended()
+        else:
+            super().interrupt()
+
+    def ended(self) -> None:
+        threads = self._threads
+        if not self.ctx.internal:
+            if waiting := threads.waiting.get(self.name):
+                del waiting[successor := next(iter(waiting))]
+                threads.pool.submit(successor)
+            else:
+                threads.functions[self.name] -= 1
+        super().ended()
+
+
+class _Generator(ThreadErrand):
+    """It keeps its thread, and its place among the generators, until it has really ended."""
+
+    __slots__ = ()
+
+    def begin(self) -> None:
+        if self._threads.generators >= GENERATOR_THREADS:
+            raise NotReached(overloaded("generator_threads", GENERATOR_THREADS))
+        self._threads.generators += 1
+        self._threads.pool.submit(self)
+
+    def ended(self) -> None:
+        self._threads.generators -= 1
+        super().ended()
+
+    def _work(self) -> None:
+        handoff, prepare = self.handoff, self.ctx.state.registration.prepare_output
+        with closing(self.start(self.arguments, self.ctx)) as generator:
+            for value in generator:
+                item = pack_item(value if prepare is None else prepare(value))
+                if self.put(item.output, item.cursor):
+                    handoff.wait_until(handoff.has_room)
+                    if handoff.closed:
                         break
-        except BaseException as exc:  # It is raised after the items.
-            self.failure = exc
-        finally:
-            with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(self._finish)
 
-    def _finish(self) -> None:
-        self.handoff.finish()
-        self._places.release_on_behalf_of(self)
 
-    def put_notice(self, notice: Notice) -> None:
-        self._put(notice, len(pack(notice)))
+def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packed]:
+    return _Function(start, arguments, ctx).answer()
 
-    def _put(self, item: Any, size: int) -> None:
-        handoff = self.handoff
-        handoff.put(item, size)
-        if not (handoff.has_room() or trio.lowlevel.in_trio_run()):
-            handoff.wait_until(handoff.has_room)
 
-    def stop(self) -> None:
-        """Tell the thread to close its generator, and give it a moment to."""
-        self.handoff.close()
-        self._patience.deadline = trio.current_time() + _CLOSE_TIME
+def iterate(start: Start, arguments: Any, ctx: OperationContext) -> Any:
+    return _Generator(start, arguments, ctx)

@@ -19,7 +19,7 @@ from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, Visibility
 from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, CallError, clip
 from alkcall.wire.limits import Limits
-from alkcall.wire.values import Packed, pack
+from alkcall.wire.values import Binary, Packed, pack
 
 log = logging.getLogger("alkcall.graph")
 
@@ -75,11 +75,17 @@ def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegi
     def stream(input: Any, ctx: OperationContext) -> Any:
         return Relay(caller.subscribing(request_for(name, ctx), pack(input)))
 
+    check = SchemaCheck(spec.name, spec.input_schema, trusted=False)
+
+    def check_input(packed: Packed) -> Any:
+        checked = check(packed)
+        return packed if isinstance(packed, Binary) and packed.has_arrays else checked
+
     return HandlerRegistration(
         spec,
         Stream(stream) if spec.streams else Once(once),
         provenance=Provenance.FROM_CALL,
-        check_input=SchemaCheck(spec.name, spec.input_schema, trusted=False),
+        check_input=check_input,
     )
 
 

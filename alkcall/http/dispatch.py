@@ -12,8 +12,7 @@ import trio
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.notices import NoticeSink
-from alkcall.flow.pump import Sink
-from alkcall.flow.responses import ResponseStream, open_responses
+from alkcall.flow.responses import LocalFeed, ResponseStream, open_responses
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
@@ -21,6 +20,7 @@ from alkcall.registry.registry import OperationRegistry
 from alkcall.wire import trace
 from alkcall.wire.errors import CallError, aborted, timed_out
 from alkcall.wire.limits import Limits
+from alkcall.wire.values import as_lists
 
 
 class CallOptions(TypedDict, total=False):
@@ -51,7 +51,10 @@ class _RootCall:
 class GatewayDispatch:
     """Calls a registry on behalf of an outside caller."""
 
-    def __init__(self, registry: OperationRegistry, gate: Gate | None = None) -> None:
+    def __init__(
+        self, registry: OperationRegistry, gate: Gate | None = None, *, for_json: bool = False
+    ) -> None:
+        self._for_json = for_json  # Then arrays become lists here, where that can fail their call.
         self._registry = registry
         self._gate = Gate(Limits()) if gate is None else gate
 
@@ -79,7 +82,10 @@ class GatewayDispatch:
         try:
             self._enter(call)
             with scope:
-                return await self._registry.spine.invoke(operation, input, call.ctx, notices)
+                outcome = await self._registry.spine.invoke(operation, input, call.ctx, notices)
+                if self._for_json and outcome.error is None:
+                    return ResponseEnvelope.ok(as_lists(outcome.carried()))
+                return outcome
         except CallError as refusal:
             ending = refusal
         finally:
@@ -102,7 +108,8 @@ class GatewayDispatch:
         call = _RootCall(identity, operation, options)
         call.ctx.resume_from = resume_from
 
-        async def produce(sink: Sink) -> None:
+        async def produce(sink: LocalFeed) -> None:
+            sink.takes_arrays = not self._for_json
             self._enter(call)
             with trio.move_on_after(math.inf if timeout is None else timeout):
                 return await self._registry.spine.stream(operation, input, call.ctx, sink, notices)

@@ -122,7 +122,7 @@ def raw_bytes(output: Any) -> bytes:
     value = unpack(output)
     if isinstance(value, bytes):
         return value
-    return value.encode() if isinstance(value, str) else msgspec.json.encode(value) + b"\n"
+    return value.encode() if isinstance(value, str) else one_line(as_json(output)) + b"\n"
 
 
 class RawChunks(Framing):

@@ -10,6 +10,7 @@ from contextlib import (
     AsyncExitStack,
     asynccontextmanager,
 )
+from functools import partial
 from typing import Any, TypeVar, Unpack, overload
 
 import attrs
@@ -20,8 +21,10 @@ from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import Table
 from alkcall.flow.responses import ResponseStream
 from alkcall.flow.scheduler import current_scheduler
-from alkcall.functions.functions import Options, registration_of
-from alkcall.operation.handlers import HandlerRegistration, Openable, ResponseEnvelope
+from alkcall.flow.tasks import require_trio
+from alkcall.functions.functions import Options, on_asyncio, registration_of
+from alkcall.functions.runtimes import RuntimeName, checked_runtime
+from alkcall.operation.handlers import HandlerRegistration, Openable, Provenance, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
 from alkcall.registry import discovery
 from alkcall.registry.resources import Resource
@@ -32,9 +35,13 @@ T = TypeVar("T")
 
 
 class OperationRegistry:
-    """A set of operations. `services/list` and `services/schema` are in every one."""
+    """A set of operations. `services/list` and `services/schema` are in every one.
 
-    def __init__(self) -> None:
+    `runtime` is the loop that its async handlers and its resources run on.
+    """
+
+    def __init__(self, *, runtime: RuntimeName = "trio") -> None:
+        self._runtime = checked_runtime(runtime)
         self.table = Table()
         self.spine = Spine(self.table)
         self._includers: weakref.WeakSet[OperationRegistry] = weakref.WeakSet()
@@ -59,13 +66,21 @@ class OperationRegistry:
             raise TypeError(f'an operation needs a name, as in @ops.{op_type}("math/add")')
 
         def decorate(function: F) -> F:
-            self.register(registration_of(function, name, op_type, options))
+            self.add(
+                registration_of(function, name, op_type, {"runtime": self._runtime, **options})
+            )
             return function
 
         return decorate
 
     def register(self, registration: HandlerRegistration) -> None:
-        """The raw form, which the decorators end in."""
+        """The raw form."""
+        if self._runtime == "asyncio" and registration.provenance is Provenance.LOCAL:
+            registration = on_asyncio(registration)
+        self.add(registration)
+
+    def add(self, registration: HandlerRegistration) -> None:
+        """One whose handler is ready for the spine."""
         name = registration.spec.name
         if registration.spec.namespace == BUILT_IN_NAMESPACE:
             raise ValueError(f"{name}: the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
@@ -76,7 +91,7 @@ class OperationRegistry:
         except NotData as exc:
             raise ValueError(f"{name}: its schemas and description must be JSON: {exc}") from None
         for includer in self._includers:
-            includer.register(registration)
+            includer.add(registration)
         self.table.add(registration)
         self._resources += [r for r in registration.resources if r not in self._resources]
 
@@ -84,7 +99,7 @@ class OperationRegistry:
         """Serve another registry's operations too, present and future, and own its resources."""
         for registration in other.table.local.values():
             if registration.spec.namespace != BUILT_IN_NAMESPACE:
-                self.register(registration)
+                self.add(registration)
         self._resources += other._resources
         other._includers.add(self)
 
@@ -94,15 +109,22 @@ class OperationRegistry:
     def resource(self, factory: Callable[[], AbstractContextManager[T]]) -> Resource[T]: ...
     @overload
     def resource(self, factory: Callable[[], AsyncIterator[T] | Iterator[T]]) -> Resource[T]: ...
-    def resource(self, factory: Callable[[], Any]) -> Resource[Any]:
+    @overload
+    def resource(self, *, runtime: RuntimeName) -> Callable[[Callable[[], Any]], Resource[Any]]: ...
+    def resource(
+        self, factory: Callable[[], Any] | None = None, *, runtime: RuntimeName | None = None
+    ) -> Any:
         """Own a context manager, or a generator that yields once, while the registry is open."""
-        resource: Resource[Any] = Resource(factory)
+        if factory is None:
+            return partial(self.resource, runtime=runtime)
+        resource: Resource[Any] = Resource(factory, checked_runtime(runtime or self._runtime))
         self._resources.append(resource)
         return resource
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
         """Open the resources, in order. A node or a connection that serves this does it for you."""
+        require_trio("open", "alkcall.testing.aio_connect or alkcall.aio.open_node")
         leftovers.watch()
         current_scheduler()
         async with AsyncExitStack() as stack:
@@ -120,6 +142,7 @@ class OperationRegistry:
         self, name: str, input: Any = None, context: OperationContext | None = None
     ) -> ResponseEnvelope:
         """Run a query or mutation within its deadline. A failure is returned, not raised."""
+        require_trio("invoke", "alkcall.testing.aio_connect")
         return await self.spine.invoke(name, input, _own_copy(context))
 
     def invoke_streaming(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from typing import Any, Final, Generic, TypeVar
 
 import trio
 
+from alkcall.dispatch.failures import runtime_advice
 from alkcall.flow.tasks import background
+from alkcall.functions.runtimes import RuntimeName
 
 T = TypeVar("T")
 
@@ -19,7 +21,8 @@ _CLOSE_TIME: Final = 5.0
 class Resource(Generic[T]):
     """Something opened with its registry and closed after it. Handlers read `value`."""
 
-    def __init__(self, factory: Callable[[], Any]) -> None:
+    def __init__(self, factory: Callable[[], Any], runtime: RuntimeName = "trio") -> None:
+        self._runtime = runtime
         self._name = getattr(factory, "__name__", repr(factory))
         if inspect.isasyncgenfunction(factory):
             factory = asynccontextmanager(factory)
@@ -39,23 +42,47 @@ class Resource(Generic[T]):
                 f"the resource {self._name} is not open: serve its registry, "
                 "or use `async with ops.open()`"
             )
-        return self._held[0]
+        return self._held[-1]
 
     async def _hold(
         self, release: trio.Event, task_status: trio.TaskStatus[trio.CancelScope]
     ) -> None:
         """Runs in its own task, so that the clean-up is not cancelled along with the node."""
         with trio.CancelScope() as scope:
-            async with AsyncExitStack() as stack:
-                manager = self._factory()
-                if hasattr(manager, "__aenter__"):
-                    self._held.append(await stack.enter_async_context(manager))
-                else:
-                    self._held.append(stack.enter_context(manager))
-                stack.callback(self._held.clear)
+            if self._runtime == "asyncio":
+                from alkcall.functions.asyncio_home import held_on_asyncio
+
+                entered = held_on_asyncio(self._entered)
+            else:
+                entered = self._entered()
+            async with entered:
                 scope.shield = True
                 task_status.started(scope)
                 await release.wait()
+
+    @asynccontextmanager
+    async def _entered(self) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            try:
+                manager = self._factory()
+                if hasattr(manager, "__aenter__"):
+                    value = await stack.enter_async_context(manager)
+                else:
+                    value = stack.enter_context(manager)
+            except Exception as exc:
+                exc.add_note(f"while opening the resource {self._name}{runtime_advice(exc)}")
+                raise
+            with self.replaced(value):
+                yield
+
+    @contextmanager
+    def replaced(self, value: T) -> Iterator[None]:
+        """For the block, this is its value, and it counts as open."""
+        self._held.append(value)
+        try:
+            yield
+        finally:
+            del self._held[max(n for n, held in enumerate(self._held) if held is value)]
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:

@@ -8,6 +8,7 @@ import trio
 
 from alkcall import CallError, ConnectError, Limits, connect, open_node
 from alkcall.flow.tasks import background
+from alkcall.functions import pool
 from bench.processes import free_port
 
 ANY_PORT = "127.0.0.1:0"
@@ -89,7 +90,9 @@ async def ends_clean(*things):
     """Every node's and connection's counts, and trio's own count of tasks, must come back."""
 
     def counts():
-        tasks = trio.lowlevel.current_statistics().tasks_living
+        system = trio.lowlevel.current_root_task().child_nurseries
+        standing = sum(task.name == pool.TASK_NAME for n in system for task in n.child_tasks)
+        tasks = trio.lowlevel.current_statistics().tasks_living - standing
         return [thing.statistics() for thing in things], tasks
 
     before = await steady(counts, 0.03)
