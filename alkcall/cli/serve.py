@@ -10,9 +10,10 @@ import os
 import resource
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Final
 
 import attrs
 import click
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from alkcall.node.node import Node
 
 log = logging.getLogger("alkcall.node")
+
+_SIGNALS: Final = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @click.command()
@@ -81,11 +84,45 @@ def serve(
         config = load()
         set_up_logging(log_format or config.log_format, log_level or config.log_level)
         _allow_descriptors(config.limits.connections)
+        _give_children_default_signals()
         trio.run(_Daemon(load).run, stop_with_stdin)
     except ConfigError as exc:
         if exc.__cause__ is not None:
             log.debug("cannot start", exc_info=exc.__cause__)
+        _flush_log()
         fail(BAD_USAGE, str(exc))
+    except Exception:
+        log.exception("stopped by an error")
+        sys.exit(1)
+
+
+def _flush_log() -> None:
+    for handler in logging.getLogger().handlers:
+        handler.flush()
+
+
+def _give_children_default_signals() -> None:
+    """A handler's forked child would ignore SIGTERM, and pass it on to this process instead."""
+    masks: dict[int, set[Any]] = {}
+    daemon = True
+
+    def before() -> None:  # One that comes before the child is ready waits for it.
+        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+
+    def after() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
+
+    def in_child() -> None:
+        nonlocal daemon
+        if daemon:
+            daemon = False  # Its own children have what it gives them.
+            signal.set_wakeup_fd(-1)
+            for number in _SIGNALS:
+                signal.signal(number, signal.SIG_DFL)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        after()
+
+    os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
 
 
 def _allow_descriptors(connections: int) -> None:
@@ -117,7 +154,7 @@ class _Daemon:
         log.info("stopped")
 
     async def _obey_signals(self, task_status: trio.TaskStatus[None]) -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+        with trio.open_signal_receiver(*_SIGNALS) as signals:
             sigint_is_received.set(True)
             task_status.started()
             async for number in signals:

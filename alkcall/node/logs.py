@@ -5,18 +5,24 @@ from __future__ import annotations
 import datetime
 import json
 import logging
+import os
+import select
 import sys
+import threading
 import time
+from collections import deque
 from typing import Any, Final
 
 from alkcall.wire.text import printable
 
 _BURST: Final = 100  # Lines of one kind in a second
+_MOST_UNWRITTEN: Final = 4 * 1024 * 1024
+_FLUSH_TIME: Final = 1.0
 
 
 def _fields(record: logging.LogRecord, formatter: logging.Formatter) -> dict[str, Any]:
     fields = dict(getattr(record, "fields", {}))
-    if record.exc_info:
+    if record.exc_info and "traceback" not in fields:
         fields["traceback"] = formatter.formatException(record.exc_info)
     return fields
 
@@ -68,8 +74,77 @@ class FloodFilter(logging.Filter):
         return count < _BURST
 
 
+class BackgroundHandler(logging.Handler):
+    """Writes from a thread, so that a log which nobody reads stalls nothing else.
+
+    Past a bound, lines are counted in place of being kept, and a later one says how many.
+    """
+
+    def __init__(self, descriptor: int) -> None:
+        super().__init__()
+        self._descriptor = descriptor
+        self._pid = os.getpid()
+        self._changed = threading.Condition()
+        self._lines: deque[bytes] = deque()  # The first is being written.
+        self._size = self._dropped = 0
+        threading.Thread(target=self._write_lines, name="alkcall log", daemon=True).start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            line = self._line(record)
+        except Exception as exc:  # `handleError` would print it, and so could block.
+            line = self._line(_warning(f"a log line could not be made: {type(exc).__name__}"))
+        if os.getpid() != self._pid:  # A forked child has no writer.
+            return self._write(line)
+        with self._changed:
+            if self._size >= _MOST_UNWRITTEN:
+                self._dropped += 1
+            else:
+                self._keep(line)
+
+    def _line(self, record: logging.LogRecord) -> bytes:
+        return f"{self.format(record)}\n".encode(errors="backslashreplace")
+
+    def _keep(self, line: bytes) -> None:
+        self._lines.append(line)
+        self._size += len(line)
+        self._changed.notify_all()
+
+    def _write_lines(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._lines)
+            self._write(self._lines[0])
+            with self._changed:
+                self._size -= len(self._lines.popleft())
+                if self._dropped and not self._lines:
+                    message = f"{self._dropped} log lines were dropped, since the log was not read"
+                    self._dropped = 0
+                    self._keep(self._line(_warning(message)))
+                self._changed.notify_all()
+
+    def _write(self, line: bytes) -> None:
+        """Not through `sys.stderr`, whose lock a blocked thread would hold at exit."""
+        while line:
+            try:
+                line = line[os.write(self._descriptor, line) :]
+            except BlockingIOError:  # Another program left the descriptor non-blocking.
+                select.select([], [self._descriptor], [])
+            except OSError:  # Closed, or a full disk. There is nowhere to say so.
+                return
+
+    def flush(self) -> None:
+        if os.getpid() == self._pid:
+            with self._changed:
+                self._changed.wait_for(lambda: not self._lines, _FLUSH_TIME)
+
+
+def _warning(message: str) -> logging.LogRecord:
+    return logging.LogRecord("alkcall.node", logging.WARNING, __file__, 0, message, None, None)
+
+
 def set_up_logging(format: str, level: str) -> None:
-    handler = logging.StreamHandler(sys.stderr)
+    handler = BackgroundHandler(sys.stderr.fileno())
     handler.setFormatter(JsonFormatter() if format == "json" else TextFormatter())
     handler.addFilter(FloodFilter())
     logging.basicConfig(handlers=[handler], level=level.upper(), force=True)

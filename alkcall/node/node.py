@@ -19,8 +19,7 @@ from starlette.routing import Route
 from alkcall.connection.session import Endpoint
 from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import Meter
-from alkcall.flow.tasks import background
-from alkcall.functions.threads import threads_at_work
+from alkcall.flow.tasks import background, require_trio
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
@@ -36,6 +35,7 @@ from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
+from alkcall.node.stalls import watching_for_stalls
 from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
@@ -92,7 +92,7 @@ class Node:
             registry.table.add(registration)
         endpoint = Endpoint(registry.spine, self._gate, node, (WATCH_FEATURE,))
         self._links = Links(endpoint, self._graph, self._identities)
-        gateway = Gateway(GatewayDispatch(registry, self._gate), self._gate)
+        gateway = Gateway(GatewayDispatch(registry, self._gate, for_json=True), self._gate)
         self._mcp = McpRoute(gateway)
         routes = [*gateway.routes(), Route("/mcp", self._mcp, methods=["POST", "DELETE"])]
         routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
@@ -109,8 +109,7 @@ class Node:
             pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
             tasks=sum(s.tasks for s in each)
             + self._http.requests
-            + self.registry.spine.detached.count
-            + threads_at_work(),
+            + self.registry.spine.detached.count,
             buffered_bytes=sum(s.buffered_bytes for s in each),
         )
 
@@ -162,8 +161,9 @@ class Node:
     async def serving(self) -> AsyncIterator[None]:
         async with background() as nursery:
             self._start(nursery)
-            yield
-            await self._drain()
+            with watching_for_stalls(self.registry.spine):
+                yield
+                await self._drain()
 
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
@@ -281,6 +281,7 @@ async def open_node(
     The arguments are those of `alkcall serve`. Reaching the end of the block drains the node, as
     SIGTERM does a daemon; an exception or a cancellation stops it at once.
     """
+    require_trio("alkcall.open_node", "alkcall.aio.open_node")
     file = None if config is None else Path(config).absolute()
     addresses, dialled = None if listen is None else strings(listen), strings(peers)
 

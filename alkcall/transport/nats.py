@@ -21,6 +21,7 @@ from typing import Any, Final
 import trio
 
 from alkcall.transport.address import Address
+from alkcall.transport.forks import keep_from_children
 from alkcall.transport.nats_broker import Broker
 from alkcall.transport.nats_tunnel import Tunnel
 from alkcall.transport.sockets import Listener, Socket, listening
@@ -32,6 +33,14 @@ _QUEUE_GROUP: Final = "alkcall"
 _LAST_WORDS_TIME: Final = 0.5
 
 
+class _Loop(asyncio.SelectorEventLoop):
+    """The only way to the client's sockets, which no forked child may keep open."""
+
+    async def sock_connect(self, sock: socket.socket, address: Any) -> None:
+        keep_from_children(sock)
+        await super().sock_connect(sock, address)
+
+
 def _in_thread(
     work: Callable[[Future[None]], Coroutine[Any, Any, None]],
 ) -> tuple[Future[None], threading.Thread]:
@@ -40,7 +49,8 @@ def _in_thread(
 
     def run() -> None:
         try:
-            asyncio.run(work(started))
+            with asyncio.Runner(loop_factory=_Loop) as runner:
+                runner.run(work(started))
         except Exception as exc:
             if started.done():
                 log.exception("the NATS client failed")
@@ -61,6 +71,7 @@ def _subject(address: Address) -> str:
 async def open_nats(address: Address, limits: Limits) -> Socket:
     """Raises `OSError`. Closing the socket ends the tunnel, and its thread."""
     ours, theirs = socket.socketpair()
+    keep_from_children(theirs)
 
     async def carry(started: Future[None]) -> None:
         with theirs:

@@ -1,0 +1,129 @@
+"""Naming the handler that holds up a loop, or the whole interpreter."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, Final
+
+from alkcall.dispatch.spine import Spine
+from alkcall.flow.scheduler import current_scheduler
+from alkcall.functions.errands import Errand
+from alkcall.functions.runtimes import asyncio_home
+from alkcall.functions.threads import current_threads
+
+log = logging.getLogger("alkcall.node")
+
+STALL_TIME: Final = 1.0
+_LOOKS_PER_STALL: Final = 4
+_MOST_NAMED: Final = 5
+
+
+class _Pulse:
+    """One loop, which is asked for a sign of life whenever it has given the last."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.thread_id: int | None = None
+        self.asked_at: float | None = None
+        self.reported = False
+
+    def ask(self, soon: Callable[[Callable[[], None]], object]) -> None:
+        if self.asked_at is None:
+            self.asked_at, self.reported = time.monotonic(), False
+            soon(self._answer)
+
+    def _answer(self) -> None:
+        self.asked_at, self.thread_id = None, threading.get_ident()
+
+
+class _Watchdog:
+    def __init__(self, spine: Spine) -> None:
+        self.stop = threading.Event()
+        self._spine = spine
+        self._scheduler = current_scheduler()
+        self._threads = current_threads()
+        self._homes = asyncio_home()
+        self._on_trio, self._on_asyncio = _Pulse("trio"), _Pulse("asyncio")
+        self._on_trio.thread_id = threading.get_ident()
+
+    def run(self) -> None:
+        pause = STALL_TIME / _LOOKS_PER_STALL
+        while True:
+            self._on_trio.ask(self._scheduler.from_thread)
+            for home in self._homes:
+                self._on_asyncio.thread_id = home.thread_id
+                self._on_asyncio.ask(home.soon)
+            began = time.monotonic()
+            if self.stop.wait(pause):
+                return
+            late = time.monotonic() - began - pause
+            if late > STALL_TIME:
+                self._report_the_interpreter(late)
+            else:
+                self._report_blocked_loops()
+
+    def _report_blocked_loops(self) -> None:
+        for pulse in (self._on_trio, self._on_asyncio):
+            asked_at = pulse.asked_at
+            if asked_at is None or pulse.reported or time.monotonic() - asked_at < STALL_TIME:
+                continue
+            if (found := self._handler_on(pulse)) is not None:
+                pulse.reported = True
+                log.warning(
+                    "a handler is blocking the %s loop; await in it, or make it a plain def",
+                    pulse.name,
+                    extra={"fields": {"operation": found[0], "at": found[1]}},
+                )
+
+    def _report_the_interpreter(self, seconds: float) -> None:
+        """Even this thread could not run. Whoever held the GIL has only just let it go."""
+        pulses = (self._on_trio, self._on_asyncio)
+        names = [found[0] for pulse in pulses if (found := self._handler_on(pulse))]
+        last = self._threads.last_long
+        if last is not None and time.monotonic() - last[1] < STALL_TIME:
+            names.append(last[0])
+        names = list(dict.fromkeys([*names, *sorted(self._threads.at_work())]))
+        if names := [name for name in names if name in self._spine.table.local]:
+            log.warning(
+                "the process stood still; if it was not suspended, a handler held the GIL",
+                extra={
+                    "fields": {
+                        "seconds": round(seconds, 1),
+                        "operation": ",".join(names[:_MOST_NAMED]),
+                    }
+                },
+            )
+        for pulse in pulses:
+            pulse.reported = True
+
+    def _handler_on(self, pulse: _Pulse) -> tuple[str, str] | None:
+        """The operation that this loop's thread is inside, and the line that it is at."""
+        frames: Any = sys._current_frames()  # noqa: SLF001 (It is documented, despite its name.)
+        innermost: FrameType | None = frames.get(pulse.thread_id)
+        frame = innermost
+        while innermost is not None and frame is not None:
+            if frame.f_globals.get("__name__", "").startswith("alkcall."):
+                owner = frame.f_locals.get("self")
+                ctx = owner.ctx if isinstance(owner, Errand) else frame.f_locals.get("ctx")
+                state: Any = getattr(ctx, "state", None)
+                if getattr(state, "composer", None) is self._spine:
+                    place = f"{innermost.f_code.co_filename}:{innermost.f_lineno}"
+                    return state.registration.spec.name, place
+            frame = frame.f_back
+        return None
+
+
+@contextmanager
+def watching_for_stalls(spine: Spine) -> Iterator[None]:
+    watchdog = _Watchdog(spine)
+    threading.Thread(target=watchdog.run, name="alkcall watchdog", daemon=True).start()
+    try:
+        yield
+    finally:
+        watchdog.stop.set()
