@@ -8,6 +8,7 @@ import sys
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pytest
 import trio
 
@@ -131,6 +132,17 @@ async def conn(hubs, hub_version):
 @pytest.fixture
 def key():
     return uuid.uuid4().hex
+
+
+async def test_an_array_reaches_a_released_node_as_lists(conn):
+    matrix = np.arange(6, dtype=np.float32).reshape(2, 3)
+    for beside in ("text", b"bytes"):
+        assert await conn.call("mixed/echo", {"value": [matrix, beside]}) == [
+            matrix.tolist(),
+            beside,
+        ]
+    with fails("INTERNAL", match="NaN"):
+        await conn.call("mixed/echo", {"value": np.array([np.nan])})
 
 
 async def test_values_cross_a_mixed_graph_unchanged(conn):
