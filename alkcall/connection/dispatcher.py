@@ -9,9 +9,9 @@ from typing import Any
 import trio
 
 from alkcall.connection.served import RunningCall, Serving
-from alkcall.connection.workers import Workers
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.scheduler import current_scheduler
+from alkcall.flow.workers import Workers
 from alkcall.operation.access import Identity
 from alkcall.wire import trace
 from alkcall.wire.errors import CallError

@@ -11,11 +11,11 @@ import trio
 from alkcall.calling.link import FAREWELL_TIME, Calling, ConnectionStatistics
 from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.served import Serving
-from alkcall.connection.workers import open_workers
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.trio_runtime import TRIO
+from alkcall.flow.workers import open_workers
 from alkcall.transport.link import STREAM_ERRORS, Link
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
 from alkcall.wire.events import NodeName

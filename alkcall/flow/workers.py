@@ -1,4 +1,4 @@
-"""Runs a connection's incoming calls concurrently, without a task and a scope for each."""
+"""Runs calls concurrently on trio, without a task and a scope for each."""
 
 from __future__ import annotations
 
