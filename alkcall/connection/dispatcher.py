@@ -13,7 +13,6 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.workers import Workers
 from alkcall.operation.access import Identity
-from alkcall.wire import trace
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Request
 
@@ -41,8 +40,7 @@ class Dispatcher:
             request_id=id_, resume_from=request.resume_from, peer=request.peer, via=request.via
         )
         ctx.state.vetted, ctx.state.repeatable = request.access, request.repeatable
-        if request.traceparent is not None:
-            ctx.traceparent, ctx.tracestate = trace.checked(request.traceparent, request.tracestate)
+        ctx.take_trace(request.traceparent, request.tracestate, request.baggage)
         if request.forwarded_for is not None:
             ctx.forwarded_for = Identity.from_wire(request.forwarded_for)
         try:

@@ -20,6 +20,7 @@ from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed, Subscribed, Subscription
 from alkcall.operation.access import Capabilities, Identity
 from alkcall.operation.schemas import read_output
+from alkcall.wire import trace
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
 
 _ID_PREFIX = os.urandom(4).hex()
@@ -52,13 +53,27 @@ class OperationContext:
     via: tuple[str, ...] = ()
     traceparent: str | None = None
     tracestate: str | None = None
+    baggage: str | None = None
 
     # alkcall's own, and no part of what a handler may rely on
     state: CallState = attrs.field(factory=CallState, init=False, repr=False)
 
+    def take_trace(
+        self, traceparent: str | None, tracestate: str | None, baggage: str | None
+    ) -> None:
+        """From a caller, who may have sent anything."""
+        if traceparent is not None:
+            self.traceparent, self.tracestate = trace.checked(traceparent, tracestate)
+        if baggage is not None:
+            self.baggage = trace.checked_baggage(baggage)
+
     def trace_context(self) -> dict[str, str]:
         """The W3C headers to send with any request that is made for this call."""
-        members = {"traceparent": self.traceparent, "tracestate": self.tracestate}
+        members = {
+            "traceparent": self.traceparent,
+            "tracestate": self.tracestate,
+            "baggage": self.baggage,
+        }
         return {name: value for name, value in members.items() if value is not None}
 
     @property
@@ -177,4 +192,5 @@ def _child(parent: OperationContext, name: str, peer: str | None) -> OperationCo
         peer=peer,
         traceparent=parent.traceparent,
         tracestate=parent.tracestate,
+        baggage=parent.baggage,
     )

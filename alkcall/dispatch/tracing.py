@@ -19,7 +19,7 @@ class Span:
             trace.SpanKind.INTERNAL if ctx.internal else trace.SpanKind.SERVER,
             {"rpc.system": "alkcall", "rpc.method": operation, "alkcall.node": node},
         )
-        self._token = context.attach(trace.set_span_in_context(self._span))
+        self._token = context.attach(trace.set_span_in_context(self._span, remote))
         ctx.traceparent = current_context().get("traceparent", ctx.traceparent)
 
     def end(self, outcome: str) -> None:

@@ -33,7 +33,7 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
         payload["forwarded_for"] = ctx.identity.to_wire()
     if ctx.resume_from is not None:
         payload["resume_from"] = ctx.resume_from
-    if ctx.traceparent is not None:
+    if ctx.traceparent is not None or ctx.baggage is not None:
         payload |= ctx.trace_context()
     if ctx.state.notify is not None:
         payload["notices"] = True

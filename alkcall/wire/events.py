@@ -59,6 +59,7 @@ class Request(Struct, Generic[V], gc=False):
     repeatable: bool = False
     traceparent: str | None = None
     tracestate: str | None = None
+    baggage: str | None = None
 
 
 class Response(Struct, Generic[V], gc=False):

@@ -1,22 +1,47 @@
-"""W3C trace context, as a request carries it."""
+"""W3C trace context and baggage, as a request carries them."""
 
 from __future__ import annotations
 
+import functools
 import re
 import sys
 from typing import Any, Final
 
 _TRACEPARENT: Final = re.compile(
-    r"(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}"
+    r"(?!ff)([0-9a-f]{2})-((?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16})-([0-9a-f]{2})(-[^,]*)?"
 )
-_TRACESTATE: Final = re.compile(r"[!-~]([ -~]{0,510}[!-~])?")
+_STATE_ENTRY: Final = re.compile(r"[a-z0-9][a-z0-9_*/@-]{0,255}=[ -+\--<>-~]{1,256}")
+_BAGGAGE_ENTRY: Final = re.compile(r"[\w!#$%&'*+.^`|~-]+[ \t]*=[\t -~]*", re.ASCII)
+# Both standards' limits: on entries, on characters, and on an entry that is the first to be dropped
+_STATE_LIMITS: Final = (32, 512, 128)
+_BAGGAGE_LIMITS: Final = (180, 8192, 8192)
 
 
 def checked(traceparent: str | None, tracestate: str | None) -> tuple[str | None, str | None]:
     """What is malformed is dropped, as the standard says. It never fails a call."""
-    if traceparent is None or not _TRACEPARENT.fullmatch(traceparent):
+    match = traceparent and _TRACEPARENT.fullmatch(traceparent.strip(" \t"))
+    if not match or (match[1] == "00" and match[4] is not None):
         return None, None
-    return traceparent, tracestate if tracestate and _TRACESTATE.fullmatch(tracestate) else None
+    # Of a later version, only what this one knows is passed on.
+    flags = match[3] if match[1] == "00" else f"{int(match[3], 16) & 3:02x}"
+    return f"00-{match[2]}-{flags}", _entries(tracestate, _STATE_ENTRY, *_STATE_LIMITS)
+
+
+def checked_baggage(baggage: str | None) -> str | None:
+    return _entries(baggage, _BAGGAGE_ENTRY, *_BAGGAGE_LIMITS)
+
+
+def _entries(
+    text: str | None, entry: re.Pattern[str], most: int, longest: int, long: int
+) -> str | None:
+    """Only whole entries are ever dropped: long ones first, and then those at the end."""
+    if not text:
+        return None
+    parts = (part.strip(" \t") for part in text.split(",", 1000)[:1000])
+    entries = [part for part in parts if entry.fullmatch(part)][:most]
+    while sum(map(len, entries)) + len(entries) - 1 > longest:
+        entries.remove(next((e for e in reversed(entries) if len(e) > long), entries[-1]))
+    return ",".join(entries) or None
 
 
 def trace_id(traceparent: str) -> str:
@@ -28,14 +53,17 @@ def sdk_is_loaded() -> bool:
     return "opentelemetry.sdk.trace" in sys.modules
 
 
+@functools.cache
 def propagator() -> Any:
+    from opentelemetry.baggage.propagation import W3CBaggagePropagator
+    from opentelemetry.propagators.composite import CompositePropagator
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
-    return TraceContextTextMapPropagator()
+    return CompositePropagator([TraceContextTextMapPropagator(), W3CBaggagePropagator()])
 
 
 def current_context() -> dict[str, str]:
-    """`traceparent` and `tracestate` of the current span, if there is one."""
+    """`traceparent`, `tracestate` and `baggage`, as far as the current context has them."""
     members: dict[str, str] = {}
     propagator().inject(members)
     return members
