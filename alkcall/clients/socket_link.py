@@ -85,6 +85,9 @@ class SocketLink(Calling):
             await self.flush(self._loop.now() + FAREWELL_TIME)
         finally:
             with suppress(OSError):
+                if self._engine is not None and self._unsent is None:
+                    self._engine.shutdown()
+                    self._socket.send(self._engine.outgoing())
                 self._socket.shutdown(socket.SHUT_WR)
             self.end.close(CLOSED_HERE)
 

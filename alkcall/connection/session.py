@@ -16,7 +16,7 @@ from alkcall.dispatch.spine import Spine
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.flow.workers import open_workers
-from alkcall.transport.link import STREAM_ERRORS, Link
+from alkcall.transport.link import GOING_AWAY, PROTOCOL_ERROR, STREAM_ERRORS, Link
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import STRANGER_FRAME_SIZE
@@ -174,5 +174,7 @@ class Session(Calling):
         self._sleep.deadline = self.end.next_timer
 
     def link_closed(self) -> None:
+        fault = self.end.close_reason not in (CLOSED_HERE, CLOSED_THERE)
+        self.link.stream.say_goodbye(PROTOCOL_ERROR if fault else GOING_AWAY)
         self.link.carrier.close()
         self._scope.cancel()

@@ -142,7 +142,11 @@ class Node:
             if any(listener.address.encrypted for listener in self._listeners):
                 from alkcall.transport.tls_server import TlsServer
 
-                self._acceptor.tls = TlsServer(key, config.certificate)
+                self._acceptor.tls = TlsServer(
+                    key,
+                    config.certificate,
+                    knows_keys=any(peer.fingerprints for peer in config.peers),
+                )
         except (OSError, ValueError) as exc:
             raise ConfigError(str(exc)) from None
         if key is not None and key.path.stat().st_mode & 0o077:

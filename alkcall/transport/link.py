@@ -10,12 +10,22 @@ import trio
 
 # What a stream raises once it is of no more use.
 STREAM_ERRORS: Final = (trio.BrokenResourceError, trio.ClosedResourceError)
+# Why a link is closed, in the codes of a WebSocket
+GOING_AWAY: Final = 1001
+PROTOCOL_ERROR: Final = 1002
+
+
+class TokenRefused(trio.BrokenResourceError):
+    """A handshake failed, and the token that it showed may be why."""
 
 
 class ByteStream(trio.abc.HalfCloseableStream):
     def try_send(self, data: bytes) -> bytes | None:
         """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
         return data
+
+    def say_goodbye(self, code: int = GOING_AWAY) -> None:
+        """Just before the carrier is closed: send what each layer ends with, if it goes at once."""
 
 
 class Carrier(ByteStream):
@@ -46,6 +56,9 @@ class Layer(ByteStream):
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await self.inner.send_all(data)
+
+    def say_goodbye(self, code: int = GOING_AWAY) -> None:
+        self.inner.say_goodbye(code)
 
     async def wait_send_all_might_not_block(self) -> None:
         await self.inner.wait_send_all_might_not_block()

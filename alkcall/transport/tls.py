@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import trio
 
-from alkcall.transport.link import ByteStream, Layer
+from alkcall.transport.link import GOING_AWAY, ByteStream, Layer
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt, shake_hands
 
 
 class TlsStream(Layer):
-    """After the handshake TLS 1.3 never has to write in order to read, so this needs no lock.
+    """With no renegotiation TLS never has to write in order to read, so this needs no lock.
 
     An end without close_notify is a plain end: the call protocol marks its own ends.
     """
@@ -19,6 +19,7 @@ class TlsStream(Layer):
         self.engine = engine
         self._unread = self._unsent = b""
         self._ended = False
+        self._may_close = True
         self._failure: Exception | None = None
 
     async def handshake(self) -> None:
@@ -34,7 +35,26 @@ class TlsStream(Layer):
         except TlsFailure as exc:
             raise trio.BrokenResourceError(str(exc)) from None
         unsent, self._unsent = self._unsent, b""
+        self._may_close = False  # Not if this is cut short, in the middle of a record
         await self.inner.send_all(unsent + self.engine.outgoing())
+        self._may_close = True
+
+    async def send_eof(self) -> None:
+        if self._may_close:
+            self.engine.shutdown()
+            await self.send_all(b"")
+            self._may_close = False
+        await self.inner.send_eof()
+
+    async def aclose(self) -> None:
+        self.say_goodbye()
+        await self.inner.aclose()
+
+    def say_goodbye(self, code: int = GOING_AWAY) -> None:
+        if self._may_close and not self._unsent:
+            self._may_close = False
+            self.engine.shutdown()
+            self.inner.try_send(self.engine.outgoing())
 
     def try_send(self, data: bytes) -> bytes | None:
         if self._unsent:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ssl
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
@@ -108,6 +109,10 @@ class _Engine:
             self._tls.write(plaintext)
         except ssl.SSLError as exc:
             raise TlsFailure(f"TLS failed ({exc.reason})") from None
+
+    def shutdown(self) -> None:
+        with suppress(ssl.SSLError):  # Also because the other end's has yet to come
+            self._tls.unwrap()
 
     def outgoing(self) -> bytes:
         return self._out.read()

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
+import trio
 from cryptography.hazmat.primitives import serialization
 from OpenSSL import SSL, crypto
 
+from alkcall.transport.client_hello import ClientHello, read_client_hello
 from alkcall.transport.keys import Key, certificate_fingerprints
 from alkcall.transport.link import ByteStream
 from alkcall.transport.tls import TlsStream
@@ -24,47 +27,68 @@ _DRAIN_SIZE: Final = 120 * 1024
 
 
 class TlsServer:
-    """Presents the ordinary certificate if there is one, and the node's key to whoever pins it."""
+    """Presents the ordinary certificate if there is one, and the node's key to whoever pins it.
 
-    def __init__(self, key: Key | None, certificate: tuple[Path, Path] | None) -> None:
+    alkcall's own protocol is always TLS 1.3, and its callers are asked for their keys. HTTP under
+    the ordinary certificate may be TLS 1.2. A browser is not asked there, since it would ask its
+    user; any other client is, if the node `knows_keys`.
+    """
+
+    def __init__(
+        self, key: Key | None, certificate: tuple[Path, Path] | None, *, knows_keys: bool = False
+    ) -> None:
         """Raises `ValueError` if the certificate cannot be used."""
+        self._knows_keys = knows_keys
+        self._public: dict[bool, SSL.Context] = {}  # By whether it asks for a key
         contexts = []
         if certificate is not None:
-            contexts.append(_certificate_context(*certificate))
+            contexts.append(_with_certificate(_context(), *certificate))
+            for asks in (False, True):
+                context = _context(SSL.TLS1_2_VERSION, asks=asks)
+                self._public[asks] = _with_certificate(context, *certificate)
         if key is not None:
             contexts.append(context := _context())
             context.use_certificate(key.certificate())
             context.use_privatekey(key.private)
         self._default, self._for_key = contexts[0], contexts[-1]
-        self._default.set_tlsext_servername_callback(self._choose_certificate)
 
-    def _choose_certificate(self, connection: SSL.Connection) -> None:
-        if connection.get_servername() == KEY_SERVER_NAME.encode():
-            connection.set_context(self._for_key)
+    def _context_for(self, hello: ClientHello) -> SSL.Context:
+        if hello.server_name == KEY_SERVER_NAME.encode():
+            return self._for_key
+        if not self._public or ALPN_FRAMES.encode() in hello.protocols:
+            return self._default
+        # alkcall's own WebSocket dialler is told from a browser's by offering nothing older.
+        return self._public[not hello.from_browser and (self._knows_keys or hello.only_tls_1_3)]
 
     async def accept(self, inner: ByteStream) -> tuple[TlsStream, str | None]:
         """Returns the stream and the client's fingerprint, if it showed a certificate."""
-        stream = TlsStream(inner, _Engine(self._default))
+        data = b""
+        while (hello := read_client_hello(data)) is None:
+            if not (more := await inner.receive_some()):
+                raise trio.BrokenResourceError("the other end closed during the TLS handshake")
+            data += more
+        stream = TlsStream(inner, _Engine(self._context_for(hello)))
+        stream.engine.feed(data)
         await stream.handshake()
         der = stream.engine.peer_certificate()
         return stream, None if der is None else certificate_fingerprints(der)[0]
 
 
-def _context() -> SSL.Context:
+def _context(oldest: int = SSL.TLS1_3_VERSION, *, asks: bool = True) -> SSL.Context:
     context = SSL.Context(SSL.TLS_SERVER_METHOD)
-    context.set_min_proto_version(SSL.TLS1_3_VERSION)
-    # Any certificate will do: it proves a key, and the key is what gets looked up.
-    context.set_verify(SSL.VERIFY_PEER, lambda *_: True)
+    context.set_min_proto_version(oldest)
+    context.set_cipher_list(b"ECDHE+AESGCM:ECDHE+CHACHA20")  # For 1.2: those that HTTP/2 allows
+    if asks:  # Any certificate will do: it proves a key, and the key is what gets looked up.
+        context.set_verify(SSL.VERIFY_PEER, lambda *_: True)
     # No resumption, so that every connection proves its key afresh.
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
-    context.set_options(SSL.OP_NO_TICKET)
+    context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION)
     context.set_session_id(b"alkcall")
     context.set_alpn_select_callback(_choose_protocol)
     return context
 
 
-def _certificate_context(chain: Path, private_key: Path) -> SSL.Context:
-    context = _context()
+def _with_certificate(context: SSL.Context, chain: Path, private_key: Path) -> SSL.Context:
     try:
         context.use_certificate_chain_file(chain)
     except SSL.Error:
@@ -118,6 +142,10 @@ class _Engine:
             self._tls.sendall(plaintext)
         except SSL.Error as exc:
             raise _broken(exc) from None
+
+    def shutdown(self) -> None:
+        with suppress(SSL.Error):
+            self._tls.shutdown()
 
     def outgoing(self) -> bytes:
         pieces: list[bytes] = []
