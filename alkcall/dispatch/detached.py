@@ -9,6 +9,7 @@ from typing import Final
 import trio
 
 from alkcall.flow.tasks import background
+from alkcall.flow.workers import Job, open_workers
 
 _UNWIND_TIME: Final = 5.0
 
@@ -28,6 +29,7 @@ class Detached:
             return
         async with background() as self._nursery:
             try:
+                await self._nursery.start(self._own_workers)
                 yield
             finally:
                 self._nursery = None
@@ -36,6 +38,11 @@ class Detached:
                     while self.unwinding:
                         await self._changed.park()
 
+    async def _own_workers(self, task_status: trio.TaskStatus[None]) -> None:
+        async with open_workers() as (_, self._workers):
+            task_status.started()
+            await trio.sleep_forever()
+
     def start(self, call: Callable[[], Awaitable[None]]) -> bool:
         """False if nothing is open to own it."""
         if self._nursery is None:
@@ -43,6 +50,12 @@ class Detached:
         self.count += 1
         self._nursery.start_soon(self._run, call)
         return True
+
+    def adopt(self, work: Job) -> bool:
+        """As `start`, for a light task's child. Its parent is what a drain waits for."""
+        if self._nursery is not None:
+            self._workers.submit(work)
+        return self._nursery is not None
 
     async def _run(self, call: Callable[[], Awaitable[None]]) -> None:
         try:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any, Final
+from typing import Any, Final, Protocol
 
 import trio
 
+from alkcall.flow.pump import Sink
 from alkcall.flow.runtime import take
 from alkcall.flow.signals import Signals
 from alkcall.flow.tasks import background
@@ -23,6 +24,13 @@ from alkcall.wire.waiters import Waiters
 _BATCH_SIZE: Final = 128 * 1024
 _FULL: Final = 2 * _BATCH_SIZE
 _ITEM_OVERHEAD: Final = 32
+
+
+class StoppableSink(Sink, Protocol):
+    takes_arrays: bool
+
+    def stop(self) -> None:
+        """Close, and so take nothing more. Its producer still says how the stream ended."""
 
 
 class LocalFeed:
@@ -78,12 +86,15 @@ class LocalFeed:
     def _consumed(self, _: int) -> None:
         self._room.wake()
 
+    def stop(self) -> None:
+        self.closed = True
+        self._room.wake()
+
     def end(self, error: CallError | None) -> None:
         """Stop the handler. The reader gets what was already produced, and then `error`."""
-        self.closed = True
+        self.stop()
         self.buffer.end(error)
         self.signals.inbox.discard(aborted())
-        self._room.wake()
         self._scope.cancel()
 
     async def run(self, produce: Callable[[LocalFeed], Awaitable[None]]) -> None:

@@ -20,12 +20,16 @@ class Relay(Source):
 
     async def pour_into(self, sink: Sink) -> None:
         async with self._opening as feed:
-            signals = _relay_signals(sink.signals, feed)
-            relay = LightTask(current_scheduler(), signals, copy_context())
+            relaying, relay = _relay_signals(sink.signals, feed), None
+            if sink.signals.ended:  # As for every caller over HTTP
+                await relaying
+            else:
+                relay = LightTask(current_scheduler(), relaying, copy_context())
             try:
                 await pour(feed.take, sink)
             finally:
-                relay.cancel()
+                if relay is not None:
+                    relay.cancel()
 
 
 async def _relay_signals(signals: Signals, feed: Feed) -> None:
