@@ -187,11 +187,3 @@ RESPONSE_SUFFIX: Final = b"}}"
 def piece_head(lane: int, size: int) -> bytes:
     """What precedes `size` bytes of data in a `link.piece`."""
     return b"%b%cddata%b" % (_PIECE_START, lane, cbor.bytes_head(size))
-
-
-def encode_item(id_: str, item: Response[Any] | events.Notice) -> bytes:
-    """The JSON event of something that a stream delivered."""
-    if isinstance(item, events.Notice):
-        return encode(events.NOTICE, id_, item)
-    payload = {} if item.cursor is None else {"cursor": item.cursor}
-    return encode_with(events.RESPONDED, id_, payload, "output", item.output, use_cbor=False)

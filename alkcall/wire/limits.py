@@ -47,6 +47,8 @@ class Limits:
     deadline: float = limit_field(30.0, least=0.001)
     handshake_time: float = limit_field(10.0, least=0.01)
     heartbeat: float = limit_field(10.0, least=0.05)
+    http_idle: float = limit_field(75.0, least=0.01)
+    http2_streams: int = limit_field(10_000, least=1, most=2**31 - 1)
     send_stall: float = limit_field(60.0, least=0.01)
     read_stall: float = limit_field(5.0, least=0.01)
     grace: float = limit_field(10.0)

@@ -1,0 +1,163 @@
+"""What HTTP/1.1 and HTTP/2 share on one connection: its reader, its output and its ending."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Final
+
+import attrs
+import trio
+
+from alkcall.flow.scheduler import Scheduler
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.http.messages import BadRequest, Client, Exchange
+from alkcall.transport.link import STREAM_ERRORS, ByteStream
+from alkcall.transport.sockets import Socket
+from alkcall.wire.errors import overloaded, too_large
+from alkcall.wire.limits import Limits
+from alkcall.wire.waiters import Waiters
+
+# How long a request's body may go on arriving once it has been answered
+DISCARD_TIME: Final = 2.0
+_LINGER_TIME: Final = 0.3
+
+
+@attrs.define
+class Site:
+    """What all the connections of one server share."""
+
+    limits: Limits
+    scheduler: Scheduler
+    nursery: trio.Nursery
+    begin: Callable[[Exchange], None]  # Has it answered, by a light task
+    date: Callable[[], str]
+    draining: bool = False
+
+
+class HttpConnection(ABC):
+    """One task reads. Whoever has something to write sends it, and a task is started only for
+    what does not go at once."""
+
+    def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
+        self.site = site
+        self.stream = stream
+        self.socket = socket
+        self.client = client
+        self.unsent = 0
+        self.closing = False  # Once all is sent
+        self.linger_time = _LINGER_TIME
+        self.deadline = math.inf  # For the connection as a whole, while it runs no request
+        self.changed = Waiters()  # For the reader
+        self._queued: list[bytes] | None = None  # While a task is sending
+        self._reading = trio.CancelScope()
+
+    @abstractmethod
+    def feed(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def wants_to_read(self) -> bool: ...
+
+    @abstractmethod
+    def exchanges(self) -> list[Exchange]:
+        """Those that are being answered."""
+
+    @abstractmethod
+    def sent(self) -> None:
+        """Something that had to wait has gone."""
+
+    def drain(self) -> None:  # noqa: B027 (HTTP/1.1 can say so only in a response.)
+        """The node has begun to drain."""
+
+    def tick(self, now: float) -> None:
+        if now >= self.deadline:
+            return self.close()
+        for exchange in self.exchanges():
+            if exchange.ticker is not None:
+                exchange.ticker(now)
+
+    async def run(self, data: bytes) -> None:
+        """Returns when the client has left, or when `stop_reading` has been called."""
+        batch, receive = self.site.scheduler.batch, self.stream.receive_some
+        try:
+            with self._reading, contextlib.suppress(*STREAM_ERRORS):
+                while True:
+                    batch(self.feed, data)
+                    del data
+                    while not self.wants_to_read():
+                        await TRIO.wait(self.changed)
+                    if not (data := bytes(await receive())):
+                        break
+        finally:
+            batch(self._abort_all)
+
+    def _abort_all(self) -> None:
+        for exchange in self.exchanges():
+            exchange.task.cancel()
+
+    def stop_reading(self) -> None:
+        self._reading.cancel()
+
+    async def linger(self) -> None:
+        """Closing on unread bytes resets the connection, and can destroy the last response."""
+        if not self._reading.cancel_called:
+            return self.stream.say_goodbye()
+        with trio.move_on_after(self.linger_time), contextlib.suppress(*STREAM_ERRORS):
+            await self.end_output()
+            while await self.socket.receive_some():
+                pass
+
+    async def end_output(self) -> None:
+        await self.stream.send_eof()
+
+    def close(self) -> None:
+        """Once what has been written has gone."""
+        self.closing = True
+        if self._queued is None:
+            self.stop_reading()
+
+    def send(self, data: bytes) -> None:
+        if self._queued is not None:
+            self._queued.append(data)
+            self.unsent += len(data)
+        elif (rest := self.stream.try_send(data)) is not None:
+            self._queued, self.unsent = [rest], len(rest) + 1  # TLS may hold all of it.
+            self.site.nursery.start_soon(self._send_queued)
+
+    async def _send_queued(self) -> None:
+        try:
+            while self._queued:
+                data, self._queued = b"".join(self._queued), []
+                await self.stream.send_all(data)
+                self.unsent -= len(data)
+                del data
+                if not self._queued:
+                    self._queued, self.unsent = None, 0
+                    if self.closing:
+                        self.stop_reading()
+                    return self.site.scheduler.batch(self.sent)
+                self.site.scheduler.batch(self.sent)
+        except STREAM_ERRORS:
+            self.socket.close()
+            self.stop_reading()
+
+    def add_to_body(self, exchange: Exchange, data: bytes) -> None:
+        body, client, limits = exchange.body, self.client, self.site.limits
+        if body is None:
+            return
+        body += data
+        client.body_bytes += len(data)
+        if len(body) > limits.frame_size:
+            exchange.body_failure = oversized(limits)
+        elif client.body_bytes > max(limits.buffered_bytes, limits.frame_size):
+            refusal = overloaded("buffered_bytes", limits.buffered_bytes)
+            exchange.body_failure = BadRequest(503, refusal)
+        if exchange.body_failure is not None:
+            exchange.take_body()
+        exchange.progress.wake()
+
+
+def oversized(limits: Limits) -> BadRequest:
+    return BadRequest(413, too_large("the request", "frame_size", limits.frame_size))

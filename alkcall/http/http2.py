@@ -1,0 +1,341 @@
+"""HTTP/2 on one connection: a driver of h2's state machine.
+
+h2 takes a GOAWAY, in either direction, for the end of every stream, and one stream too many for a
+fault of the whole connection. So this driver keeps both from it, and deals with them itself.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from collections import deque
+from collections.abc import Mapping
+from typing import Any, Final
+
+import trio
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.errors import ErrorCodes
+from h2.exceptions import ProtocolError, StreamClosedError
+from h2.settings import SettingCodes, Settings
+from hyperframe.exceptions import HyperframeError
+from hyperframe.frame import GoAwayFrame
+
+from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
+from alkcall.http.messages import LONGEST_HEAD, SEND_LEVEL, Client, Exchange, Request, add_header
+from alkcall.transport.link import ByteStream
+from alkcall.transport.sockets import Socket
+from alkcall.wire.limits import MIB
+
+PREFACE: Final = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+
+_STREAM_WINDOW: Final = MIB
+_CONNECTION_WINDOW: Final = 16 * MIB
+_MOST_UNSENT: Final = 4 * MIB  # Far above `SEND_LEVEL`, so only replies that it forces reach it
+# GOAWAY tells a client that an idle connection ends. A proxy's pool is given `http_idle`.
+_DIRECT_IDLE_TIME: Final = 30.0
+_FROM_A_PROXY: Final = frozenset({"forwarded", "x-forwarded-for", "x-forwarded-proto", "via"})
+_OF_HTTP_1: Final = frozenset({"connection", "keep-alive", "transfer-encoding", "upgrade"})
+_NAME: Final = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
+_NOT_IN_A_VALUE: Final = re.compile(rb"[\0\r\n]")
+_FRAME_HEAD: Final = 9
+
+
+class Http2Exchange(Exchange):
+    __slots__ = ("_connection", "ended", "id", "moved_at", "queued", "queued_size")
+
+    def __init__(self, connection: Http2, request: Request, id_: int) -> None:
+        super().__init__(request)
+        self._connection = connection
+        self.id = id_
+        self.queued: deque[memoryview] | None = None  # What waits for a window
+        self.queued_size = 0
+        self.moved_at = 0.0
+        self.ended = False  # Its last frame has been written.
+
+    def invite_body(self) -> None:
+        if self.request.headers.get("expect", "").lower() == "100-continue":
+            self._connection.send_head(self, [(":status", "100")])
+
+    def start(self, status: int, headers: Mapping[str, str], length: int | None) -> None:
+        self.started = True
+        head = {":status": str(status), **headers, **self.extra_headers}
+        if length is not None and status != 204:
+            head["content-length"] = str(length)
+        head["date"] = self._connection.site.date()
+        self._connection.send_head(
+            self, [item for item in head.items() if item[0] not in _OF_HTTP_1]
+        )
+
+    def write(self, chunks: list[bytes], *, last: bool = False) -> None:
+        if not self.finished:
+            self.finished = last
+            self._connection.send_body(
+                self, b"" if self.request.method == "HEAD" else b"".join(chunks)
+            )
+
+    def cut(self) -> None:
+        self._connection.cut(self)
+
+    @property
+    def unsent(self) -> int:
+        return self.queued_size
+
+
+class Http2(HttpConnection):
+    def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
+        super().__init__(site, stream, socket, client)
+        self.deadline = trio.current_time() + site.limits.handshake_time
+        self._h2 = H2Connection(
+            H2Configuration(
+                client_side=False,
+                validate_inbound_headers=False,  # It would fail the connection for one stream's.
+                validate_outbound_headers=False,
+                normalize_outbound_headers=False,
+            )
+        )
+        self._streams: dict[int, Http2Exchange] = {}
+        self._sending: dict[Http2Exchange, None] = {}  # In the order of their turns
+        self._cuts: set[Http2Exchange] = set()  # To be reset, once what they have written has gone
+        self._flush_is_due = self._client_is_leaving = self._proxied = False
+        self._last_id = 0
+        self._partial = b""  # The start of a frame's head
+        self._passing, self._skipping = len(PREFACE), 0
+
+    def open(self, upgraded: Request | None = None) -> None:
+        """`upgraded` came as HTTP/1.1, and is answered on the first stream."""
+        h2 = self._h2
+        settings: Any = {
+            SettingCodes.MAX_CONCURRENT_STREAMS: self.site.limits.http2_streams,
+            SettingCodes.INITIAL_WINDOW_SIZE: _STREAM_WINDOW,
+            SettingCodes.MAX_HEADER_LIST_SIZE: LONGEST_HEAD,
+        }
+        h2.local_settings = Settings(client=False, initial_values=settings)
+        if upgraded is None:
+            h2.initiate_connection()
+        else:
+            try:
+                h2.initiate_upgrade_connection(upgraded.headers["http2-settings"].encode() + b"==")
+            except (ValueError, ProtocolError, HyperframeError):
+                return self.close(ErrorCodes.PROTOCOL_ERROR)
+            self._admit(1, upgraded).body_ended = True
+        settings[SettingCodes.MAX_CONCURRENT_STREAMS] = 2**31 - 1
+        h2.local_settings = Settings(client=False, initial_values=settings)
+        h2.increment_flow_control_window(_CONNECTION_WINDOW)
+        self._flush_soon()
+
+    def exchanges(self) -> list[Exchange]:
+        return list(self._streams.values())
+
+    def wants_to_read(self) -> bool:
+        return self.unsent < _MOST_UNSENT
+
+    # Input
+
+    def feed(self, data: bytes) -> None:
+        if self.closing:
+            return
+        try:
+            happened = self._h2.receive_data(self._without_goaway(data))
+        except (ProtocolError, HyperframeError):
+            self.send(self._h2.data_to_send())  # With its GOAWAY
+            return super().close()
+        for event in happened:
+            self._on_event(event)
+        self._flush_soon()
+
+    def _without_goaway(self, data: bytes) -> bytes:
+        data, self._partial = self._partial + data, b""
+        kept, position = [], 0
+        while position < len(data):
+            left = len(data) - position
+            if self._passing:
+                count = min(self._passing, left)
+                kept.append(data[position : position + count])
+                self._passing -= count
+            elif self._skipping:
+                count = min(self._skipping, left)
+                self._skipping -= count
+            elif left < _FRAME_HEAD:
+                self._partial, count = data[position:], left
+            else:
+                size, count = _FRAME_HEAD + int.from_bytes(data[position : position + 3]), 0
+                if data[position + 3] == GoAwayFrame.type:
+                    self._skipping, self._client_is_leaving = size, True
+                else:
+                    self._passing = size
+            position += count
+        return b"".join(kept)
+
+    def _on_event(self, event: Any) -> None:
+        exchange = self._streams.get(getattr(event, "stream_id", 0))
+        match event:
+            case events.RequestReceived():
+                self._on_request(event.stream_id, event.headers)
+            case events.DataReceived():
+                self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+                if exchange is not None:
+                    self.add_to_body(exchange, event.data)
+            case events.StreamEnded() if exchange is not None:
+                exchange.body_ended = True
+                exchange.progress.wake()
+                if exchange.ended:
+                    self._forget(exchange)
+            case events.StreamReset() if exchange is not None:
+                self._forget(exchange)
+
+    def _on_request(self, id_: int, fields: list[tuple[bytes, bytes]]) -> None:
+        if len(self._streams) >= self.site.limits.http2_streams:
+            return self._reset(id_, ErrorCodes.REFUSED_STREAM)
+        headers: dict[str, str] = {}
+        for name, value in fields:
+            again = name.startswith(b":") and name.decode("latin-1") in headers
+            if again or not _NAME.fullmatch(name) or _NOT_IN_A_VALUE.search(value):
+                return self._reset(id_, ErrorCodes.PROTOCOL_ERROR)
+            add_header(headers, name, value)
+        method, target = headers.pop(":method", ""), headers.pop(":path", "")
+        if ":authority" in headers:
+            headers["host"] = headers.pop(":authority")
+        headers.pop(":scheme", None)
+        odd = any(name[0] == ":" or name in _OF_HTTP_1 for name in headers)
+        if odd or not method or not target.startswith(("/", "*")):
+            return self._reset(id_, ErrorCodes.PROTOCOL_ERROR)
+        self._admit(id_, Request(method, target.encode("latin-1"), headers, self.client))
+
+    def _admit(self, id_: int, request: Request) -> Http2Exchange:
+        exchange = self._streams[id_] = Http2Exchange(self, request, id_)
+        self._last_id, self.deadline = id_, math.inf
+        self._proxied = self._proxied or not _FROM_A_PROXY.isdisjoint(request.headers)
+        self.site.begin(exchange)
+        return exchange
+
+    # Output
+
+    def send_head(self, exchange: Http2Exchange, head: list[tuple[str, str]]) -> None:
+        if exchange.id in self._streams and not self.closing:
+            encoded = [(name.encode(), value.encode("latin-1")) for name, value in head]
+            self._h2.send_headers(exchange.id, encoded)
+            self._flush_soon()
+
+    def send_body(self, exchange: Http2Exchange, data: bytes) -> None:
+        if exchange.id in self._streams and (data or exchange.finished):
+            if exchange.queued is None:
+                exchange.queued, exchange.moved_at = deque(), trio.current_time()
+            if data:
+                exchange.queued.append(memoryview(data))
+                exchange.queued_size += len(data)
+            self._sending[exchange] = None
+            self._flush_soon()
+
+    def cut(self, exchange: Http2Exchange) -> None:
+        if exchange.id in self._streams:
+            exchange.finished = True
+            self._cuts.add(exchange)
+            self.send_body(exchange, b"")
+
+    def sent(self) -> None:
+        self._flush()
+        self.changed.wake()
+
+    def _flush_soon(self) -> None:
+        if not self._flush_is_due:
+            self._flush_is_due = True
+            self.site.scheduler.soon(self._flush)
+
+    def _flush(self) -> None:
+        """The streams take turns, a frame each, until the socket or their windows are full."""
+        self._flush_is_due = False
+        if self.closing:
+            return
+        turns, room = deque(self._sending), SEND_LEVEL - self.unsent
+        while turns and room > 0:
+            exchange = turns.popleft()
+            count = self._send_frame(exchange)
+            room -= count
+            if count and exchange in self._sending:
+                del self._sending[exchange]
+                self._sending[exchange] = None
+                turns.append(exchange)
+        if data := self._h2.data_to_send():
+            self.send(data)
+        if turns and not self.unsent:
+            self._flush_soon()
+        if not self._streams and (
+            self._client_is_leaving or (self.site.draining and self._last_id)
+        ):
+            self.close()
+
+    def _send_frame(self, exchange: Http2Exchange) -> int:
+        h2, queued, count = self._h2, exchange.queued, 0
+        assert queued is not None
+        if queued:
+            count = min(
+                len(queued[0]),
+                h2.local_flow_control_window(exchange.id),
+                h2.max_outbound_frame_size,
+            )
+            if count <= 0:
+                return 0
+            piece = queued.popleft()
+            if count < len(piece):
+                queued.appendleft(piece[count:])
+            exchange.queued_size -= count
+            exchange.moved_at = trio.current_time()
+            exchange.ended = exchange.finished and not queued and exchange not in self._cuts
+            h2.send_data(exchange.id, bytes(piece[:count]), end_stream=exchange.ended)
+            exchange.progress.wake()
+        if not queued:
+            exchange.queued = None
+            del self._sending[exchange]
+            if exchange in self._cuts:
+                self._reset(exchange.id, ErrorCodes.INTERNAL_ERROR)
+            elif exchange.finished:
+                if not exchange.ended:
+                    h2.end_stream(exchange.id)
+                exchange.ended, exchange.moved_at = True, trio.current_time()
+                exchange.take_body()
+                if exchange.body_ended:
+                    self._forget(exchange)
+        return count
+
+    def _reset(self, id_: int, code: ErrorCodes) -> None:
+        with contextlib.suppress(StreamClosedError):
+            self._h2.reset_stream(id_, code)
+        if id_ in self._streams:
+            self._forget(self._streams[id_])
+        self._flush_soon()
+
+    def _forget(self, exchange: Http2Exchange) -> None:
+        del self._streams[exchange.id]
+        self._sending.pop(exchange, None)
+        self._cuts.discard(exchange)
+        exchange.take_body()
+        exchange.queued, exchange.queued_size, exchange.finished = None, 0, True
+        exchange.task.cancel()
+        if not self._streams:
+            idle = self.site.limits.http_idle
+            self.deadline = trio.current_time() + (
+                idle if self._proxied else min(idle, _DIRECT_IDLE_TIME)
+            )
+
+    # Time, and the end
+
+    def tick(self, now: float) -> None:
+        for exchange in [] if self.closing else list(self._streams.values()):
+            if exchange.ended and now - exchange.moved_at >= DISCARD_TIME:
+                self._reset(exchange.id, ErrorCodes.NO_ERROR)
+            elif exchange.queued and now - exchange.moved_at >= self.site.limits.send_stall:
+                self._reset(exchange.id, ErrorCodes.CANCEL)
+        super().tick(now)
+
+    def drain(self) -> None:
+        """GOAWAY waits for the running streams, since clients built on h2 would drop them at it."""
+        self._flush_soon()
+
+    def close(self, code: ErrorCodes = ErrorCodes.NO_ERROR) -> None:
+        if not self.closing:
+            goaway = GoAwayFrame(0, last_stream_id=self._last_id, error_code=code)
+            self.send(self._h2.data_to_send() + goaway.serialize())
+        super().close()
