@@ -69,7 +69,7 @@ async def connected(plan: Plan) -> AsyncIterator[CallConnection]:
     )
 
     async def hold(address: Address, task_status: trio.TaskStatus[Calling]) -> None:
-        async with dialled(address, plan.dialling, plan.limits, start) as session:
+        async with dialled(address, plan.dialling, plan.limits, plan.token, start) as session:
             task_status.started(session)
             await session.wait_until_closed()
 

@@ -16,11 +16,15 @@ from alkcall.wire.limits import Limits
 
 @asynccontextmanager
 async def dialled(
-    address: Address, options: DialOptions, limits: Limits, start: Callable[[Link], Session]
+    address: Address,
+    options: DialOptions,
+    limits: Limits,
+    token: str | None,
+    start: Callable[[Link], Session],
 ) -> AsyncIterator[Session]:
     """A running session, closed with the block. Raises `ConnectError`."""
     async with background() as nursery:
-        link = await dial(nursery, address, options, limits)
+        link = await dial(nursery, address, options, limits, token)
         try:
             session = start(link)
             await nursery.start(session.run)

@@ -9,13 +9,12 @@ from typing import Any, Final
 
 import attrs
 import trio
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
 from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import BUCKETS, Meter
-from alkcall.http.requests import BadRequest, caller_of
+from alkcall.http.app import AnyRoute, Route
+from alkcall.http.messages import BadRequest, Request, Response
+from alkcall.http.requests import caller_of
 from alkcall.http.responses import json_response
 from alkcall.operation.access import AccessControl
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
@@ -23,9 +22,9 @@ from alkcall.wire.errors import NOT_FOUND, CallError, clip
 _ADMIN: Final = AccessControl(["admin"])
 _CALLS_SHOWN: Final = 200
 _MEDIA_TYPES: Final = {
-    "html": "text/html",
-    "css": "text/css",
-    "js": "text/javascript",
+    "html": "text/html; charset=utf-8",
+    "css": "text/css; charset=utf-8",
+    "js": "text/javascript; charset=utf-8",
     "svg": "image/svg+xml",
 }
 _PAGE_HEADERS: Final = {
@@ -51,7 +50,7 @@ class Admin:
     gauges: Callable[[], dict[str, int]]
     has_tokens: Callable[[], bool]
 
-    def routes(self) -> list[BaseRoute]:
+    def routes(self) -> list[AnyRoute]:
         return [
             Route("/", _page),
             Route("/console/{file}", _page),
@@ -87,7 +86,7 @@ class Admin:
 
         self._check(request)
         encode, media_type = choose_encoder(request.headers.get("accept", ""))
-        return Response(encode(self), headers={"content-type": media_type})
+        return Response(encode(self), 200, {"content-type": media_type})
 
     def collect(self) -> Iterator[Any]:
         from prometheus_client.core import (
@@ -125,5 +124,5 @@ async def _page(request: Request) -> Response:
     name = request.path_params.get("file", "index.html")
     for file in (resources.files("alkcall.http") / "console").iterdir():
         if file.name == name and (kind := _MEDIA_TYPES.get(name.rpartition(".")[2])):
-            return Response(file.read_bytes(), headers=_PAGE_HEADERS, media_type=kind)
+            return Response(file.read_bytes(), 200, {"content-type": kind, **_PAGE_HEADERS})
     raise CallError(NOT_FOUND, f"no such file: {clip(name)}")

@@ -1,19 +1,20 @@
-"""The ASGI application: the origin rules and CORS, in front of whatever routes are on."""
+"""From a request to its route, past the origin rules and CORS."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
-from typing import Final
+import re
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Final, TypeAlias
 
-from starlette.datastructures import Headers, MutableHeaders
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Match, Route
-from starlette.types import Message, Receive, Scope, Send
+import attrs
 
+from alkcall.http.messages import BadRequest, Request, Response, unreadable
 from alkcall.http.origins import OriginRules
-from alkcall.http.responses import error_response, json_response
-from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
+from alkcall.http.responses import error_response
+from alkcall.http.upgrade import Upgrade
+from alkcall.transport.address import WEBSOCKET_PATH
+from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
 log = logging.getLogger("alkcall.http")
 
@@ -26,55 +27,104 @@ _PREFLIGHT: Final = {
 }
 
 
+@attrs.frozen
+class Route:
+    """`{name}` in its path stands for anything, and GET brings HEAD with it.
+
+    `answer` runs in a light task, and refuses a request by raising `CallError`.
+    """
+
+    path: str
+    answer: Callable[[Request], Awaitable[Response]]
+    methods: tuple[str, ...] = ("GET",)
+
+
+@attrs.frozen
+class SocketRoute:
+    """`serve` runs in a trio task. It may raise `CallError` only before it accepts."""
+
+    path: str
+    serve: Callable[[Upgrade], Awaitable[None]]
+
+
+AnyRoute: TypeAlias = Route | SocketRoute
+
+
 class App:
-    """A route refuses a request by raising `CallError`."""
-
-    def __init__(self, routes: Iterable[BaseRoute], rules: OriginRules) -> None:
-        self._routes = list(routes)
+    def __init__(self, routes: Iterable[AnyRoute], rules: OriginRules, prefix: str = "") -> None:
         self._rules = rules
+        self._prefix = prefix
+        self._exact: dict[str, list[Route]] = {}
+        self._patterns: list[tuple[re.Pattern[str], Route]] = []
+        self._sockets: dict[str, SocketRoute] = {}
+        for route in routes:
+            if isinstance(route, SocketRoute):
+                self._sockets[route.path] = route
+            elif "{" in route.path:
+                pattern = re.sub(r"\{(\w+)\}", r"(?P<\1>.*)", route.path)
+                self._patterns.append((re.compile(pattern), route))
+            else:
+                self._exact.setdefault(route.path, []).append(route)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        headers = Headers(scope=scope)
-        refusal = self._rules.refusal(headers, scope["state"]["client"].on_loopback)
-        if refusal is not None and scope["path"] not in _OPEN_TO_LINKS:
-            log.info("request refused", extra={"fields": {"cause": refusal.message}})
-            return await json_response(refusal.to_payload(), 403)(scope, receive, send)
-        if scope["type"] == "http" and self._rules.lists(headers.get("origin")):
-            send = _with_cors(send, headers["origin"])
-            if scope["method"] == "OPTIONS":
-                asked = headers.get("access-control-request-headers", "")
-                preflight = Response(
-                    None, 204, {**_PREFLIGHT, "access-control-allow-headers": asked}
+    def respond(self, request: Request) -> Awaitable[Response]:
+        if self._prefix and request.path == self._prefix:  # The console's links are relative.
+            return _ready(Response(b"", 308, {"location": self._prefix.rpartition("/")[2] + "/"}))
+        self._admit(request)
+        origin = request.headers.get("origin")
+        if origin is not None and self._rules.lists(origin):
+            request.exchange.extra_headers = {
+                "access-control-allow-origin": origin,
+                "access-control-expose-headers": "*",
+                "vary": "origin",
+            }
+            if request.method == "OPTIONS":
+                asked = request.headers.get("access-control-request-headers", "")
+                return _ready(
+                    Response(b"", 204, {**_PREFLIGHT, "access-control-allow-headers": asked})
                 )
-                return await preflight(scope, receive, send)
-        try:
-            await self._route(scope, receive, send)
-        except CallError as error:
-            await error_response(error)(scope, receive, send)
+        return self._route(request)
 
-    async def _route(self, scope: Scope, receive: Receive, send: Send) -> None:
-        allowed: set[str] = set()
-        for route in self._routes:
-            match, found = route.matches(scope)
-            if match is Match.FULL:
-                return await route.handle({**scope, **found}, receive, send)
-            if match is Match.PARTIAL and isinstance(route, Route):
-                allowed |= route.methods or set()
+    def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
+        """None for the protocol's own. Raises `CallError`."""
+        self._admit(request)
+        if request.path == WEBSOCKET_PATH:
+            return None
+        if request.path not in self._sockets:
+            raise _no_such_route(request)
+        return self._sockets[request.path].serve
+
+    def _admit(self, request: Request) -> None:
+        """A path may come with the prefix or without, as proxies and health checks differ."""
+        if self._prefix and request.path.startswith(self._prefix + "/"):
+            request.path = request.path.removeprefix(self._prefix)
+        refusal = self._rules.refusal(request.headers, request.client.on_loopback)
+        if refusal is not None and request.path not in _OPEN_TO_LINKS:
+            log.info("request refused", extra={"fields": {"cause": refusal.message}})
+            raise BadRequest(403, refusal)
+
+    def _route(self, request: Request) -> Awaitable[Response]:
+        method, allowed = "GET" if request.method == "HEAD" else request.method, set[str]()
+        for route in self._exact.get(request.path, ()):
+            if method in route.methods:
+                return route.answer(request)
+            allowed.update(route.methods)
+        for pattern, route in self._patterns:
+            if match := pattern.fullmatch(request.path):
+                if method in route.methods:
+                    request.path_params = match.groupdict()
+                    return route.answer(request)
+                allowed.update(route.methods)
         if not allowed:
-            raise CallError(NOT_FOUND, f"no such route: {clip(scope['path'])}")
-        methods = ", ".join(sorted(allowed))
-        response = json_response(CallError(INVALID_INPUT, f"use {methods}").to_payload(), 405)
+            raise _no_such_route(request)
+        methods = ", ".join(sorted(allowed | {"HEAD"} if "GET" in allowed else allowed))
+        response = error_response(unreadable(f"use {methods}", 405))
         response.headers["allow"] = methods
-        await response(scope, receive, send)
+        return _ready(response)
 
 
-def _with_cors(send: Send, origin: str) -> Send:
-    async def send_with_cors(message: Message) -> None:
-        if message["type"] == "http.response.start":
-            headers = MutableHeaders(scope=message)
-            headers["access-control-allow-origin"] = origin
-            headers["access-control-expose-headers"] = "*"
-            headers.add_vary_header("origin")
-        await send(message)
+async def _ready(response: Response) -> Response:
+    return response
 
-    return send_with_cors
+
+def _no_such_route(request: Request) -> CallError:
+    return CallError(NOT_FOUND, f"no such route: {clip(request.path)}")

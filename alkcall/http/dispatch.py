@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from functools import partial
 from typing import Any, TypedDict, Unpack
 
 import trio
 
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
+from alkcall.flow.children import Child
 from alkcall.flow.notices import NoticeSink
-from alkcall.flow.responses import LocalFeed, ResponseStream, open_responses
+from alkcall.flow.responses import ResponseStream, StoppableSink, open_responses
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
 from alkcall.registry.registry import OperationRegistry
-from alkcall.wire import trace
-from alkcall.wire.errors import CallError, aborted, timed_out
+from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import as_lists
 
@@ -28,14 +29,17 @@ class CallOptions(TypedDict, total=False):
     peer: str | None
     traceparent: str | None
     tracestate: str | None
+    baggage: str | None
     # Asked again when tokens or peers change, so that a revoked caller loses the call.
     identify: Callable[[], Identity | None]
 
 
 class _RootCall:
+    __slots__ = ("ctx", "end", "identify_again", "operation")
+
     def __init__(self, identity: Identity | None, operation: str, options: CallOptions) -> None:
         self.operation = operation
-        self.identify_again = options.get("identify", lambda: identity)
+        self.identify_again = options.get("identify") or (lambda: identity)
         self.end: Callable[[CallError], None]
         # The one root context: never internal, and never with a `forwarded_for`.
         self.ctx = OperationContext(
@@ -43,20 +47,21 @@ class _RootCall:
             identity=identity,
             peer=options.get("peer"),
         )
-        self.ctx.traceparent, self.ctx.tracestate = trace.checked(
-            options.get("traceparent"), options.get("tracestate")
+        self.ctx.take_trace(
+            options.get("traceparent"), options.get("tracestate"), options.get("baggage")
         )
 
 
 class GatewayDispatch:
-    """Calls a registry on behalf of an outside caller."""
+    """Calls a registry for an outside caller. Each call has context variables of its own."""
 
     def __init__(
         self, registry: OperationRegistry, gate: Gate | None = None, *, for_json: bool = False
     ) -> None:
         self._for_json = for_json  # Then arrays become lists here, where that can fail their call.
-        self._registry = registry
+        self._spine = registry.spine
         self._gate = Gate(Limits()) if gate is None else gate
+        self.adopt = registry.spine.detached.adopt
 
     async def invoke(
         self,
@@ -69,31 +74,19 @@ class GatewayDispatch:
         **options: Unpack[CallOptions],
     ) -> ResponseEnvelope:
         """Run a query or mutation. A failure is returned, not raised."""
-        call, scope, ending = _RootCall(identity, operation, options), trio.CancelScope(), aborted()
-
-        def end(error: CallError) -> None:
-            nonlocal ending
-            ending = error
-            scope.cancel()
-
-        call.end = end
+        call = _RootCall(identity, operation, options)
         seconds = self._gate.limits.deadline if timeout is None else timeout
-        call.ctx.deadline = trio.current_time() + seconds
+        call.ctx.deadline = deadline = trio.current_time() + seconds
+        work = partial(self._spine.answer, operation, input, call.ctx, notices)
         try:
-            self._enter(call)
-            with scope:
-                outcome = await self._registry.spine.invoke(operation, input, call.ctx, notices)
-                if self._for_json and outcome.error is None:
-                    return ResponseEnvelope.ok(as_lists(outcome.carried()))
-                return outcome
-        except CallError as refusal:
-            ending = refusal
-        finally:
-            self._gate.leave(call)
-        return ResponseEnvelope.failure(ending)
+            if seconds <= 0:
+                raise timed_out()
+            output = await self._run(call, work, deadline, None)
+            return ResponseEnvelope.ok(as_lists(output) if self._for_json else output)
+        except CallError as error:
+            return ResponseEnvelope.failure(error)
 
-    @asynccontextmanager
-    async def invoke_streaming(
+    def invoke_streaming(
         self,
         identity: Identity | None,
         operation: str,
@@ -103,24 +96,30 @@ class GatewayDispatch:
         timeout: float | None = None,
         notices: bool = False,
         **options: Unpack[CallOptions],
-    ) -> AsyncIterator[ResponseStream]:
+    ) -> AbstractAsyncContextManager[ResponseStream]:
         """Run a subscription for the length of an `async with` block, which iterates it."""
+        more: Any = {"resume_from": resume_from, "timeout": timeout, "notices": notices, **options}
+        return open_responses(partial(self.stream, identity, operation, input, **more))
+
+    def stream(
+        self,
+        identity: Identity | None,
+        operation: str,
+        input: Any,
+        sink: StoppableSink,
+        *,
+        resume_from: str | None = None,
+        timeout: float | None = None,
+        notices: bool = False,
+        **options: Unpack[CallOptions],
+    ) -> Awaitable[None]:
+        """Run a subscription into a sink. Raises its `CallError`."""
         call = _RootCall(identity, operation, options)
         call.ctx.resume_from = resume_from
-
-        async def produce(sink: LocalFeed) -> None:
-            sink.takes_arrays = not self._for_json
-            self._enter(call)
-            with trio.move_on_after(math.inf if timeout is None else timeout):
-                return await self._registry.spine.stream(operation, input, call.ctx, sink, notices)
-            raise timed_out()
-
-        try:
-            async with open_responses(produce) as responses:
-                call.end = responses.feed.end
-                yield responses
-        finally:
-            self._gate.leave(call)
+        sink.takes_arrays = not self._for_json
+        work = partial(self._spine.stream, operation, input, call.ctx, sink, notices)
+        deadline = math.inf if timeout is None else trio.current_time() + timeout
+        return self._run(call, work, deadline, sink.stop)
 
     def spec(
         self, identity: Identity | None, operation: str, peer: str | None = None
@@ -128,14 +127,30 @@ class GatewayDispatch:
         """The operation as this caller would get it, or None if it would be refused."""
         ctx = OperationContext(request_id="", identity=identity, peer=peer)
         try:
-            return self._registry.table.resolve(operation, ctx).spec
+            return self._spine.table.resolve(operation, ctx).spec
         except CallError:
             return None
 
-    def _enter(self, call: _RootCall) -> None:
+    def _run(
+        self,
+        call: _RootCall,
+        work: Callable[[], Awaitable[Any]],
+        deadline: float,
+        on_stop: Callable[[], None] | None,
+    ) -> Awaitable[Any]:
+        child = Child(partial(self._counted, call, work), on_stop)
+        call.end = child.end
+        needs_task = self._spine.table.needs_task(call.operation)
+        return child.run(self.adopt, needs_task=needs_task, deadline=deadline)
+
+    async def _counted(self, call: _RootCall, work: Callable[[], Awaitable[Any]]) -> Any:
         try:
             call.ctx.identity = call.identify_again()  # A batch or a slow body outlasts a reload.
             self._gate.enter(call, trio.current_time())
         except CallError as error:
-            self._registry.spine.refused(call.operation, call.ctx, error)
+            self._spine.refused(call.operation, call.ctx, error)
             raise
+        try:
+            return await work()
+        finally:
+            self._gate.leave(call)

@@ -200,6 +200,7 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
     return {
         "openapi": "3.1.0",
         "info": {"title": "alkcall gateway", "version": version("alkcall")},
+        "servers": [{"url": "."}],  # Beside this document, under whatever prefix a proxy gives it
         "security": [{}, {"bearer": []}],
         "paths": paths,
         "components": {

@@ -1,16 +1,20 @@
-"""Either kind of operation as a feed, for the routes that frame both alike."""
+"""Either kind of operation as a producer of items, for the routes that frame both alike."""
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from typing import Any, TypeAlias
 
+from alkcall.flow.children import Child
 from alkcall.flow.pump import pump
-from alkcall.flow.responses import LocalFeed, open_feed
+from alkcall.flow.responses import StoppableSink
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.requests import Caller
 from alkcall.wire.errors import CallError
+
+# Fills a response, or the feed of `open_feed`. It raises the stream's `CallError`.
+Producer: TypeAlias = Callable[[StoppableSink], Awaitable[None]]
 
 
 def answering(
@@ -21,25 +25,24 @@ def answering(
     *,
     notices: bool,
     timeout: float | None = None,
-) -> AbstractAsyncContextManager[LocalFeed]:
+) -> Producer:
     """A query or mutation: its notices, and then its output as the one item."""
 
-    async def produce(feed: LocalFeed) -> None:
+    async def produce(sink: StoppableSink) -> None:
         outcome = await dispatch.invoke(
             caller.identity,
             operation,
             input,
             timeout=timeout,
-            notices=feed if notices else None,
+            notices=sink if notices else None,
             **caller.options(),
         )
-        feed.put(outcome.carried(), None)
+        sink.put(outcome.carried(), None)
 
-    return open_feed(produce)
+    return produce
 
 
-@asynccontextmanager
-async def streaming(
+def streaming(
     dispatch: GatewayDispatch,
     caller: Caller,
     operation: str,
@@ -47,13 +50,16 @@ async def streaming(
     *,
     signals: bool = False,
     **options: Any,
-) -> AsyncIterator[LocalFeed]:
+) -> Producer:
     """Without `signals`, the handler finds their end mark at once."""
-    options = {**caller.options(), **options}
-    async with dispatch.invoke_streaming(caller.identity, operation, input, **options) as responses:
+    options = options if "request_id" in options else {**caller.options(), **options}
+
+    def produce(sink: StoppableSink) -> Awaitable[None]:
         if not signals:
-            responses.feed.signals.inbox.end(None)
-        yield responses.feed
+            sink.signals.inbox.end(None)
+        return dispatch.stream(caller.identity, operation, input, sink, **options)
+
+    return produce
 
 
 def streams(dispatch: GatewayDispatch, caller: Caller, operation: str) -> bool:
@@ -69,19 +75,23 @@ def running(
     *,
     notices: bool = False,
     timeout: float | None = None,
-) -> AbstractAsyncContextManager[LocalFeed]:
+) -> Producer:
     """Whichever kind the operation is."""
     start = streaming if streams(dispatch, caller, operation) else answering
     return start(dispatch, caller, operation, input, notices=notices, timeout=timeout)
 
 
-def generated(values: Callable[[], AsyncIterator[Any]]) -> AbstractAsyncContextManager[LocalFeed]:
-    """A generator of a route's own messages, which may yield inside the feeds that it reads."""
-    return open_feed(lambda feed: pump(values(), feed))
+def generated(dispatch: GatewayDispatch, values: Callable[[], AsyncIterator[Any]]) -> Producer:
+    """A generator of a route's own messages. It runs on trio, and may yield inside its feeds."""
+
+    def produce(sink: StoppableSink) -> Awaitable[None]:
+        return Child(partial(pump, values(), sink), sink.stop).run(dispatch.adopt, needs_task=True)
+
+    return produce
 
 
-def failing(error: CallError) -> AbstractAsyncContextManager[LocalFeed]:
-    async def produce(_: LocalFeed) -> None:
+def failing(error: CallError) -> Producer:
+    async def produce(_: StoppableSink) -> None:
         raise error
 
-    return open_feed(produce)
+    return produce

@@ -7,11 +7,13 @@ from typing import Any, Final
 from urllib.parse import quote, unquote
 
 import msgspec
+from msgspec import Raw
 
+from alkcall.operation.schemas import read_output
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CONNECTION_CLOSED, OVERLOADED, SHUTTING_DOWN, CallError
-from alkcall.wire.events import Notice, Response
-from alkcall.wire.values import as_json, unpack
+from alkcall.wire.events import Notice
+from alkcall.wire.values import Packed, as_json
 
 # Event ids that no cursor has. An `EventSource` reconnects after every end, sending its last id,
 # and these keep that from running a subscription a second time.
@@ -40,13 +42,14 @@ class Framing:
     keep_alive = b""
     # If the body has no way to state an error, the status waits for the first item.
     status_tells_refusal = False
+    keeps_chunks_apart = False  # Each item is one chunk of the body.
 
-    def chunks(self, batch: list[Any]) -> list[bytes]:
-        """Each is one chunk of the body."""
-        return [self.items(batch)]
-
-    def items(self, batch: list[Any]) -> bytes:
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        """Raises `CallError` to end the stream."""
         raise NotImplementedError
+
+    def notice(self, notice: Notice) -> bytes:
+        return b""
 
     def ending(self, error: CallError | None) -> bytes | None:
         """None cuts the body."""
@@ -60,22 +63,16 @@ class Sse(Framing):
     def __init__(self, *, all_events: bool = False) -> None:
         self._all_events = all_events
 
-    def items(self, batch: list[Any]) -> bytes:
-        plain = [
-            as_json(item.output) for item in batch if type(item) is Response and item.cursor is None
-        ]
-        if len(plain) == len(batch):
-            # JSON holds no NUL, so that can stand for the boundaries while line breaks go.
-            return b"data: %b\n\n" % one_line(b"\0".join(plain)).replace(b"\0", b"\n\ndata: ")
-        return b"".join(map(self._item, batch))
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        data = b"data: %b\n\n" % (output if type(output) is Raw else as_json(output))
+        if b"\r" in data or data.find(b"\n") != len(data) - 2:
+            data = one_line(data) + b"\n\n"
+        return (
+            data if cursor is None else b"id: %b\n%b" % (quote(cursor, _SAFE_IN_ID).encode(), data)
+        )
 
-    def _item(self, item: Response[Any] | Notice) -> bytes:
-        if isinstance(item, Notice):
-            return sse_event(item.kind, item)
-        data = b"data: %b\n\n" % one_line(as_json(item.output))
-        if item.cursor is None:
-            return data
-        return b"id: %b\n%b" % (quote(item.cursor, _SAFE_IN_ID).encode(), data)
+    def notice(self, notice: Notice) -> bytes:
+        return sse_event(notice.kind, notice)
 
     def ending(self, error: CallError | None) -> bytes:
         if error is not None:
@@ -108,8 +105,13 @@ class Ndjson(Framing):
     def __init__(self, request_id: str) -> None:
         self._id = request_id
 
-    def items(self, batch: list[Any]) -> bytes:
-        return b"".join(one_line(codec.encode_item(self._id, item)) + b"\n" for item in batch)
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        payload = {} if cursor is None else {"cursor": cursor}
+        event = codec.encode_with(events.RESPONDED, self._id, payload, "output", output, False)
+        return one_line(event) + b"\n"
+
+    def notice(self, notice: Notice) -> bytes:
+        return codec.encode(events.NOTICE, self._id, notice) + b"\n"
 
     def ending(self, error: CallError | None) -> bytes:
         if error is None:
@@ -119,7 +121,7 @@ class Ndjson(Framing):
 
 def raw_bytes(output: Any) -> bytes:
     """Bytes as they are, a string as UTF-8, and anything else as a line of JSON."""
-    value = unpack(output)
+    value = read_output(output)
     if isinstance(value, bytes):
         return value
     return value.encode() if isinstance(value, str) else one_line(as_json(output)) + b"\n"
@@ -129,8 +131,8 @@ class RawChunks(Framing):
     media_type = "application/octet-stream"
     status_tells_refusal = True
 
-    def items(self, batch: list[Any]) -> bytes:
-        return b"".join(raw_bytes(item.output) for item in batch)
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        return raw_bytes(output)
 
     def ending(self, error: CallError | None) -> bytes | None:
         return b"" if error is None else None

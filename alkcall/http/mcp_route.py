@@ -1,16 +1,18 @@
-"""`/mcp`. The SDK takes a second to import, so it is loaded by the first request for it."""
+"""`/mcp`, which the SDK serves as ASGI. It takes a second to import, so its first request does."""
 
 from __future__ import annotations
 
 import importlib
-from typing import Final
+from functools import partial
+from typing import Any, Final
 
 import trio
-from starlette.requests import Request
-from starlette.types import ASGIApp, Receive, Scope, Send
 
+from alkcall.flow.children import Child
 from alkcall.flow.tasks import background
-from alkcall.http.requests import BadRequest, caller_of
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.http.messages import SEND_LEVEL, BadRequest, Exchange, Request, Response
+from alkcall.http.requests import Caller, caller_of, read_body
 from alkcall.http.routes import Gateway
 from alkcall.wire.errors import INTERNAL, CallError
 
@@ -22,7 +24,7 @@ class McpRoute:
         self._gateway = gateway
         self._wanted = trio.Event()
         self._ready = trio.Event()
-        self._app: ASGIApp | None = None
+        self._app: Any = None
 
     async def run(self) -> None:
         await self._wanted.wait()
@@ -36,8 +38,13 @@ class McpRoute:
             self._ready.set()
             await trio.sleep_forever()
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["state"]["caller"] = caller_of(Request(scope))
+    async def __call__(self, request: Request) -> Response:
+        caller, body = caller_of(request), await read_body(request, self._gateway.limits)
+        serve = Child(partial(self._serve, _Asgi(request, caller, body)))
+        await serve.run(self._gateway.dispatch.adopt, needs_task=True)
+        return _Sent()
+
+    async def _serve(self, asgi: _Asgi) -> None:
         self._wanted.set()
         await self._ready.wait()
         if self._app is None:
@@ -48,13 +55,68 @@ class McpRoute:
         # is cancelled just then it throws the session away. So it gets a moment.
         patience = trio.CancelScope(shield=True)
         async with background() as nursery:
-            nursery.start_soon(_limit_once_cancelled, patience)
+            nursery.start_soon(_limit_once_cancelled, patience, asgi.left)
             with patience:
-                await self._app(scope, receive, send)
+                await self._app(asgi.scope, asgi.receive, asgi.send)
 
 
-async def _limit_once_cancelled(scope: trio.CancelScope) -> None:
+async def _limit_once_cancelled(scope: trio.CancelScope, left: trio.Event) -> None:
     try:
         await trio.sleep_forever()
     finally:
+        left.set()
         scope.relative_deadline = _PATIENCE
+
+
+class _Sent(Response):
+    async def send(self, exchange: Exchange) -> None:
+        if not exchange.started:
+            raise CallError(INTERNAL, "the MCP server gave no response")
+
+
+class _Asgi:
+    """One exchange, as ASGI has it."""
+
+    def __init__(self, request: Request, caller: Caller, body: bytes) -> None:
+        self.left = trio.Event()
+        self._exchange = request.exchange
+        self._body: bytes | None = body
+        headers = {**request.headers, "content-length": str(len(body))}
+        for decoded in ("content-encoding", "transfer-encoding"):
+            headers.pop(decoded, None)
+        self.scope = {
+            "type": "http",
+            "asgi": {"version": "3.0"},
+            "http_version": "1.1",
+            "scheme": "https" if request.client.encrypted else "http",
+            "method": request.method,
+            "path": request.path,
+            "query_string": request.query_string.encode(),
+            "headers": [
+                (name.encode(), value.encode("latin-1")) for name, value in headers.items()
+            ],
+            "state": {"caller": caller},
+        }
+
+    async def receive(self) -> dict[str, Any]:
+        body, self._body = self._body, None
+        if body is not None:
+            return {"type": "http.request", "body": body}
+        await self.left.wait()
+        return {"type": "http.disconnect"}
+
+    async def send(self, message: Any) -> None:
+        exchange = self._exchange
+        if self.left.is_set():
+            return
+        if message["type"] == "http.response.start":
+            headers = {n.decode().lower(): v.decode("latin-1") for n, v in message["headers"]}
+            length = headers.pop("content-length", None)
+            headers.pop("connection", None)
+            exchange.start(message["status"], headers, None if length is None else int(length))
+            if length is None:
+                exchange.write([])
+        else:
+            exchange.write([message.get("body", b"")], last=not message.get("more_body"))
+            while exchange.unsent >= SEND_LEVEL:
+                await TRIO.wait(exchange.progress)

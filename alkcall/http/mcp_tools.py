@@ -11,8 +11,9 @@ from mcp.server.context import ServerRequestContext
 from mcp.server.lowlevel import Server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 
+from alkcall.flow.responses import open_feed
 from alkcall.http import feeds
-from alkcall.http.requests import Caller, CallRequest
+from alkcall.http.requests import Caller, parse_call
 from alkcall.http.routes import Gateway
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
@@ -70,7 +71,7 @@ _TOOLS: Final = [
 
 
 class _Batch(msgspec.Struct):
-    calls: list[CallRequest]
+    calls: list[msgspec.Raw]
 
 
 def session_manager(gateway: Gateway) -> StreamableHTTPSessionManager:
@@ -115,8 +116,8 @@ async def _run(
     arguments = params.arguments or {}
 
     async def invoke(operation: str, input: Any) -> Any:
-        async with feeds.answering(
-            gateway.dispatch, caller, operation, input, notices=True
+        async with open_feed(
+            feeds.answering(gateway.dispatch, caller, operation, input, notices=True)
         ) as feed:
             while True:
                 for item in await feed.take():
@@ -138,12 +139,11 @@ async def _run(
     if params.name == "schema":
         return await invoke("services/schema", arguments)
     if params.name == "call":
-        call = msgspec.json.decode(msgspec.json.encode(arguments), type=CallRequest)
+        call = parse_call(msgspec.json.encode(arguments), gateway.limits)
         return await invoke(call.operation, call.input)
     if params.name == "batch":
-        return await gateway.run_batch(
-            caller, msgspec.json.decode(msgspec.json.encode(arguments), type=_Batch).calls
-        )
+        texts = msgspec.json.decode(msgspec.json.encode(arguments), type=_Batch).calls
+        return await gateway.run_batch(caller, gateway.parse_batch(texts))
     raise CallError(
         NOT_FOUND, f"no tool {clip(params.name)}; the tools are search, schema, call and batch"
     )

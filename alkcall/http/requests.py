@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
 import attrs
 import msgspec
-import trio
-from starlette.requests import HTTPConnection, Request
 
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.failures import log_refusal
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.http.connection import oversized
 from alkcall.http.dispatch import CallOptions
-from alkcall.http.server import Client
+from alkcall.http.messages import BadRequest, Client, Request, unreadable
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import INVALID_INPUT, TIMEOUT, CallError, overloaded, too_large
+from alkcall.wire.errors import TIMEOUT, CallError, clip, too_large
 from alkcall.wire.events import Label
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
@@ -23,26 +24,18 @@ from alkcall.wire.text import decode_text
 
 T = TypeVar("T")
 
+NO_INPUT = msgspec.Raw(b"null")
+_MOST_GZIP_MEMBERS = 64
 TOKEN_SUBPROTOCOL = "bearer."
 LONGEST_TIMEOUT_MS = 10**15  # A float still tells this from the next whole number.
 
 
 class CallRequest(msgspec.Struct):
     operation: str
-    input: msgspec.Raw = msgspec.Raw(b"null")
+    input: msgspec.Raw = msgspec.Raw()  # Empty only until `parse_call` has seen it
     timeout_ms: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_TIMEOUT_MS)] | None = None
     peer: Label | None = None
     resume_from: str | None = None
-
-
-class BadRequest(CallError):
-    """A fault of the HTTP request itself, found before there was any call."""
-
-    def __init__(self, status: int, error: CallError) -> None:
-        super().__init__(
-            error.code, error.message, retryable=error.retryable, details=error.details
-        )
-        self.status = status
 
 
 @attrs.frozen
@@ -59,6 +52,7 @@ class Caller:
             "peer": peer,
             "traceparent": self.headers.get("traceparent"),
             "tracestate": self.headers.get("tracestate"),
+            "baggage": self.headers.get("baggage"),
             "identify": lambda: self.client.identify(self.token),
         }
 
@@ -68,45 +62,71 @@ def token_in(headers: Mapping[str, str]) -> str | None:
     scheme, _, credentials = headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return credentials.strip()
-    for offered in headers.get("sec-websocket-protocol", "").split(","):
-        if offered.strip().startswith(TOKEN_SUBPROTOCOL):
-            return offered.strip().removeprefix(TOKEN_SUBPROTOCOL)
+    for offered in subprotocols_in(headers):
+        if offered.startswith(TOKEN_SUBPROTOCOL):
+            return offered.removeprefix(TOKEN_SUBPROTOCOL)
     return None
 
 
-def caller_of(request: HTTPConnection, other_token: str | None = None) -> Caller:
+def subprotocols_in(headers: Mapping[str, str]) -> list[str]:
+    offered = headers.get("sec-websocket-protocol")
+    return [] if offered is None else [name.strip() for name in offered.split(",")]
+
+
+def caller_of(request: Request, other_token: str | None = None) -> Caller:
     """Raises `FORBIDDEN`. `other_token` is from a place that only this route accepts."""
-    client: Client = request.state.client
+    client = request.client
     token = token_in(request.headers)
     token = other_token if token is None else token
     try:
         return Caller(client.identify(token), client, token, request.headers)
     except CallError as error:
-        log_refusal(request.scope["path"], OperationContext(), error)
+        log_refusal(request.path, OperationContext(), error)
         raise
 
 
 async def read_body(request: Request, limits: Limits) -> bytes:
     """Raises `BadRequest`."""
-    client: Client = request.state.client
-    oversized = BadRequest(413, too_large("the request", "frame_size", limits.frame_size))
-    if int(request.headers.get("content-length", 0)) > limits.frame_size:
-        raise oversized
+    exchange, headers = request.exchange, request.headers
+    coding = headers.get("content-encoding", "identity").lower()
+    if coding not in ("identity", "gzip", "x-gzip"):
+        raise unreadable(f"the content-encoding {clip(coding)} is not known; use gzip or none", 415)
+    if not exchange.body_ended and exchange.body_failure is None:
+        length = headers.get("content-length", "")
+        if length.isdecimal() and (len(length) > 20 or int(length) > limits.frame_size):
+            raise oversized(limits)
+        exchange.invite_body()
+        while not exchange.body_ended and exchange.body is not None:
+            give_up, size = TRIO.now() + limits.handshake_time, len(exchange.body)
+            await TRIO.wait(exchange.progress, give_up)
+            if (
+                TRIO.now() >= give_up
+                and len(exchange.body or b"") == size
+                and not exchange.body_ended
+            ):
+                stopped = CallError(TIMEOUT, "the request's body stopped arriving", retryable=True)
+                raise BadRequest(408, stopped)
+    if exchange.body_failure is not None:
+        raise exchange.body_failure
+    body = bytes(exchange.take_body())
+    return body if coding == "identity" or not body else _unzipped(body, limits)
+
+
+def _unzipped(data: bytes, limits: Limits) -> bytes:
     body = bytearray()
     try:
-        with trio.move_on_after(limits.handshake_time) as silence:
-            async for chunk in request.stream():
-                silence.deadline = trio.current_time() + limits.handshake_time
-                body += chunk
-                client.body_bytes += len(chunk)
-                if len(body) > limits.frame_size:
-                    raise oversized
-                if client.body_bytes > max(limits.buffered_bytes, limits.frame_size):
-                    raise BadRequest(503, overloaded("buffered_bytes", limits.buffered_bytes))
-            return bytes(body)
-    finally:
-        client.body_bytes -= len(body)
-    raise BadRequest(408, CallError(TIMEOUT, "the request's body stopped arriving", retryable=True))
+        for _ in range(_MOST_GZIP_MEMBERS):
+            member = zlib.decompressobj(16 + zlib.MAX_WBITS)
+            body += member.decompress(data, limits.frame_size + 1 - len(body))
+            if len(body) > limits.frame_size:
+                raise oversized(limits)
+            if not member.eof:
+                raise zlib.error("it is cut short")
+            if not (data := member.unused_data):
+                return bytes(body)
+        raise zlib.error("it has too many parts")
+    except zlib.error as exc:
+        raise unreadable(f"the gzip body cannot be read: {exc}") from None
 
 
 def parse_json(body: bytes, shape: type[T], limits: Limits, what: str = "the request") -> T:
@@ -125,5 +145,17 @@ async def read_json(request: Request, shape: type[T] | Any, limits: Limits) -> T
     return parse_json(await read_body(request, limits), shape, limits)
 
 
-def unreadable(message: str) -> BadRequest:
-    return BadRequest(400, CallError(INVALID_INPUT, message))
+def parse_call(body: bytes, limits: Limits, what: str = "the request") -> CallRequest:
+    """Raises `BadRequest`.
+
+    With no `input`, an unknown member is likely to be the input, misspelt or not wrapped. To pass
+    over it would run the operation with its defaults.
+    """
+    call = parse_json(body, CallRequest, limits, what)
+    if not len(call.input):
+        members = parse_json(body, dict[str, msgspec.Raw], limits)
+        if unknown := sorted(members.keys() - CallRequest.__struct_fields__):
+            names = clip(", ".join(unknown))
+            raise unreadable(f'{what} has no "input", but has {names}; put the input in "input"')
+        call.input = NO_INPUT
+    return call

@@ -6,9 +6,8 @@ import re
 from typing import Any, Final
 
 import msgspec
-from starlette.responses import Response
 
-from alkcall.http.requests import BadRequest
+from alkcall.http.messages import BadRequest, Response
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
@@ -45,12 +44,16 @@ def status_of(error: CallError, identity: Identity | None, spec: OperationSpec |
 
 
 def json_response(body: Any, status: int = 200) -> Response:
-    headers = {"x-content-type-options": "nosniff", "cache-control": "no-store"}
+    headers = {
+        "content-type": "application/json",
+        "x-content-type-options": "nosniff",
+        "cache-control": "no-store",
+    }
     if status == 401:
         headers["www-authenticate"] = "Bearer"
     elif status == 503:
         headers["retry-after"] = "1"
-    return Response(msgspec.json.encode(body), status, headers, "application/json")
+    return Response(msgspec.json.encode(body), status, headers)
 
 
 def error_response(

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractAsyncContextManager
 from typing import Any, Final
 
 import msgspec
-from starlette.requests import Request
-from starlette.responses import PlainTextResponse, Response
-from starlette.routing import BaseRoute, Route
 
 from alkcall.dispatch.context import new_request_id
 from alkcall.dispatch.gate import Gate
-from alkcall.flow.responses import LocalFeed
 from alkcall.http import feeds, framings
+from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.document import gateway_document
+from alkcall.http.messages import BadRequest, Request, Response, unreadable
 from alkcall.http.requests import (
-    BadRequest,
+    NO_INPUT,
     Caller,
     CallRequest,
     caller_of,
+    parse_call,
     parse_json,
+    read_body,
     read_json,
-    unreadable,
 )
 from alkcall.http.responses import error_response, json_response, result_of
 from alkcall.http.streaming import StreamedResponse
@@ -32,6 +30,7 @@ from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 
 BATCH_SIZE: Final = 1000
+_PLAIN: Final = {"content-type": "text/plain; charset=utf-8"}
 RESERVED_PATHS: Final = frozenset({
     "/call", "/subscribe", "/batch", "/search", "/schema", "/openapi.json", "/healthz", "/mcp",
     "/metrics", "/status", "/alknet/call",
@@ -44,11 +43,11 @@ class Gateway:
         self.limits = gate.limits
         self.gate = gate
 
-    def routes(self) -> list[BaseRoute]:
+    def routes(self) -> list[AnyRoute]:
         return [
-            Route("/call", self._call, methods=["POST"]),
-            Route("/subscribe", self._subscribe, methods=["GET", "POST"]),
-            Route("/batch", self._batch, methods=["POST"]),
+            Route("/call", self._call, ("POST",)),
+            Route("/subscribe", self._subscribe, ("GET", "POST")),
+            Route("/batch", self._batch, ("POST",)),
             Route("/search", self._search),
             Route("/schema", self._schema),
             Route("/openapi.json", self._document),
@@ -63,10 +62,16 @@ class Gateway:
         )
         return options["request_id"], outcome
 
-    async def run_batch(self, caller: Caller, calls: list[CallRequest]) -> dict[str, Any]:
-        """Raises `BadRequest`. All results are held until the last, so their total is bounded."""
-        if len(calls) > BATCH_SIZE:
+    def parse_batch(self, texts: list[msgspec.Raw]) -> list[CallRequest]:
+        """Raises `BadRequest`."""
+        if len(texts) > BATCH_SIZE:
             raise BadRequest(413, errors.too_large("the batch", "batch_size", BATCH_SIZE))
+        return [
+            parse_call(bytes(text), self.limits, f"request {n}") for n, text in enumerate(texts)
+        ]
+
+    async def run_batch(self, caller: Caller, calls: list[CallRequest]) -> dict[str, Any]:
+        """All results are held until the last, so their total is bounded."""
         results, size, most = [], 0, self.limits.frame_size
         for call in calls:
             if size > most:
@@ -92,18 +97,20 @@ class Gateway:
         response.headers["x-request-id"] = request_id
         return response
 
+    async def _read_call(self, request: Request) -> CallRequest:
+        return parse_call(await read_body(request, self.limits), self.limits)
+
     async def _call(self, request: Request) -> Response:
-        return await self.answer(
-            caller_of(request), await read_json(request, CallRequest, self.limits)
-        )
+        return await self.answer(caller_of(request), await self._read_call(request))
 
     async def _batch(self, request: Request) -> Response:
         caller = caller_of(request)
-        calls: list[CallRequest] = await read_json(request, list[CallRequest], self.limits)
+        texts: list[msgspec.Raw] = await read_json(request, list[msgspec.Raw], self.limits)
+        calls = self.parse_batch(texts)
         return json_response(await self.run_batch(caller, calls))
 
     async def _search(self, request: Request) -> Response:
-        return await self.answer(caller_of(request), CallRequest("services/list"))
+        return await self.answer(caller_of(request), CallRequest("services/list", NO_INPUT))
 
     async def _schema(self, request: Request) -> Response:
         caller = caller_of(request)
@@ -117,16 +124,16 @@ class Gateway:
 
     async def _health(self, _: Request) -> Response:
         if self.gate.draining:
-            return PlainTextResponse("shutting down", 503, {"retry-after": "1"})
-        return PlainTextResponse("ok")
+            return Response(b"shutting down", 503, {**_PLAIN, "retry-after": "1"})
+        return Response(b"ok", 200, {**_PLAIN})
 
     async def _subscribe(self, request: Request) -> Response:
         by_get = request.method != "POST"
         last_id = request.headers.get("last-event-id")
         if request.method == "HEAD":
-            return Response(status_code=405, headers={"allow": "GET, POST"})
+            return Response(b"", 405, headers={"allow": "GET, POST"})
         if last_id == framings.ID_ENDED:
-            return Response(status_code=204)  # Which tells an `EventSource` to stop
+            return Response(b"", 204)  # Which tells an `EventSource` to stop
         from_query = self._from_query(request) if by_get else None
         try:
             caller = caller_of(
@@ -136,9 +143,7 @@ class Gateway:
             return self._streamed(
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
-        call: CallRequest = (
-            await read_json(request, CallRequest, self.limits) if from_query is None else from_query
-        )
+        call = from_query or await self._read_call(request)
         options = caller.options(call.peer)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"
@@ -154,7 +159,7 @@ class Gateway:
                 notices=_wants_notices(request),
                 **options,
             )
-        spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
+        spec = self.dispatch.spec(caller.identity, call.operation, call.peer) if by_get else None
         resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
         return self._streamed(
             request, feed, options["request_id"], resumable=resumable,
@@ -174,7 +179,7 @@ class Gateway:
     def _streamed(
         self,
         request: Request,
-        feed: AbstractAsyncContextManager[LocalFeed],
+        feed: feeds.Producer,
         request_id: str,
         *,
         resumable: bool,
@@ -202,6 +207,8 @@ _STREAM_TYPES: Final = tuple(
 
 def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
     """The offered media type that `Accept` names with the highest weight, if it names any."""
+    if request.headers.get("accept", "*/*") == "*/*":
+        return None
     best, best_weight = None, 0.0
     for entry in request.headers.get("accept", "").lower().split(","):
         name, *parameters = (part.strip() for part in entry.split(";"))

@@ -1,160 +1,162 @@
-"""Hypercorn's HTTP/1.1 and HTTP/2 on one stream that the node has already accepted.
-
-Hypercorn's own `serve` can be ended by one bad header and held up by one deaf client. So each
-connection runs alone inside a guard, and is closed by force.
-"""
+"""HTTP on the streams that the node has accepted. Each request is answered by a light task."""
 
 from __future__ import annotations
 
-import contextlib
 import logging
-import sys
-from typing import Any, Final
+import time
+from contextlib import nullcontext
+from contextvars import copy_context
+from email.utils import formatdate
+from typing import Final
 
-import attrs
 import trio
-from h2.settings import SettingCodes, Settings
-from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.config import Config
-from hypercorn.protocol.h2 import H2Protocol
-from hypercorn.trio.tcp_server import TCPServer
-from hypercorn.trio.worker_context import WorkerContext
-from starlette.types import ASGIApp, Receive, Scope, Send
 
-from alkcall.dispatch.gate import Identify
-from alkcall.flow.tasks import background
-from alkcall.http.exchange import Exchange
-from alkcall.transport.link import STREAM_ERRORS, ByteStream, Layer
+from alkcall.flow.runtime import wait_until
+from alkcall.flow.scheduler import LightTask, current_scheduler
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.http.app import App
+from alkcall.http.connection import HttpConnection, Site
+from alkcall.http.http1 import Http1
+from alkcall.http.http2 import PREFACE, Http2
+from alkcall.http.messages import Client, Exchange
+from alkcall.http.responses import error_response
+from alkcall.http.upgrade import Upgrade
+from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.sockets import Socket
+from alkcall.wire.errors import INTERNAL, CallError
 from alkcall.wire.limits import Limits
+from alkcall.wire.waiters import Waiters
 
 log = logging.getLogger("alkcall.http")
 
-_LINGER_TIME: Final = 0.3
-
-
-@attrs.define
-class Client:
-    """One connection, as its requests see it."""
-
-    socket: Socket
-    identify: Identify
-    local: bool  # Only this machine can reach its listener
-    on_loopback: bool  # And by TCP, so a browser can too
-    body_bytes: int = 0  # In the request bodies that it has open
+_TICKS: Final = 4  # In the shortest of the times that they measure
+_SWITCHING: Final = (
+    b"HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n"
+)
 
 
 class HttpServer:
-    def __init__(self, app: ASGIApp, limits: Limits) -> None:
+    def __init__(self, app: App, limits: Limits) -> None:
+        self.requests = self.websockets = 0
         self._app = app
         self._limits = limits
-        self._idle = trio.lowlevel.ParkingLot()
-        self.requests = self._websockets = 0
-        self._config = config = Config()
-        config.errorlog = log
-        config.include_server_header = False
-        config.keep_alive_timeout = limits.handshake_time  # Also bounds the request's head
-        config.keep_alive_max_requests = sys.maxsize  # On HTTP/2 it would cut running streams.
-        config.websocket_max_message_size = limits.frame_size
-        config.websocket_ping_interval = limits.heartbeat
+        self._connections: dict[HttpConnection, None] = {}
+        self._context = copy_context()
+        self._changed = Waiters()
+        self._date = (0, "")
 
-    async def serve(self, stream: ByteStream, client: Client, alpn: str | None) -> None:
-        wrapped: Any = _HypercornStream(stream, client.socket, alpn)
-        state: Any = {"client": client}
-        app: Any = self._request
-        server = _Server(ASGIWrapper(app), self._config, WorkerContext(None), state, wrapped)
-        stopped = trio.Event()
-        async with background() as nursery:
-            nursery.start_soon(self._guard, server, wrapped.finished, stopped)
+    def start(self, nursery: trio.Nursery) -> None:
+        self._site = Site(self._limits, current_scheduler(), nursery, self._begin, self._now)
+        nursery.start_soon(self._tick)
+
+    async def _tick(self) -> None:
+        """One timer for all: a timer each would cost every token of every stream."""
+        limits = self._limits
+        shortest = min(limits.heartbeat, limits.handshake_time, limits.send_stall, limits.http_idle)
+        while True:
+            await trio.sleep(shortest / _TICKS)
+            for connection in list(self._connections):
+                self._site.scheduler.batch(connection.tick, trio.current_time())
+
+    def _now(self) -> str:
+        if (second := int(time.time())) != self._date[0]:
+            self._date = second, formatdate(second, usegmt=True)
+        return self._date[1]
+
+    async def serve(
+        self, stream: ByteStream, socket: Socket, client: Client, data: bytes
+    ) -> Upgrade | None:
+        """`data` is what has been read. Returns a WebSocket's handshake, if it is for frames."""
+        with trio.move_on_after(self._limits.handshake_time) if len(data) < 4 else nullcontext():
+            while len(data) < 4 and (more := await stream.receive_some()):
+                data += more
+        request = None
+        if not data.startswith(PREFACE[:4]):
+            first = Http1(self._site, stream, socket, client)
+            await self._run(first, data)
+            if not first.upgraded or first.upgrade is None:
+                await first.linger()
+                return None
+            request, head, data = first.upgrade
+            if request.wants_websocket:
+                return await self._upgrade(Upgrade(request, Rewound(stream, head + data)), socket)
+            await stream.send_all(_SWITCHING)
+        second = Http2(self._site, stream, socket, client)
+        self._site.scheduler.batch(second.open, request)
+        await self._run(second, data)
+        await second.linger()
+        return None
+
+    async def _run(self, connection: HttpConnection, data: bytes) -> None:
+        self._connections[connection] = None
+        try:
+            await connection.run(data)
+        finally:
+            del self._connections[connection]
+            self._changed.wake()
+
+    async def _upgrade(self, upgrade: Upgrade, socket: Socket) -> Upgrade | None:
+        try:
+            route = self._app.socket_route(upgrade.request)
+            if route is None:
+                upgrade.identify()
+                return upgrade
+            self.websockets += 1
             try:
-                await wrapped.finished.wait()
-                nursery.cancel_scope.cancel()
-                with trio.move_on_after(_LINGER_TIME, shield=True):
-                    await stopped.wait()
-                    await _linger(stream, client.socket)
+                await route(upgrade)
             finally:
-                client.socket.close()  # Hypercorn shields its sends. Nothing else ends them.
+                self.websockets -= 1
+                self._changed.wake()
+        except CallError as refusal:
+            last = Http1(self._site, upgrade.stream.inner, socket, upgrade.request.client)
+            last.answer_last(upgrade.request, refusal)
+            await self._run(last, b"")
+            await last.linger()
+        return None
 
-    async def _guard(self, server: TCPServer, finished: trio.Event, stopped: trio.Event) -> None:
-        try:
-            await server.run()
-        except Exception as exc:
-            log.debug("HTTP connection failed", extra={"fields": {"cause": type(exc).__name__}})
-        finally:
-            finished.set()
-            stopped.set()
-
-    async def _request(self, scope: Scope, receive: Receive, send: Send) -> None:
-        websocket = scope["type"] == "websocket"
+    def _begin(self, exchange: Exchange) -> None:
         self.requests += 1
-        self._websockets += websocket
+        exchange.task = LightTask(
+            self._site.scheduler, self._answer(exchange), self._context.copy()
+        )
+
+    async def _answer(self, exchange: Exchange) -> None:
         try:
-            if websocket and scope["http_version"] == "2":
-                await send({"type": "websocket.close"})
-            elif websocket:
-                await self._app(scope, receive, send)
-            else:
-                await Exchange(scope, receive, send, self._limits).run(self._app)
+            if exchange.task.cancelled:
+                return
+            try:
+                if exchange.refusal is not None:
+                    raise exchange.refusal
+                response = await self._app.respond(exchange.request)
+                await response.send(exchange)
+            except Exception as exc:
+                if not isinstance(exc, CallError):
+                    log.exception("a request failed")
+                    exc = CallError(INTERNAL, "internal error; see the node's log")
+                if not exchange.started:
+                    await error_response(exc).send(exchange)
+            if not exchange.finished:
+                exchange.cut()
+            while exchange.unsent:
+                await TRIO.wait(exchange.progress)
         finally:
+            exchange.ticker = None
             self.requests -= 1
-            self._websockets -= websocket
-            self._idle.unpark_all()
+            if self._changed:
+                self._changed.wake()
+
+    def drain(self) -> None:
+        self._site.draining = True
+        for connection in self._connections:
+            connection.drain()
 
     async def wait_until_idle(self, *, websockets: bool) -> None:
-        while self.requests > (0 if websockets else self._websockets):
-            await self._idle.park()
+        await wait_until(
+            TRIO, lambda: not (self.requests or (websockets and self.websockets)), self._changed
+        )
 
-
-async def _linger(stream: ByteStream, socket: Socket) -> None:
-    """Closing on unread bytes resets the connection, and can destroy the last response."""
-    with contextlib.suppress(*STREAM_ERRORS):
-        await stream.send_eof()
-        while await socket.receive_some():
-            pass
-
-
-class _Server(TCPServer):
-    """Offers no WebSockets over HTTP/2, where Hypercorn has no backpressure for them.
-
-    A browser then opens each one over HTTP/1.1. The setting can be reached only as it is made.
-    """
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "protocol" and isinstance(value.protocol, H2Protocol):
-            connection = value.protocol.connection
-            settings: Any = {**connection.local_settings, SettingCodes.ENABLE_CONNECT_PROTOCOL: 0}
-            connection.local_settings = Settings(client=False, initial_values=settings)
-        super().__setattr__(name, value)
-
-
-class _HypercornStream(Layer):
-    """Has the attributes of the trio stream that Hypercorn expects, and notices the end."""
-
-    def __init__(self, inner: ByteStream, socket: Socket, alpn: str | None) -> None:
-        super().__init__(inner)
-        self.finished = trio.Event()
-        self.socket = socket.socket
-        self.transport_stream = self
-        if alpn is not None:  # Hypercorn knows TLS by these two.
-            self.selected_alpn_protocol = lambda: alpn
-            self.do_handshake = trio.lowlevel.checkpoint
-
-    async def receive_some(self, max_bytes: int | None = None) -> bytes | bytearray:
-        data: bytes | bytearray = b""
-        with contextlib.suppress(*STREAM_ERRORS):
-            data = await self.inner.receive_some(max_bytes)
-        if not data:
-            self.finished.set()
-        return data
-
-    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        try:
-            await self.inner.send_all(data)
-        except STREAM_ERRORS:
-            self.finished.set()
-
-    async def send_eof(self) -> None:
-        self.finished.set()
-
-    async def aclose(self) -> None:
-        self.finished.set()
+    async def close(self) -> None:
+        """Say so on every connection, as its protocol does."""
+        for connection in list(self._connections):
+            connection.close()
+        await wait_until(TRIO, lambda: not self._connections, self._changed)

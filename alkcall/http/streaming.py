@@ -3,68 +3,130 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
-from typing import Any
+from typing import Final
 
-import trio
-from starlette.responses import Response
-from starlette.types import Receive, Scope, Send
-
-from alkcall.flow.responses import LocalFeed
+from alkcall.flow.scheduler import current_scheduler
+from alkcall.flow.signals import Signals
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.http.feeds import Producer
 from alkcall.http.framings import Framing
+from alkcall.http.messages import SEND_LEVEL, Exchange, Response
 from alkcall.http.responses import error_response
+from alkcall.wire.buffer import ItemBuffer
+from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.errors import CallError
+from alkcall.wire.events import Notice
+from alkcall.wire.values import Binary, Packed, as_lists
+
+_HEADERS: Final = {
+    "x-content-type-options": "nosniff",
+    # Both ask proxies to neither hold the body back nor compress it.
+    "cache-control": "no-store, no-transform",
+    "x-accel-buffering": "no",
+}
+_QUIET_SHARE: Final = 0.7  # Of a heartbeat. The next tick would be too late.
 
 
 class StreamedResponse(Response):
-    """Writes all the items that are ready as one chunk: a send costs as much as fifty items."""
+    """It is its producer's sink. All the items that come in one turn of the loop are one send."""
+
+    __slots__ = (
+        "_exchange", "_framing", "_heartbeat", "_parts", "_produce", "_quiet_since", "_refuse",
+        "_signals", "_size", "_soon", "closed", "takes_arrays",
+    )  # fmt: skip
 
     def __init__(
         self,
-        feed: AbstractAsyncContextManager[LocalFeed],
+        produce: Producer,
         framing: Framing,
-        keep_alive: float,
+        heartbeat: float,
         refuse: Callable[[CallError], Response] = error_response,
     ) -> None:
-        self._feed = feed
+        super().__init__(b"", 200, {"content-type": framing.media_type, **_HEADERS})
+        self.closed = self.takes_arrays = False
+        self._produce = produce
         self._framing = framing
-        self._keep_alive = keep_alive
+        self._heartbeat = heartbeat
         self._refuse = refuse
-        self.raw_headers = [
-            (b"content-type", framing.media_type.encode()),
-            (b"x-content-type-options", b"nosniff"),
-            # Both ask proxies to neither hold the body back nor compress it.
-            (b"cache-control", b"no-store, no-transform"),
-            (b"x-accel-buffering", b"no"),
-        ]
+        self._parts: list[bytes] = []
+        self._size = 0
+        self._quiet_since: float | None = None  # The first tick after the last write
+        self._signals: Signals | None = None
+        self._soon = current_scheduler().soon
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        framing = self._framing
+    async def send(self, exchange: Exchange) -> None:
+        self._exchange, exchange.ticker = exchange, self._tick
+        if not self._framing.status_tells_refusal:
+            self._write()
+        failure = None
+        try:
+            await self._produce(self)
+        except CallError as error:
+            if not (exchange.started or self._parts):
+                return await self._refuse(error).send(exchange)
+            failure = error
+        finally:
+            self.stop()
+        ending = self._framing.ending(failure)
+        self._parts.append(ending or b"")
+        self._write(last=ending is not None)
 
-        async def write(body: bytes, more: bool = True) -> None:
-            if body or not more:
-                await send({"type": "http.response.body", "body": body, "more_body": more})
+    def put(self, value: Packed, cursor: str | None) -> bool:
+        if self.closed:
+            return True
+        return self._add(
+            self._framing.item(as_lists(value) if type(value) is Binary else value, cursor)
+        )
 
-        async with self._feed as feed:
-            batch: list[Any] | None = None
-            if framing.status_tells_refusal:
-                try:
-                    batch = await feed.take()
-                except CallError as refusal:
-                    return await self._refuse(refusal)(scope, receive, send)
-            await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-            await write(framing.opening)
-            try:
-                while batch is None or batch:
-                    for chunk in framing.chunks(batch) if batch else ():
-                        await write(chunk)
-                    batch = None
-                    with trio.move_on_after(self._keep_alive):
-                        batch = await feed.take()
-                    if batch is None:
-                        await write(framing.keep_alive)
-                ending = framing.ending(None)
-            except CallError as error:
-                ending = framing.ending(error)
-            if ending is not None:
-                await write(ending, more=False)
+    def put_notice(self, notice: Notice) -> bool:
+        return self.closed or self._add(self._framing.notice(notice))
+
+    def _add(self, data: bytes) -> bool:
+        if not self._parts:
+            self._soon(self._flush)
+        self._parts.append(data)
+        self._size += len(data) + 1
+        return self._size + self._exchange.unsent >= SEND_LEVEL
+
+    def _flush(self) -> None:
+        if self._parts:
+            self._write()
+
+    def _write(self, *, last: bool = False) -> None:
+        exchange, framing = self._exchange, self._framing
+        parts, self._parts, self._size, self._quiet_since = self._parts, [], 0, None
+        if not exchange.started:
+            exchange.start(200, self.headers, None)
+            parts.insert(0, framing.opening)
+        exchange.write(parts if framing.keeps_chunks_apart else [b"".join(parts)], last=last)
+
+    def _tick(self, now: float) -> None:
+        if self._quiet_since is None:
+            self._quiet_since = now
+        elif (
+            now - self._quiet_since >= _QUIET_SHARE * self._heartbeat
+            and self._exchange.started
+            and not (self.closed or self._exchange.unsent)
+        ):
+            self._add(self._framing.keep_alive)
+
+    async def wait_for_room(self) -> None:
+        exchange = self._exchange
+        while not self.closed and self._size + exchange.unsent >= SEND_LEVEL:
+            self._flush()
+            if exchange.unsent >= SEND_LEVEL:
+                await TRIO.wait(exchange.progress)
+
+    def is_overdrawn(self) -> bool:
+        return self._size + self._exchange.unsent >= SEND_LEVEL + NOTICE_ALLOWANCE
+
+    def stop(self) -> None:
+        self.closed = True
+        self._exchange.progress.wake()
+
+    @property
+    def signals(self) -> Signals:
+        """A response is one-way, so none ever comes."""
+        if self._signals is None:
+            self._signals = Signals(ItemBuffer(0, lambda _: None))
+        return self._signals

@@ -69,6 +69,7 @@ class Config:
     log_level: str = "info"
     limits: Limits = attrs.Factory(Limits)
     origin_rules: OriginRules = attrs.Factory(OriginRules)
+    http_prefix: str = ""
     peers: tuple[Peer, ...] = ()
     tokens: tuple[Token, ...] = ()
     adapters: tuple[Adapter, ...] = ()

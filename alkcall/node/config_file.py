@@ -73,7 +73,7 @@ def _read(file: Path) -> Config:
     top.allow(*_TOP_KEYS, elsewhere=dict.fromkeys(_LIMIT_KEYS, "it belongs under [limits]"))
     tls, http, log = top.table("tls"), top.table("http"), top.table("log")
     tls.allow("certificate", "private_key", "ca", elsewhere=_MISPLACED)
-    http.allow("origins", "hosts", elsewhere=_MISPLACED)
+    http.allow("origins", "hosts", "prefix", elsewhere=_MISPLACED)
     log.allow("format", "level", elsewhere=_MISPLACED)
     listen = top.each("listen", lambda text: _address(top, text))
     return Config(
@@ -91,11 +91,18 @@ def _read(file: Path) -> Config:
         origin_rules=OriginRules(
             frozenset(http.each("origins", parse_origin)), frozenset(http.each("hosts", str.lower))
         ),
+        http_prefix=http.parsed("prefix", _prefix) or "",
         peers=_peers(top.tables("peers")),
         tokens=_tokens(top.tables("tokens")),
         adapters=read_adapters(top),
         dialects=read_dialects(top.table("dialects")),
     )
+
+
+def _prefix(text: str) -> str:
+    if not re.fullmatch(r"(/[\w.~\-]+)*/?", text, re.ASCII):
+        raise ValueError('a prefix is a path such as "/tools/rpc"')
+    return text.rstrip("/")
 
 
 def _parse(file: Path) -> dict[str, object]:

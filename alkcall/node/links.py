@@ -150,7 +150,7 @@ class Links:
             )
 
         async with dialled(
-            peer.address, self._options, self.endpoint.gate.limits, start
+            peer.address, self._options, self.endpoint.gate.limits, peer.token, start
         ) as session:
             started(session)
             self.dialled += 1

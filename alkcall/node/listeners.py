@@ -12,9 +12,8 @@ import trio
 
 from alkcall.connection.session import Session
 from alkcall.flow.tasks import background
-from alkcall.http.origins import OriginRules
-from alkcall.http.server import Client, HttpServer
-from alkcall.http.upgrade import accept_upgrade, sniff_upgrade
+from alkcall.http.messages import Client
+from alkcall.http.server import HttpServer
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
 from alkcall.operation.access import Identity
@@ -37,10 +36,9 @@ _TLS_HANDSHAKE_BYTE: Final = 0x16
 
 
 class Acceptor:
-    def __init__(self, links: Links, http: HttpServer, rules: OriginRules) -> None:
+    def __init__(self, links: Links, http: HttpServer) -> None:
         self.links = links
         self.http = http
-        self.rules = rules
         self.limits = links.endpoint.gate.limits
         self.tls: TlsServer | None = None
         self.connections = 0
@@ -115,21 +113,19 @@ class _Visitor:
 
     async def serve(self, admitted: bool) -> None:
         with self._probation:
-            async with background() as nursery:
-                await self._serve(nursery, admitted)
+            await self._serve(admitted)
         if self._probation.cancelled_caught:
             raise trio.BrokenResourceError(
                 "no handshake, key or token in time (the limit handshake_time)"
             )
 
-    async def _serve(self, nursery: trio.Nursery, admitted: bool) -> None:
+    async def _serve(self, admitted: bool) -> None:
         acceptor = self._acceptor
         stream: ByteStream = self._carrier
-        alpn, said_http = None, False
+        said_http = False
         if self._address.encrypted and acceptor.tls is not None:
             stream, self._fingerprint = await acceptor.tls.accept(stream)
             said_http = stream.engine.protocol() not in (None, ALPN_FRAMES)
-            alpn = stream.engine.protocol() or "http/1.1"
         head = await self._first_bytes(stream, admitted, said_http)
         if head is None:
             return
@@ -144,17 +140,18 @@ class _Visitor:
             )
             return await refuse(Rewound(stream, head), error, framed=framed)
         if framed:
-            return await self._serve_frames(nursery, Rewound(stream, head), pinged=False)
+            async with background() as nursery:
+                return await self._serve_frames(nursery, Rewound(stream, head), pinged=False)
         on_loopback = self._local and self._address.scheme != "unix"
-        client = Client(self._carrier, self._identify, self._local, on_loopback)
-        upgrades, head = await sniff_upgrade(stream, head)
-        if upgrades:
-            stream, self._link_token = await accept_upgrade(
-                nursery, stream, head, client, acceptor.rules, acceptor.limits
-            )
-            return await self._serve_frames(nursery, stream, pinged=True)
+        client = Client(self._identify, self._local, on_loopback, self._address.encrypted)
         self._admit_if_known()
-        await acceptor.http.serve(Rewound(stream, head), client, alpn)
+        if upgrade := await acceptor.http.serve(stream, self._carrier, client, head):
+            # A proxy's connection may have been known by another user's token. This link is not.
+            self._link_token, self._known = upgrade.token, False
+            self._probation.deadline = trio.current_time() + acceptor.limits.handshake_time
+            async with background() as nursery:
+                stream = await upgrade.accept_frames(nursery, acceptor.limits)
+                await self._serve_frames(nursery, stream, pinged=True)
 
     async def _first_bytes(
         self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool

@@ -14,7 +14,6 @@ from typing import Final
 
 import attrs
 import trio
-from starlette.routing import Route
 
 from alkcall.connection.session import Endpoint
 from alkcall.dispatch.gate import Gate
@@ -24,7 +23,7 @@ from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
 from alkcall.http.admin import Admin
-from alkcall.http.app import App
+from alkcall.http.app import App, Route
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.mcp_route import McpRoute
 from alkcall.http.routes import Gateway
@@ -94,12 +93,12 @@ class Node:
         self._links = Links(endpoint, self._graph, self._identities)
         gateway = Gateway(GatewayDispatch(registry, self._gate, for_json=True), self._gate)
         self._mcp = McpRoute(gateway)
-        routes = [*gateway.routes(), Route("/mcp", self._mcp, methods=["POST", "DELETE"])]
+        routes = [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
         routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
         registry.spine.meter = meter = Meter(self.name)
         routes += Admin(self._gate, meter, self._gauges, lambda: bool(self._config.tokens)).routes()
-        self._http = HttpServer(App(routes, config.origin_rules), config.limits)
-        self._acceptor = Acceptor(self._links, self._http, config.origin_rules)
+        self._http = HttpServer(App(routes, config.origin_rules, config.http_prefix), config.limits)
+        self._acceptor = Acceptor(self._links, self._http)
 
     def statistics(self) -> NodeStatistics:
         each = [session.statistics() for session in self._links.sessions]
@@ -109,6 +108,7 @@ class Node:
             pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
             tasks=sum(s.tasks for s in each)
             + self._http.requests
+            + self._http.websockets
             + self.registry.spine.detached.count,
             buffered_bytes=sum(s.buffered_bytes for s in each),
         )
@@ -172,6 +172,7 @@ class Node:
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
+        self._http.start(nursery)
         nursery.start_soon(self._graph.run)
         nursery.start_soon(self._mcp.run)
         nursery.start_soon(self._end_calls_of_expired_tokens)
@@ -203,6 +204,7 @@ class Node:
         gate = self._gate
         gate.draining = True
         self._graph.close()
+        self._http.drain()
         for listener in self._listeners:
             listener.withdraw()
         with trio.move_on_after(gate.limits.grace):
@@ -222,6 +224,8 @@ class Node:
         async with trio.open_nursery() as nursery:
             for session in self._links.sessions:
                 nursery.start_soon(partial(session.finish, linger=True))
+            with trio.move_on_after(_LAST_WORDS_TIME):
+                await self._http.close()
 
 
 def _default_name(listeners: list[Listener]) -> str:

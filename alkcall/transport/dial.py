@@ -6,7 +6,7 @@ import trio
 
 from alkcall.transport.address import Address
 from alkcall.transport.errors import cannot_connect, describe, no_answer
-from alkcall.transport.link import STREAM_ERRORS, ByteStream, Carrier, Link
+from alkcall.transport.link import STREAM_ERRORS, ByteStream, Carrier, Link, TokenRefused
 from alkcall.transport.options import DialOptions
 from alkcall.transport.sockets import open_socket
 from alkcall.transport.tls import TlsStream
@@ -15,21 +15,35 @@ from alkcall.wire.limits import Limits
 
 
 async def dial(
-    nursery: trio.Nursery, address: Address, options: DialOptions, limits: Limits
+    nursery: trio.Nursery, address: Address, options: DialOptions, limits: Limits, token: str | None
 ) -> Link:
-    """Raises `ConnectError`. The caller closes `link.carrier`, and then cancels `nursery`."""
+    """Raises `ConnectError`. The caller closes `link.carrier`, and then cancels `nursery`.
+
+    A WebSocket shows `token` in its handshake too, where a server or a proxy may want it.
+    """
+    shown = token if token and token.isascii() and token.isprintable() else None
     try:
         with trio.fail_after(limits.handshake_time):
-            carrier = await _carrier(address, options, limits)
             try:
-                return await _layers(nursery, carrier, address, options, limits)
-            except BaseException:
-                carrier.close()
-                raise
+                return await _link(nursery, address, options, limits, shown)
+            except TokenRefused:
+                # Without it, each call is told `FORBIDDEN`, as on every other transport.
+                return await _link(nursery, address, options, limits, None)
     except trio.TooSlowError:
         raise no_answer(address, limits.handshake_time) from None
     except (OSError, UnicodeError, TlsFailure, *STREAM_ERRORS) as exc:
         raise cannot_connect(address, describe(exc)) from None
+
+
+async def _link(
+    nursery: trio.Nursery, address: Address, options: DialOptions, limits: Limits, token: str | None
+) -> Link:
+    carrier = await _carrier(address, options, limits)
+    try:
+        return await _layers(nursery, carrier, address, options, limits, token)
+    except BaseException:
+        carrier.close()
+        raise
 
 
 async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Carrier:
@@ -42,7 +56,12 @@ async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Ca
 
 
 async def _layers(
-    nursery: trio.Nursery, carrier: Carrier, address: Address, options: DialOptions, limits: Limits
+    nursery: trio.Nursery,
+    carrier: Carrier,
+    address: Address,
+    options: DialOptions,
+    limits: Limits,
+    token: str | None,
 ) -> Link:
     stream: ByteStream = carrier
     fingerprint = None
@@ -55,7 +74,9 @@ async def _layers(
     if address.websocket:
         from alkcall.transport.websocket import WebSocket
 
-        stream = await WebSocket(nursery, stream, limits).dial(address)
+        websocket = WebSocket(nursery, stream, limits)
+        await websocket.dial(address, token)
+        stream = websocket.frames()
     plain = address.scheme == "tcp"
     return Link(
         stream, carrier, str(address), fingerprint, pinged=address.websocket, dialled_plain=plain

@@ -7,33 +7,44 @@ The base protocol sends one envelope in each message. Two ends that agree on the
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Awaitable, Callable
 from typing import Any, Final
 
 import trio
 import trio_websocket
-from trio_websocket import ConnectionClosed, WebSocketConnection, WebSocketRequest
+from trio_websocket import ConnectionClosed, WebSocketConnection
+from wsproto.utilities import LocalProtocolError
 
 from alkcall.transport.address import Address
-from alkcall.transport.link import ByteStream, Layer
+from alkcall.transport.link import GOING_AWAY, ByteStream, Layer, TokenRefused
 from alkcall.wire.framing import FrameReader, length_prefix
 from alkcall.wire.limits import MAX_FRAME_SIZE, MIB, Limits
 
 FRAMES_SUBPROTOCOL: Final = "alkcall.frames"
 _PIECE_SIZE: Final = 256 * 1024
 _READ_SIZE: Final = 120 * 1024
+# What sending on a closed one raises: the library's word, or wsproto's
+SEND_ERRORS: Final = (ConnectionClosed, LocalProtocolError)
 
 
 class WebSocket:
     """Owns trio-websocket's reader task, whose failures must end this link and nothing else."""
 
-    def __init__(self, nursery: trio.Nursery, stream: ByteStream, limits: Limits) -> None:
+    connection: WebSocketConnection  # After `dial` or `accept`
+
+    def __init__(
+        self, nursery: trio.Nursery, stream: ByteStream, limits: Limits, largest: int | None = None
+    ) -> None:
         self._nursery = nursery
         self._limits = limits
+        self._mask = b""  # A dialler masks what it sends.
+        self._status: int | None = None
+        self._said_goodbye = False
         self._handshake = trio.CancelScope()
         self._failure = "the other end closed during the WebSocket handshake"
         # Some room above `frame_size`, where a message still costs only its own call.
-        largest = min(max(2 * limits.frame_size, MIB), MAX_FRAME_SIZE)
+        largest = largest or min(max(2 * limits.frame_size, MIB), MAX_FRAME_SIZE)
         self._raw = _Metered(stream, 2 * largest + 16 * MIB)
         self._options: dict[str, Any] = {
             "max_message_size": largest,
@@ -48,50 +59,59 @@ class WebSocket:
         try:
             await reader()
         except trio_websocket.ConnectionRejected as exc:
+            self._status = exc.status_code
             self._failure = f"the WebSocket was refused with HTTP status {exc.status_code}"
         except Exception as exc:
             self._failure = f"the WebSocket failed ({type(exc).__name__})"
         finally:
             self._handshake.cancel()
 
-    async def dial(self, address: Address) -> Layer:
+    async def dial(self, address: Address, token: str | None) -> None:
+        """Raises `TokenRefused` if the token in its handshake may be why that failed."""
         nursery: Any = self
         raw: Any = self._raw
+        headers = [(b"authorization", f"Bearer {token}".encode())] if token else []
+        self._mask = os.urandom(4)
         with self._handshake:
-            connection = await trio_websocket.wrap_client_stream(
+            self.connection = await trio_websocket.wrap_client_stream(
                 nursery, raw, address.authority, address.path,
-                subprotocols=[FRAMES_SUBPROTOCOL], **self._options,
+                subprotocols=[FRAMES_SUBPROTOCOL], extra_headers=headers, **self._options,
             )  # fmt: skip
-            return self._frames(connection)
-        raise trio.BrokenResourceError(self._failure)
+            return self._nursery.start_soon(self._ping)
+        refused = token and self._status in (401, 403)
+        raise (TokenRefused if refused else trio.BrokenResourceError)(self._failure)
 
-    async def request(self) -> WebSocketRequest:
+    async def accept(self, subprotocol: str | None) -> None:
         nursery: Any = self
-        with self._handshake:
-            return await trio_websocket.wrap_server_stream(nursery, self._raw, **self._options)
+        with self._handshake, contextlib.suppress(ConnectionClosed):
+            request = await trio_websocket.wrap_server_stream(nursery, self._raw, **self._options)
+            self.connection = await request.accept(subprotocol=subprotocol)
+            return self._nursery.start_soon(self._ping)
         raise trio.BrokenResourceError(self._failure)
 
-    async def accept(self, request: WebSocketRequest, subprotocol: str | None) -> Layer:
-        try:
-            return self._frames(await request.accept(subprotocol=subprotocol))
-        except ConnectionClosed:
-            raise trio.BrokenResourceError(self._failure) from None
+    def frames(self) -> Layer:
+        return _Frames(self._raw, self)
 
-    async def reject(self, request: WebSocketRequest, status: int, json: bytes) -> None:
-        with contextlib.suppress(ConnectionClosed):
-            headers = [(b"content-type", b"application/json")]
-            await request.reject(status, extra_headers=headers, body=json)
+    async def next_message(self) -> bytes:
+        """Raises `ConnectionClosed`."""
+        message = await self.connection.get_message()
+        self._raw.since_message = 0
+        return message.encode() if isinstance(message, str) else bytes(message)
 
-    def _frames(self, connection: WebSocketConnection) -> Layer:
-        self._nursery.start_soon(self._ping, connection)
-        return _Frames(self._raw, connection)
+    def say_goodbye(self, code: int) -> None:
+        """The library can only send its Close frame by waiting, so this is one made by hand."""
+        if self.connection.closed is None and not self._raw.is_sending and not self._said_goodbye:
+            self._said_goodbye, mask = True, self._mask
+            payload = bytes(a ^ b for a, b in zip(code.to_bytes(2), mask or bytes(2), strict=False))
+            self._raw.inner.try_send(bytes([0x88, 0x82 if mask else 0x02]) + mask + payload)
+        self._raw.say_goodbye(code)
 
-    async def _ping(self, connection: WebSocketConnection) -> None:
+    async def _ping(self) -> None:
         """Each pong is a received byte, so the heartbeat works for a peer that sends no hello."""
         try:
             while True:
                 await trio.sleep(self._limits.heartbeat)
-                await connection.ping()
+                await self.connection.ping()
         except Exception:  # Closed, in one of wsproto's several ways. The reader reports it.
             return
 
@@ -103,6 +123,12 @@ class _Metered(Layer):
         super().__init__(inner)
         self._most = most
         self.since_message = 0
+        self.is_sending = False  # It stays so after a send that was cut short.
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        self.is_sending = True
+        await self.inner.send_all(data)
+        self.is_sending = False
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes | bytearray:
         data = await self.inner.receive_some(max_bytes)
@@ -113,11 +139,14 @@ class _Metered(Layer):
 
 
 class _Frames(Layer):
-    def __init__(self, raw: _Metered, connection: WebSocketConnection) -> None:
+    def __init__(self, raw: _Metered, websocket: WebSocket) -> None:
         super().__init__(raw)
-        self._raw = raw
-        self._connection = connection
+        self._websocket = websocket
+        self._connection = connection = websocket.connection
         self._splitter = None if connection.subprotocol == FRAMES_SUBPROTOCOL else FrameReader()
+
+    def say_goodbye(self, code: int = GOING_AWAY) -> None:
+        self._websocket.say_goodbye(code)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         data = bytes(data)
@@ -136,11 +165,9 @@ class _Frames(Layer):
         """Returns a whole message, whatever its size."""
         while True:
             try:
-                message = await self._connection.get_message()
+                data = await self._websocket.next_message()
             except ConnectionClosed:
                 return b""
-            self._raw.since_message = 0
-            data = message.encode() if isinstance(message, str) else bytes(message)
             if self._splitter is not None:
                 return length_prefix(len(data)) + data
             if data:

@@ -8,14 +8,17 @@ from typing import Any, Protocol, TypeVar
 
 import msgspec
 import trio
-from starlette.requests import Request
-from starlette.routing import BaseRoute
-from starlette.websockets import WebSocket, WebSocketDisconnect
+from trio_websocket import ConnectionClosed
 
+from alkcall.calling.link import FAREWELL_TIME
 from alkcall.flow.tasks import background
+from alkcall.http.app import AnyRoute
+from alkcall.http.messages import Request
 from alkcall.http.requests import Caller, caller_of, parse_json, read_body
 from alkcall.http.routes import Gateway
-from alkcall.http.upgrade import PLAIN_SUBPROTOCOL
+from alkcall.http.upgrade import PLAIN_SUBPROTOCOL, Upgrade
+from alkcall.transport.link import GOING_AWAY
+from alkcall.transport.websocket import SEND_ERRORS, WebSocket
 from alkcall.wire.errors import overloaded
 from alkcall.wire.limits import Limits
 
@@ -23,7 +26,7 @@ T = TypeVar("T")
 
 
 class Dialect(Protocol):
-    def routes(self, gateway: Gateway) -> list[BaseRoute]: ...
+    def routes(self, gateway: Gateway) -> list[AnyRoute]: ...
 
 
 async def read_optional_json(request: Request, shape: type[T], limits: Limits, absent: bytes) -> T:
@@ -43,10 +46,7 @@ class JsonSocket:
 
     async def receive(self, shape: type[T]) -> T:
         """Raises `CallError` for a message that does not fit, and the socket goes on."""
-        message = await self._socket.receive()
-        if message["type"] == "websocket.disconnect":
-            raise WebSocketDisconnect
-        data = message.get("bytes") or (message.get("text") or "").encode()
+        data = await self._socket.next_message()
         return parse_json(data, shape, self._limits, "the message")
 
     def check_room(self) -> None:
@@ -56,17 +56,22 @@ class JsonSocket:
 
     async def send(self, message: Any) -> None:
         # A message is never half sent. If the client does not read, `send_stall` ends this.
-        with trio.CancelScope(shield=True), suppress(WebSocketDisconnect, RuntimeError):
-            await self._socket.send_text(msgspec.json.encode(message).decode())
+        with trio.CancelScope(shield=True), suppress(*SEND_ERRORS):
+            await self._socket.connection.send_message(msgspec.json.encode(message).decode())
 
 
 @asynccontextmanager
-async def json_socket(socket: WebSocket, limits: Limits) -> AsyncIterator[JsonSocket]:
-    caller = caller_of(socket, socket.query_params.get("access_token"))
-    await socket.accept(
-        PLAIN_SUBPROTOCOL if PLAIN_SUBPROTOCOL in socket.scope["subprotocols"] else None
-    )
-    with suppress(WebSocketDisconnect):
-        async with background() as nursery:
-            yield JsonSocket(socket, caller, nursery, limits)
-        await socket.close()
+async def json_socket(upgrade: Upgrade, limits: Limits) -> AsyncIterator[JsonSocket]:
+    caller = caller_of(upgrade.request, upgrade.request.query_params.get("access_token"))
+    async with background() as reading:
+        websocket = WebSocket(reading, upgrade.stream, limits, largest=limits.frame_size)
+        await websocket.accept(upgrade.choose(PLAIN_SUBPROTOCOL))
+        with suppress(ConnectionClosed):
+            async with background() as nursery:
+                try:
+                    yield JsonSocket(websocket, caller, nursery, limits)
+                except trio.Cancelled:
+                    websocket.say_goodbye(GOING_AWAY)
+                    raise
+        with trio.move_on_after(FAREWELL_TIME), suppress(*SEND_ERRORS):
+            await websocket.connection.aclose()

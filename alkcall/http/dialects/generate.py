@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any, Final, TypeVar
 
 import attrs
 import msgspec
 import trio
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route, WebSocketRoute
-from starlette.websockets import WebSocket
 
-from alkcall.flow.responses import LocalFeed
+from alkcall.flow.children import Child
+from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.http import feeds
+from alkcall.http.app import AnyRoute, Route, SocketRoute
 from alkcall.http.dialects.common import JsonSocket, json_socket
 from alkcall.http.dialects.generation import Generation, Options, Settings, error_message
 from alkcall.http.framings import Sse
-from alkcall.http.requests import Caller, caller_of, read_json, unreadable
+from alkcall.http.messages import Request, Response, unreadable
+from alkcall.http.requests import Caller, caller_of, read_json
 from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
+from alkcall.http.upgrade import Upgrade
 from alkcall.operation.schemas import pack_input
+from alkcall.wire import events
 from alkcall.wire.errors import CallError
+from alkcall.wire.values import Packed
 
 T = TypeVar("T")
 
@@ -55,23 +55,23 @@ class Generate:
     operation: str
     model: str | None = None
 
-    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+    def routes(self, gateway: Gateway) -> list[AnyRoute]:
         return [
-            WebSocketRoute("/generate", partial(self._socket, gateway)),
-            Route("/v1/generate", partial(self._post, gateway), methods=["POST"]),
+            SocketRoute("/generate", partial(self._socket, gateway)),
+            Route("/v1/generate", partial(self._post, gateway), ("POST",)),
         ]
 
     def start(
         self, gateway: Gateway, caller: Caller, settings: Settings, *, signals: bool
-    ) -> tuple[Generation, AbstractAsyncContextManager[LocalFeed]]:
+    ) -> tuple[Generation, feeds.Producer]:
         spec = gateway.dispatch.spec(caller.identity, self.operation)
         run = Generation(settings, self.model or self.operation, spec, gateway.limits.frame_size)
         return run, feeds.streaming(
             gateway.dispatch, caller, self.operation, run.input, notices=True, signals=signals
         )
 
-    async def _socket(self, gateway: Gateway, websocket: WebSocket) -> None:
-        async with json_socket(websocket, gateway.limits) as socket:
+    async def _socket(self, gateway: Gateway, upgrade: Upgrade) -> None:
+        async with json_socket(upgrade, gateway.limits) as socket:
             await _Conversation(self, gateway, socket).run()
 
     async def _post(self, gateway: Gateway, request: Request) -> Response:
@@ -84,14 +84,12 @@ class Generate:
             settings = _read(
                 {**head, "parameters": body, "options": {"stream": False, **options}}, Settings
             )
-            run, opened = self.start(gateway, caller, settings, signals=False)
+            run, produce = self.start(gateway, caller, settings, signals=False)
             if settings.options.stream:
-                messages = feeds.generated(partial(_messages, run, opened))
-                return StreamedResponse(messages, Sse(), gateway.limits.heartbeat)
-            async with opened as feed:
-                while batch := await feed.take():
-                    for item in batch:
-                        run.message(item)
+                return StreamedResponse(produce, _Messages(run), gateway.limits.heartbeat)
+            await Child(partial(_read_all, run, produce)).run(
+                gateway.dispatch.adopt, needs_task=True
+            )
         except CallError as error:
             return json_response(
                 error_message(error), status_of(error, caller.identity if caller else None, None)
@@ -102,18 +100,30 @@ class Generate:
         )
 
 
-async def _messages(
-    run: Generation, opened: AbstractAsyncContextManager[LocalFeed]
-) -> AsyncIterator[Any]:
-    yield run.init()
-    try:
-        async with opened as feed:
-            while batch := await feed.take():
-                for message in filter(None, map(run.message, batch)):
-                    yield message
-        yield run.completion()
-    except CallError as error:
-        yield run.failure(error)
+async def _read_all(run: Generation, produce: feeds.Producer) -> None:
+    async with open_feed(produce) as feed:
+        while batch := await feed.take():
+            for item in batch:
+                run.message(item)
+
+
+class _Messages(Sse):
+    def __init__(self, run: Generation) -> None:
+        self._run = run
+        self.opening = _event(run.init())
+
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        return _event(self._run.message(events.Response(output)))
+
+    def notice(self, notice: events.Notice) -> bytes:
+        return _event(self._run.message(notice))
+
+    def ending(self, error: CallError | None) -> bytes:
+        return _event(self._run.completion() if error is None else self._run.failure(error))
+
+
+def _event(message: dict[str, Any] | None) -> bytes:
+    return b"" if message is None else b"data: %b\n\n" % msgspec.json.encode(message)
 
 
 class _Conversation:
@@ -192,11 +202,11 @@ class _Conversation:
         await self._socket.nursery.start(self._generate, settings)
 
     async def _generate(self, settings: Settings, task_status: trio.TaskStatus[None]) -> None:
-        run, opened = self._start(settings)
+        run, produce = self._start(settings)
         await self._socket.send(run.init())
         try:
             with self._scope:
-                async with opened as self._feed:
+                async with open_feed(produce) as self._feed:
                     task_status.started()
                     await self._deliver(run, self._feed)
             last = run.completion(stopped=self._scope.cancelled_caught)

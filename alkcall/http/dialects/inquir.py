@@ -4,23 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import attrs
 import msgspec
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
 from alkcall.http import feeds
+from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.common import read_optional_json
-from alkcall.http.framings import ID_RUNNING, Sse, one_line, sse_event
+from alkcall.http.framings import ID_RUNNING, Sse, sse_event
+from alkcall.http.messages import Request, Response
 from alkcall.http.requests import CallRequest, caller_of, parse_json
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
+from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
-from alkcall.wire.values import as_json, unpack
+from alkcall.wire.values import Packed
 
 
 class _Invocation(msgspec.Struct):
@@ -34,12 +33,12 @@ class Inquir:
     api_key_header: str = "x-api-key"
     timeout: float | None = None  # By default the node's `deadline`, for streams too
 
-    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+    def routes(self, gateway: Gateway) -> list[AnyRoute]:
         invoke = partial(self._invoke, gateway)
         return [
-            Route("/functions/{id:path}/invoke/stream", partial(invoke, None), methods=["POST"]),
+            Route("/functions/{id}/invoke/stream", partial(invoke, None), ("POST",)),
             *(
-                Route(path, partial(invoke, name), methods=["GET", "POST"])
+                Route(path, partial(invoke, name), ("GET", "POST"))
                 for path, name in self.paths.items()
             ),
         ]
@@ -53,11 +52,9 @@ class Inquir:
         if request.method == "POST":
             event = (await read_optional_json(request, _Invocation, limits, b"{}")).event
         elif request.method == "HEAD" or (spec is not None and spec.op_type == "mutation"):
-            return Response(status_code=405, headers={"allow": "POST"})
+            return Response(b"", 405, headers={"allow": "POST"})
         elif "last-event-id" in request.headers:
-            return Response(
-                status_code=204
-            )  # An `EventSource` that comes back must not run it again.
+            return Response(b"", 204)  # An `EventSource` that comes back must not run it again.
         else:
             event = parse_json(
                 request.query_params.get("event", "null").encode(), msgspec.Raw, limits, "event"
@@ -75,16 +72,14 @@ class _Events(Sse):
         self._raw_strings = raw_strings
         self._streams = streams
 
-    def items(self, batch: list[Any]) -> bytes:
-        return b"".join(map(self._frame, batch))
+    def notice(self, notice: Notice) -> bytes:
+        return sse_event("log", notice) if notice.kind == "log" else b""
 
-    def _frame(self, item: Any) -> bytes:
-        if isinstance(item, Notice):
-            return sse_event("log", item) if item.kind == "log" else b""
-        data = b"data: %b\n\n" % one_line(as_json(item.output))
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        data = super().item(output, None)
         if not self._streams:
             return b"event: done\n" + data
-        if self._raw_strings and isinstance(text := unpack(item.output), str):
+        if self._raw_strings and isinstance(text := read_output(output), str):
             return text.rstrip("\r\n").encode() + b"\n\n"
         return data
 

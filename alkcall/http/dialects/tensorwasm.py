@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import base64
 import re
-from typing import Any, Final
+from typing import Final
 
 import attrs
 import msgspec
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
 
 from alkcall.http import feeds
+from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.common import read_optional_json
 from alkcall.http.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
+from alkcall.http.messages import Request, Response
 from alkcall.http.requests import Caller, CallRequest, caller_of
 from alkcall.http.routes import Gateway, preferred
 from alkcall.http.streaming import StreamedResponse
 from alkcall.wire.errors import TIMEOUT, CallError
+from alkcall.wire.values import Packed
 
 BASE64_MARK: Final = b"base64:"
 _CONTROL: Final = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]")
@@ -28,7 +28,7 @@ _CONTROL: Final = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]")
 class TensorWasm:
     last_event: str = "done"
 
-    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+    def routes(self, gateway: Gateway) -> list[AnyRoute]:
         async def read(request: Request) -> tuple[Caller, CallRequest]:
             caller = caller_of(request)
             input = await read_optional_json(request, msgspec.Raw, gateway.limits, b"null")
@@ -54,23 +54,22 @@ class TensorWasm:
             )
 
         return [
-            Route("/functions/{id:path}/invoke-stream", invoke_stream, methods=["POST"]),
-            Route("/functions/{id:path}/invoke", invoke, methods=["POST"]),
+            Route("/functions/{id}/invoke-stream", invoke_stream, ("POST",)),
+            Route("/functions/{id}/invoke", invoke, ("POST",)),
         ]
 
 
 class _Chunks(RawChunks):
-    def chunks(self, batch: list[Any]) -> list[bytes]:
-        return [raw_bytes(item.output) for item in batch]
+    keeps_chunks_apart = True
 
 
 class _Events(Sse):
     def __init__(self, last_event: str) -> None:
         self._last_event = last_event
 
-    def items(self, batch: list[Any]) -> bytes:
-        data = (_as_data(raw_bytes(item.output)).replace(b"\n", b"\ndata: ") for item in batch)
-        return b"".join(b"event: chunk\ndata: %b\n\n" % lines for lines in data)
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        lines = _as_data(raw_bytes(output)).replace(b"\n", b"\ndata: ")
+        return b"event: chunk\ndata: %b\n\n" % lines
 
     def ending(self, error: CallError | None) -> bytes:
         if error is None:

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any
 
 import attrs
 import msgspec
 import trio
-from starlette.requests import Request
-from starlette.responses import Response
-from starlette.routing import BaseRoute, Route, WebSocketRoute
-from starlette.websockets import WebSocket
 
-from alkcall.flow.responses import LocalFeed
+from alkcall.flow.children import Child
+from alkcall.flow.responses import open_feed
 from alkcall.http import feeds
+from alkcall.http.app import AnyRoute, Route, SocketRoute
 from alkcall.http.dialects.common import JsonSocket, json_socket
 from alkcall.http.framings import Framing, one_line
-from alkcall.http.requests import Caller, CallRequest, caller_of, read_json, unreadable
+from alkcall.http.messages import Request, Response, unreadable
+from alkcall.http.requests import NO_INPUT, Caller, CallRequest, caller_of, read_json
 from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
+from alkcall.http.upgrade import Upgrade
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
-from alkcall.wire.values import as_json
+from alkcall.wire.values import Packed, as_json
 
 
 class _Task(msgspec.Struct):
@@ -43,7 +42,7 @@ class Xumi:
     predict: str = "predict"  # The command that the first version's tasks run
     workflows: Mapping[str, tuple[str, ...]] = attrs.Factory(dict)
 
-    def routes(self, gateway: Gateway) -> list[BaseRoute]:
+    def routes(self, gateway: Gateway) -> list[AnyRoute]:
         runtime = _Runtime(self, gateway)
         posts = {
             "/predict": "task",
@@ -52,14 +51,11 @@ class Xumi:
             "/v2/workflow": "workflow",
         }
         return [
-            *(
-                Route(path, partial(runtime.post, kind), methods=["POST"])
-                for path, kind in posts.items()
-            ),
+            *(Route(path, partial(runtime.post, kind), ("POST",)) for path, kind in posts.items()),
             Route("/health", runtime.health),
             Route("/v2/commands", runtime.commands),
-            WebSocketRoute("/ws", runtime.socket),
-            WebSocketRoute("/v2/ws", runtime.socket),
+            SocketRoute("/ws", runtime.socket),
+            SocketRoute("/v2/ws", runtime.socket),
         ]
 
 
@@ -103,7 +99,7 @@ class _Runtime:
             name = f"{self.settings.namespace}/{command}"
             shown = task.is_stream and feeds.streams(dispatch, caller, name)
             step = {"command": command} if task.type == "workflow" else {}
-            async with feeds.running(dispatch, caller, name, value) as feed:
+            async with open_feed(feeds.running(dispatch, caller, name, value)) as feed:
                 value = msgspec.Raw(b"null")
                 while batch := await feed.take():
                     value = batch[-1].output
@@ -113,8 +109,12 @@ class _Runtime:
                         )
         yield _frame(task, "completed", **({} if shown else {"data": msgspec.Raw(as_json(value))}))
 
-    def _run(self, caller: Caller, task: _Task) -> AbstractAsyncContextManager[LocalFeed]:
-        return feeds.generated(partial(self._frames, caller, task))
+    def _run(self, caller: Caller, task: _Task) -> feeds.Producer:
+        return feeds.generated(self.gateway.dispatch, partial(self._frames, caller, task))
+
+    async def _only_frame(self, caller: Caller, task: _Task) -> msgspec.Raw:
+        (frame,) = [frame async for frame in self._frames(caller, task)]
+        return frame
 
     async def post(self, kind: str, request: Request) -> Response:
         task, caller = _Task(kind), None
@@ -127,15 +127,15 @@ class _Runtime:
                 return StreamedResponse(
                     self._run(caller, task), _Lines(task), self.gateway.limits.heartbeat
                 )
-            async with self._run(caller, task) as feed:
-                return json_response((await feed.take())[0].output)
+            whole = Child(partial(self._only_frame, caller, task))
+            return json_response(await whole.run(self.gateway.dispatch.adopt, needs_task=True))
         except CallError as error:
             return json_response(
                 _failure(task, error), status_of(error, caller.identity if caller else None, None)
             )
 
-    async def socket(self, websocket: WebSocket) -> None:
-        async with json_socket(websocket, self.gateway.limits) as socket:
+    async def socket(self, upgrade: Upgrade) -> None:
+        async with json_socket(upgrade, self.gateway.limits) as socket:
             while True:
                 task = _Task()
                 try:
@@ -147,7 +147,7 @@ class _Runtime:
 
     async def _answer(self, socket: JsonSocket, task: _Task) -> None:
         try:
-            async with self._run(socket.caller, task) as feed:
+            async with open_feed(self._run(socket.caller, task)) as feed:
                 while batch := await feed.take():
                     for item in batch:
                         await trio.lowlevel.checkpoint_if_cancelled()
@@ -161,7 +161,7 @@ class _Runtime:
 
     async def commands(self, request: Request) -> Response:
         caller, prefix = caller_of(request), f"{self.settings.namespace}/"
-        _, listing = await self.gateway.run(caller, CallRequest("services/list"))
+        _, listing = await self.gateway.run(caller, CallRequest("services/list", NO_INPUT))
         names = (
             op["name"] for op in listing.unwrap()["operations"] if op["name"].startswith(prefix)
         )
@@ -184,8 +184,8 @@ class _Lines(Framing):
     def __init__(self, task: _Task) -> None:
         self._task = task
 
-    def items(self, batch: list[Any]) -> bytes:
-        return b"".join(one_line(item.output) + b"\n" for item in batch)
+    def item(self, output: Packed, cursor: str | None) -> bytes:
+        return one_line(output) + b"\n"
 
     def ending(self, error: CallError | None) -> bytes:
         return b"" if error is None else msgspec.json.encode(_failure(self._task, error)) + b"\n"
