@@ -17,6 +17,7 @@ import attrs
 from alkcall.calling.link import Calling, LinkFeed
 from alkcall.flow.runtime import Runtime, sleep_until
 from alkcall.flow.subscription import OnNotice
+from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     NOT_FOUND,
@@ -167,6 +168,7 @@ class ResumingFeed:
         self._moving: Waiters | None = None  # While one task looks for the next hop
         self._failure: CallError | None = None  # Final
         self._unread: deque[list[Any]] | None = None  # What a broken hop had delivered
+        self._tap: Tap | None = None
         self._began = 0.0
         self._cursor: str | None = None
         self._has_items = self._hop_has_items = False
@@ -181,7 +183,8 @@ class ResumingFeed:
             raise
         return self
 
-    async def take(self) -> list[Any]:
+    async def take(self, tap: Tap | None = None) -> list[Any]:
+        self._tap = tap
         while True:
             if self._unread:
                 return self._unread.popleft()
@@ -190,12 +193,15 @@ class ResumingFeed:
                 assert self._failure is not None
                 raise self._failure
             try:
-                return self._noted(await feed.take())
+                return self._noted(await feed.take(tap))
             except CallError as error:
                 if feed is self._feed:
                     self._broke(error)
 
     def _noted(self, batch: list[Any]) -> list[Any]:
+        if (tap := self._tap) is not None and tap.was_used:  # Before this batch came
+            self._cursor, tap.was_used = tap.cursor, False
+            self._has_items = self._hop_has_items = True
         for item in reversed(batch):
             if type(item) is Response:
                 self._cursor = item.cursor
@@ -255,6 +261,7 @@ class ResumingFeed:
             self._feed.end_signals()
 
     def _broke(self, error: CallError) -> None:
+        self._noted([])
         hop, delivered = self._hop, self._hop_has_items
         self._let_go()
         if self._failure is not None or hop is None:

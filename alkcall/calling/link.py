@@ -12,6 +12,7 @@ import attrs
 from alkcall.flow.runtime import Runtime, take, wait_until
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.wire import errors, events
+from alkcall.wire.buffer import Tap
 from alkcall.wire.end import End
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
@@ -193,8 +194,8 @@ class LinkFeed:
         self.buffer = entry.buffer
         self.runtime = link.runtime
 
-    def take(self) -> Coroutine[Any, Any, list[Any]]:
-        return take(self.runtime, self.buffer)
+    def take(self, tap: Tap | None = None) -> Coroutine[Any, Any, list[Any]]:
+        return take(self.runtime, self.buffer, tap)
 
     async def send_signal(self, value: Packed | None) -> bool:
         link, entry, buffer = self._link, self._entry, self.buffer

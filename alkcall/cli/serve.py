@@ -125,6 +125,12 @@ def _give_children_default_signals() -> None:
     os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
 
 
+def _collect_less_often() -> None:
+    """Python looks for cycles after 700 new objects, which a few calls in flight already are."""
+    if gc.get_threshold()[0] in (700, 2000):  # Unless a served module has chosen its own
+        gc.set_threshold(20_000, 10, 10)
+
+
 def _allow_descriptors(connections: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = connections + 1024 if hard == resource.RLIM_INFINITY else min(connections + 1024, hard)
@@ -150,6 +156,7 @@ class _Daemon:
             with self._scope:
                 async with running(self._load, ()) as self._node:
                     gc.freeze()  # What start-up made stays, so no collection need look at it.
+                    _collect_less_often()
                     await self._stop.wait()
         log.info("stopped")
 

@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 import os
 import select
-import socket
 import sys
 import threading
 import time
@@ -24,6 +23,7 @@ from functools import partial
 from typing import Any, Final, TypeVar
 
 from alkcall.clients.loop import Callback, OwnThread
+from alkcall.flow.bell import Bell
 from alkcall.flow.runtime import sleep_until
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.forks import keep_from_children
@@ -34,28 +34,6 @@ T = TypeVar("T")
 
 _IDLE_TIME: Final = 0.05
 _LONGEST_WAIT: Final = 3600.0  # Neither `poll` nor a lock takes infinity.
-
-
-class _Bell:
-    """Ends a poll."""
-
-    def __init__(self) -> None:
-        self.heard, self._rung = socket.socketpair()
-        for end in (self.heard, self._rung):
-            end.setblocking(False)
-            keep_from_children(end)
-
-    def ring(self) -> None:
-        with suppress(OSError):
-            self._rung.send(b"!")
-
-    def silence(self) -> None:
-        with suppress(OSError):
-            self.heard.recv(4096)
-
-    def close(self) -> None:
-        self.heard.close()
-        self._rung.close()
 
 
 class _Task:
@@ -76,7 +54,7 @@ class _Task:
         self.failure: Exception | None = None
         self.block: Callable[[], Any] = tuple  # What to do outside the lock
         self.events: Any = ()
-        self.bell: _Bell | None = None
+        self.bell: Bell | None = None
         self.gate: Any = None
 
     def __call__(self) -> None:
@@ -124,7 +102,7 @@ class BlockingLoop:
         self._sleepers: dict[_Task, None] = {}
         self._keeper: _Task | None = None
         self._last_poll = self.now()
-        self._bells: list[_Bell] = []
+        self._bells: list[Bell] = []
 
     @property
     def is_usable(self) -> bool:
@@ -225,7 +203,7 @@ class BlockingLoop:
             # One on this thread is a call that a signal handler has interrupted, or a greenlet.
             polls = all(other.thread == task.thread for other in self._pollers)
         if polls:
-            task.bell = self._bells.pop() if self._bells else _Bell()
+            task.bell = self._bells.pop() if self._bells else _new_bell()
             if task is not self._keeper:
                 self._pollers.append(task)
             poll = select.poll()
@@ -362,6 +340,13 @@ class BlockingLoop:
                 self._run(task)
 
         OwnThread(run).start()
+
+
+def _new_bell() -> Bell:
+    bell = Bell()
+    for end in bell.ends:
+        keep_from_children(end)
+    return bell
 
 
 def _seconds(left: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Final
 
 import attrs
@@ -13,6 +14,7 @@ from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.served import Serving
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
+from alkcall.flow.children import lightly
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.flow.workers import open_workers
@@ -24,6 +26,7 @@ from alkcall.wire.waiters import Waiters
 
 # A stranger's bytes are read a little at a time, so that its token counts before its next frame.
 _STRANGER_READ: Final = STRANGER_FRAME_SIZE // 2
+_LIGHT_READS: Final = 8
 
 
 @attrs.frozen
@@ -104,22 +107,31 @@ class Session(Calling):
         tasks = self._workers.count - (not self.end.closed)  # Without the reader's
         return attrs.evolve(super().statistics(), tasks=tasks)
 
-    async def _read(self, _: trio.CancelScope) -> None:
-        """A job among the calls, so that a lone call is answered by the task that read it."""
-        end, receive, batch = self.end, self.link.stream.receive_some, self._scheduler.batch
+    async def _read(self, job: trio.CancelScope | None) -> None:
+        """A job among the calls, so that a lone call is answered by the task that read it. While
+        what it reads is for no task of trio's, it is a light task instead."""
+        end, stream, scheduler = self.end, self.link.stream, self._scheduler
+        batch, wakings, light_reads = scheduler.batch, scheduler.wakings, 0
         try:
-            while (data := await receive()) and not end.closed:
-                start = 0
+            while (data := await stream.receive_some()) and not end.closed:
+                start, before = 0, wakings.count
                 while end.reads_a_stranger and len(data) - start > _STRANGER_READ:
                     batch(end.receive, bytes(data[start : start + _STRANGER_READ]))
                     start += _STRANGER_READ
-                    await trio.lowlevel.checkpoint()
+                    await TRIO.pause()
                 batch(end.receive, bytes(data[start:]))
                 del data
+                light_reads = light_reads + 1 if wakings.count == before else 0
                 while not end.wants_to_read:
                     await TRIO.wait(end.outbox.progress)
-                if self._workers.give_way(self._read):
+                if job is None:
+                    if not light_reads:
+                        return
+                elif self._workers.give_way(self._read):
                     return
+                elif light_reads >= _LIGHT_READS and stream.is_light:
+                    await lightly(partial(self._read, None))
+                    light_reads = 0
         except STREAM_ERRORS as exc:
             end.close(str(exc) or "the link broke")
         end.close(CLOSED_THERE)

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import trio
 
 from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import LightTask, current_scheduler, running
+from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler, running
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.flow.workers import Job
@@ -24,45 +24,59 @@ Adopt: TypeAlias = Callable[[Job], bool]
 
 
 class Child(Generic[T]):
-    """It has a copy of its parent's context variables, and is cancelled when `run` is left.
+    """It is cancelled when `run` is left.
 
     A trio parent waits for it to unwind. A light one cannot, so `adopt` owns its trio child.
+    A light child is only a scope in its light parent.
     """
 
-    __slots__ = ("_done", "_failure", "_on_stop", "_task", "_value", "_waiters", "_work")
+    __slots__ = ("_done", "_failure", "_on_stop", "_scope", "_value", "_waiters", "_work")
 
     def __init__(
         self, work: Callable[[], Awaitable[T]], on_stop: Callable[[], None] | None = None
     ) -> None:
         self._work: Any = work  # None once it has ended
         self._on_stop = on_stop
-        self._waiters = Waiters()
+        self._scope: trio.CancelScope | LightScope | None = None
         self._done = False
-        self._value: Any = None
         self._failure: Exception | None = None
 
-    async def run(self, adopt: Adopt, *, needs_task: bool, deadline: float = math.inf) -> T:
+    def run(self, adopt: Adopt, *, needs_task: bool, deadline: float = math.inf) -> Awaitable[T]:
         """Raises what the work raised, `TIMEOUT`, or the error that was given to `end`."""
+        if needs_task or running.task is None:
+            return self._run_apart(adopt, deadline)
+        return self._run_lightly(deadline)
+
+    def end(self, error: CallError) -> None:
+        """Its parent gets this at once."""
+        if not isinstance(self._scope, LightScope):
+            self._settle(None, error)
+        elif not self._scope.cancel_called:
+            self._failure = error
+            self._scope.cancel()
+
+    async def _run_lightly(self, deadline: float) -> T:
+        with LightScope(deadline) as self._scope:
+            return await self._work()  # type: ignore[no-any-return]
+        raise self._failure or timed_out()
+
+    async def _run_apart(self, adopt: Adopt, deadline: float) -> T:
+        self._waiters = Waiters()
         if running.task is None:
             await trio.lowlevel.checkpoint_if_cancelled()
             async with background() as nursery:
-                self._task: Any = nursery.cancel_scope
                 nursery.start_soon(self._run)
-                await self._wait(deadline, cancels=False)
+                await self._wait(deadline)
+        elif adopt(self._run_in_scope):
+            await self._wait(deadline)
         else:
-            if not needs_task:
-                self._task = LightTask(current_scheduler(), self._run(), copy_context())
-            else:
-                self._task = None
-                if not adopt(self._run_in_scope):
-                    raise aborted()
-            await self._wait(deadline, cancels=True)
+            raise aborted()
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure
         return self._value  # type: ignore[no-any-return]
 
-    async def _wait(self, deadline: float, *, cancels: bool) -> None:
+    async def _wait(self, deadline: float) -> None:
         finished = False
         try:
             if not await wait_until(TRIO, lambda: self._done, self._waiters, deadline):
@@ -73,12 +87,8 @@ class Child(Generic[T]):
                 self._done = True
                 if self._on_stop is not None:
                     self._on_stop()
-                if cancels and self._task is not None:
-                    self._task.cancel()
-
-    def end(self, error: CallError) -> None:
-        """Its parent gets this at once."""
-        self._settle(None, error)
+                if self._scope is not None:
+                    self._scope.cancel()
 
     def _settle(self, value: Any, failure: Exception | None) -> None:
         if not self._done:
@@ -86,11 +96,11 @@ class Child(Generic[T]):
             self._waiters.wake()
 
     async def _run_in_scope(self, scope: trio.CancelScope) -> None:
-        self._task = scope
+        self._scope = scope
         try:
             await self._run()
         finally:
-            self._task = None
+            self._scope = None
 
     async def _run(self) -> None:
         value = None
@@ -106,3 +116,38 @@ class Child(Generic[T]):
         finally:
             self._work = None
             self._settle(value, failure)
+
+
+def on_trio(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> Awaitable[T]:
+    """For a light task: the part of its work that needs a task of trio's."""
+
+    async def run(job: Job) -> None:
+        with trio.CancelScope() as scope:
+            await job(scope)
+
+    def adopt(job: Job) -> bool:
+        nursery.start_soon(run, job)
+        return True
+
+    return Child(work).run(adopt, needs_task=True)
+
+
+async def lightly(work: Callable[[], Awaitable[None]]) -> None:
+    """For a trio task: run this as a light task, which it owns. Raises what the work raised."""
+    done, failures = trio.Event(), []
+
+    async def run() -> None:
+        try:
+            await work()
+        except Exception as exc:
+            failures.append(exc)
+        finally:
+            done.set()
+
+    task = LightTask(current_scheduler(), run(), copy_context())
+    try:
+        await done.wait()
+    finally:
+        task.cancel()
+    if failures:
+        raise failures[0]

@@ -8,7 +8,9 @@ from typing import Any
 
 from alkcall.flow.scheduler import Scheduler, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
+from alkcall.wire.buffer import Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE
+from alkcall.wire.events import Response
 from alkcall.wire.waiters import Waiters
 
 
@@ -30,6 +32,7 @@ class Handoff:
         self._scheduler: Scheduler | None = None  # Known once there is a reader
         self._reader = Waiters()
         self._reader_waits = False
+        self._tap: Tap | None = None
         self._on_change: Callable[[], object] | None = None
         self.closed = False
 
@@ -73,12 +76,12 @@ class Handoff:
             self._size += size + self._entry_overhead
             wake, self._reader_waits = self._reader_waits, False
         if wake and self._scheduler is not None:
-            self._scheduler.from_thread(self._reader.wake)
+            self._scheduler.from_thread(self._deliver)
         return True
 
     # The loop's side
 
-    async def take(self) -> list[Any]:
+    async def take(self, tap: Tap | None = None) -> list[Any]:
         """All that is ready, or nothing once the thread has ended. The last batch is done with."""
         self._scheduler = self._scheduler or current_scheduler()
         while True:
@@ -90,7 +93,23 @@ class Handoff:
                     self._tell_producer()
                 if batch or self._finished:
                     return batch
-            await TRIO.wait(self._reader)
+            self._tap = tap
+            try:
+                await TRIO.wait(self._reader)
+            finally:
+                self._tap = None
+
+    def _deliver(self) -> None:
+        entries, tap = self._entries, self._tap
+        if tap and len(entries) == 1 and type(entries[0]) is Response and tap.push(entries[0]):
+            with self._lock:
+                del entries[0]
+                if not entries:
+                    self._size, self._reader_waits = 0, True
+                    if self._changed is not None or self._on_change is not None:
+                        self._tell_producer()
+                    return
+        self._reader.wake()
 
     def finish(self) -> None:
         """The thread has ended, and puts nothing more."""

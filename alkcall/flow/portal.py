@@ -14,6 +14,7 @@ import trio
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.runtime import GuestRuntime
 from alkcall.flow.subscription import Feed, OnNotice
+from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import CallError, connection_closed
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed
@@ -193,7 +194,7 @@ class PortalFeed(AbstractAsyncContextManager[Feed]):
         self._portal.soon(self._released.set)
         await self._holding.wait()
 
-    async def take(self) -> list[Any]:
+    async def take(self, tap: Tap | None = None) -> list[Any]:
         while True:
             job = self._coming = self._coming or self._portal.start(self.runtime, self._take)
             await job.wait()

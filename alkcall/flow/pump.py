@@ -19,6 +19,7 @@ from alkcall.flow.notices import NoticeSink
 from alkcall.flow.runtime import TIME_SLICE
 from alkcall.flow.signals import Signals
 from alkcall.operation.handlers import Item, ResponseEnvelope
+from alkcall.wire.buffer import Tap
 from alkcall.wire.events import Response
 from alkcall.wire.values import Packed, pack
 
@@ -49,10 +50,19 @@ class Source(ABC):
     async def pour_into(self, sink: Sink) -> None: ...
 
 
-async def pour(take: Callable[[], Awaitable[list[Any]]], sink: Sink) -> None:
-    """Pass on batches of packed `Response`s and `Notice`s, until one is empty."""
+async def pour(take: Callable[[Tap], Awaitable[list[Any]]], sink: Sink) -> None:
+    """Pass on batches of packed `Response`s and `Notice`s, until one is empty.
+
+    An item that comes alone goes through the tap, and this task does not wake for it.
+    """
     put = sink.put
-    while batch := await take():
+    tap = Tap(put)
+    while batch := await take(tap):
+        if not tap.is_open:
+            if tap.failure is not None:
+                raise tap.failure
+            await sink.wait_for_room()
+            tap.is_open = True
         batch.reverse()
         while batch:  # What has been passed on is no longer held.
             item = batch.pop()
@@ -70,6 +80,10 @@ class Pace:
     """How the pump waits: on trio, unless a subclass says otherwise."""
 
     __slots__ = ()
+
+    def has_given_way(self) -> bool:
+        """Whether others have run since this was last asked, and its items have left."""
+        return False
 
     async def give_way(self, outlet: Outlet) -> None:
         await trio.lowlevel.checkpoint()
@@ -141,7 +155,7 @@ async def pump(
                 return await _close(items)
             del item  # An idle stream holds nothing.
             try:
-                if interruption is None:
+                if interruption is None and (full or not pace.has_given_way()):
                     await pace.give_way(outlet)
             except BaseException as exc:
                 interruption = exc

@@ -14,7 +14,7 @@ from alkcall.flow.signals import Signals
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
-from alkcall.wire.buffer import ItemBuffer
+from alkcall.wire.buffer import ItemBuffer, Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
 from alkcall.wire.errors import CallError, aborted
 from alkcall.wire.events import Notice, Response
@@ -67,7 +67,7 @@ class LocalFeed:
         while self.buffer.size >= _FULL and not self.closed:
             await TRIO.wait(self._room)
 
-    def take(self) -> Coroutine[Any, Any, list[Any]]:
+    def take(self, tap: Tap | None = None) -> Coroutine[Any, Any, list[Any]]:
         return take(TRIO, self.buffer)
 
     async def send_signal(self, value: Packed | None) -> bool:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Awaitable, Callable
 from typing import Any, Final, Protocol
 
-from alkcall.wire.buffer import ItemBuffer
+from alkcall.wire.buffer import ItemBuffer, Tap
 from alkcall.wire.waiters import Waiters
 
 # How long a task with work in hand runs before it lets the others, in seconds. Time, not a count
@@ -55,13 +55,17 @@ async def sleep_until(runtime: Runtime, deadline: float) -> None:
     await wait_until(runtime, lambda: False, Waiters(), deadline)
 
 
-async def take(runtime: Runtime, buffer: ItemBuffer) -> list[Any]:
+async def take(runtime: Runtime, buffer: ItemBuffer, tap: Tap | None = None) -> list[Any]:
     """The next batch, or an empty one at the end. Raises the stream's error. Cancel-safe."""
     buffer.release()
     if buffer.ready or buffer.ended:
         await runtime.pause()
     while not (buffer.ready or buffer.ended):
-        await runtime.wait(buffer.waiters)
+        buffer.tap = tap
+        try:
+            await runtime.wait(buffer.waiters)
+        finally:
+            buffer.tap = None
     batch = buffer.next_batch()
     if not batch and buffer.error is not None:
         raise buffer.error

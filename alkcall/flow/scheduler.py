@@ -13,13 +13,13 @@ import threading
 import types
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator
-from contextlib import suppress
 from contextvars import Context
 from time import perf_counter
 from typing import Any, Final, TypeAlias
 
 import trio
 
+from alkcall.flow.poller import Poller
 from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.waiters import Waiters
 
@@ -28,6 +28,8 @@ log = logging.getLogger("alkcall.call")
 Callback: TypeAlias = Callable[[], object]
 
 _LONGEST_BATCH: Final = 0.002
+_LINGER_TIME: Final = 0.001
+_FOR_GOOD: Final = 1 << 16
 
 
 class Stopped(BaseException):
@@ -49,26 +51,27 @@ def _suspend() -> Generator[None, None, None]:
 class LightTask:
     """Called, it is woken."""
 
-    __slots__ = ("_context", "_coroutine", "_parked", "_scheduler", "cancelled")
+    __slots__ = ("_context", "_coroutine", "_parked", "cancelled", "scheduler")
 
     def __init__(
         self, scheduler: Scheduler, coroutine: Coroutine[Any, Any, None], context: Context
     ) -> None:
-        self._scheduler = scheduler
+        self.scheduler = scheduler
         self._coroutine = coroutine
         self._context = context
-        self._parked = self.cancelled = False
+        self._parked = False
+        self.cancelled = 0  # One for each `LightScope` that is, and `_FOR_GOOD` for the whole task
         scheduler.soon(self._step)
 
     def __call__(self) -> None:
         if self._parked:
             self._parked = False
-            self._scheduler.soon(self._step)
+            self.scheduler.soon(self._step)
 
     expire = __call__
 
     def cancel(self) -> None:
-        self.cancelled = True
+        self.cancelled |= _FOR_GOOD
         self()
 
     def _step(self) -> None:
@@ -85,14 +88,58 @@ class LightTask:
         if not self.cancelled:
             waiters[self] = None
             if deadline != math.inf:
-                self._scheduler.timers.add(self, deadline)
+                self.scheduler.timers.add(self, deadline)
             self._parked = True
             await _suspend()
             waiters.pop(self, None)
             if deadline != math.inf:
-                self._scheduler.timers.discard(self)
+                self.scheduler.timers.discard(self)
         if self.cancelled:
             raise Stopped
+
+
+class LightScope:
+    """As `trio.CancelScope`, for a light task. It may be cancelled before it is entered."""
+
+    __slots__ = ("_deadline", "_scheduler", "_task", "cancel_called")
+
+    def __init__(self, deadline: float = math.inf) -> None:
+        self._deadline = deadline
+        self._task: LightTask | None = None
+        self.cancel_called = False
+
+    def __enter__(self) -> LightScope:
+        self._task = task = running.task
+        assert task is not None
+        self._scheduler = task.scheduler
+        task.cancelled += self.cancel_called
+        if self._deadline != math.inf:
+            self._scheduler.timers.add(self, self._deadline)
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> bool:
+        task, self._task = self._task, None
+        assert task is not None
+        if self._deadline != math.inf:
+            self._scheduler.timers.discard(self)
+        task.cancelled -= self.cancel_called
+        return kind is Stopped and self.cancel_called and not task.cancelled
+
+    def cancel(self) -> None:
+        if not self.cancel_called:
+            self.cancel_called = True
+            if self._task is not None:
+                self._task.cancelled += 1
+                self._task()
+
+    expire = cancel
+
+
+class _Wakings(trio.abc.Instrument):
+    count = 0
+
+    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
+        self.count += 1
 
 
 class Scheduler:
@@ -107,7 +154,11 @@ class Scheduler:
         self._called = False  # From another thread, and yet to answer
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
+        self.wakings = _Wakings()  # Of trio's tasks
+        self.poller = Poller(self._take_incoming)
+        trio.lowlevel.add_instrument(self.wakings)
         trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler")
+        trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller")
 
     def soon(self, callback: Callback) -> None:
         self._ready.append(callback)
@@ -145,8 +196,7 @@ class Scheduler:
         self._incoming.append(callback)
         if not self._called:
             self._called = True
-            with suppress(trio.RunFinishedError):
-                self.token.run_sync_soon(self.batch, self._take_incoming)
+            self.poller.bell.ring()
 
     def _take_incoming(self) -> None:
         self._called = False
@@ -162,6 +212,24 @@ class Scheduler:
             with trio.CancelScope(deadline=self.timers.next_sweep) as self._sleep:
                 await (trio.lowlevel.checkpoint() if self._ready else self._idle.park())
             self.batch(self.timers.sweep, trio.current_time())
+
+    async def _poll(self) -> None:
+        """While trio has nothing else to do, it stays for what comes next: a turn of trio's loop
+        costs as much as a whole call. So trio's own sockets and timers may wait a moment."""
+        poller, wakings, last = self.poller, self.wakings, 0
+        try:
+            while True:
+                await trio.lowlevel.wait_readable(poller)
+                alone, give_way = last + 1, perf_counter() + _LONGEST_BATCH
+                found = poller.poll(0)
+                while found:
+                    self.batch(poller.announce, found)
+                    if wakings.count != alone or perf_counter() > give_way:
+                        break
+                    found = poller.poll(_LINGER_TIME)
+                last = wakings.count
+        finally:
+            poller.close()
 
 
 _current: trio.lowlevel.RunVar[Scheduler] = trio.lowlevel.RunVar("scheduler")

@@ -11,6 +11,7 @@ from msgspec import Raw
 
 from alkcall.flow.runtime import TIME_SLICE, Runtime
 from alkcall.operation.schemas import pack_input, unreadable_output
+from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed, from_json, unpack
@@ -24,10 +25,11 @@ class Feed(Protocol):
     @property
     def runtime(self) -> Runtime: ...
 
-    async def take(self) -> list[Any]:
+    async def take(self, tap: Tap | None = None) -> list[Any]:
         """`Response`s and `Notice`s, or nothing at the end. Raises the stream's error.
 
         It is cancel-safe. A reader that may pause empties the list as it goes; see `ItemBuffer`.
+        While it waits, items may go through `tap` instead.
         """
 
     async def send_signal(self, value: Packed | None) -> bool:

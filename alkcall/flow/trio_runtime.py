@@ -50,7 +50,9 @@ class _Trio:
 
     def is_cancelled(self) -> bool:
         task = running.task
-        return trio.current_effective_deadline() == -math.inf if task is None else task.cancelled
+        return (
+            trio.current_effective_deadline() == -math.inf if task is None else task.cancelled > 0
+        )
 
     async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
         function(argument)

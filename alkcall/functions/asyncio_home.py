@@ -18,7 +18,7 @@ from typing import Any
 import trio
 
 from alkcall.flow.asyncio_runtime import AsyncioRuntime
-from alkcall.flow.scheduler import current_scheduler
+from alkcall.flow.scheduler import current_scheduler, running
 from alkcall.functions.errands import CLOSE_TIME
 from alkcall.functions.runtimes import asyncio_home, programs_loop
 
@@ -37,7 +37,13 @@ class Home(AsyncioRuntime):
         self._incoming.append(callback)
         if not self._called:
             self._called = True
-            self.call_soon_threadsafe(self._take_incoming)
+            if (task := running.task) is None:
+                self._wake()
+            else:  # After the others of its batch, which would otherwise fight it for the GIL
+                task.scheduler.soon(self._wake)
+
+    def _wake(self) -> None:
+        self.call_soon_threadsafe(self._take_incoming)
 
     def _take_incoming(self) -> None:
         self._called, self.thread_id = False, threading.get_ident()

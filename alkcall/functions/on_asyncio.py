@@ -78,12 +78,15 @@ class _Generator(_Task, Pace):
         while self.handoff.call_when_there_is_room(partial(self._home.soon, waiters.wake)):
             await self._home.wait(waiters)
 
+    def has_given_way(self) -> bool:
+        last, self._turn = self._turn, self._home.turn()
+        return last != self._turn
+
     async def give_way(self, outlet: Outlet) -> None:
-        """Its items have left already, so a generator that awaits by itself need not pause."""
-        if not self.handoff.has_room():
-            await self.wait_for_room()
-        if self._home.turn() == self._turn:
+        if self.handoff.has_room():
             await asyncio.sleep(0)
+        else:
+            await self.wait_for_room()
         self._turn = self._home.turn()
 
     async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:

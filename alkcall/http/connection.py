@@ -6,12 +6,12 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextvars import copy_context
 from typing import Final
 
 import attrs
-import trio
 
-from alkcall.flow.scheduler import Scheduler
+from alkcall.flow.scheduler import LightScope, LightTask, Scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import BadRequest, Client, Exchange
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
@@ -31,15 +31,14 @@ class Site:
 
     limits: Limits
     scheduler: Scheduler
-    nursery: trio.Nursery
     begin: Callable[[Exchange], None]  # Has it answered, by a light task
     date: Callable[[], str]
     draining: bool = False
 
 
 class HttpConnection(ABC):
-    """One task reads. Whoever has something to write sends it, and a task is started only for
-    what does not go at once."""
+    """One light task reads. Whoever has something to write sends it, and another is started only
+    for what does not go at once."""
 
     def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
         self.site = site
@@ -52,7 +51,7 @@ class HttpConnection(ABC):
         self.deadline = math.inf  # For the connection as a whole, while it runs no request
         self.changed = Waiters()  # For the reader
         self._queued: list[bytes] | None = None  # While a task is sending
-        self._reading = trio.CancelScope()
+        self._reading = LightScope()
 
     @abstractmethod
     def feed(self, data: bytes) -> None: ...
@@ -80,22 +79,19 @@ class HttpConnection(ABC):
 
     async def run(self, data: bytes) -> None:
         """Returns when the client has left, or when `stop_reading` has been called."""
-        batch, receive = self.site.scheduler.batch, self.stream.receive_some
+        receive = self.stream.receive_some
         try:
             with self._reading, contextlib.suppress(*STREAM_ERRORS):
                 while True:
-                    batch(self.feed, data)
+                    self.feed(data)
                     del data
                     while not self.wants_to_read():
                         await TRIO.wait(self.changed)
                     if not (data := bytes(await receive())):
                         break
         finally:
-            batch(self._abort_all)
-
-    def _abort_all(self) -> None:
-        for exchange in self.exchanges():
-            exchange.task.cancel()
+            for exchange in self.exchanges():
+                exchange.task.cancel()
 
     def stop_reading(self) -> None:
         self._reading.cancel()
@@ -104,7 +100,7 @@ class HttpConnection(ABC):
         """Closing on unread bytes resets the connection, and can destroy the last response."""
         if not self._reading.cancel_called:
             return self.stream.say_goodbye()
-        with trio.move_on_after(self.linger_time), contextlib.suppress(*STREAM_ERRORS):
+        with LightScope(TRIO.now() + self.linger_time), contextlib.suppress(*STREAM_ERRORS):
             await self.end_output()
             while await self.socket.receive_some():
                 pass
@@ -124,7 +120,7 @@ class HttpConnection(ABC):
             self.unsent += len(data)
         elif (rest := self.stream.try_send(data)) is not None:
             self._queued, self.unsent = [rest], len(rest) + 1  # TLS may hold all of it.
-            self.site.nursery.start_soon(self._send_queued)
+            LightTask(self.site.scheduler, self._send_queued(), copy_context())
 
     async def _send_queued(self) -> None:
         try:
@@ -137,8 +133,8 @@ class HttpConnection(ABC):
                     self._queued, self.unsent = None, 0
                     if self.closing:
                         self.stop_reading()
-                    return self.site.scheduler.batch(self.sent)
-                self.site.scheduler.batch(self.sent)
+                    return self.sent()
+                self.sent()
         except STREAM_ERRORS:
             self.socket.close()
             self.stop_reading()

@@ -13,6 +13,8 @@ from typing import Final
 import httptools
 import trio
 
+from alkcall.flow.runtime import sleep_until
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
 from alkcall.http.messages import (
     LONGEST_HEAD,
@@ -276,7 +278,7 @@ class Http1(HttpConnection):
     async def end_output(self) -> None:
         if self._resets:
             # Without chunks, a plain close would be the normal end. A reset is not.
-            await trio.sleep(_RESET_DELAY)
+            await sleep_until(TRIO, TRIO.now() + _RESET_DELAY)
             with contextlib.suppress(OSError):
                 no_linger = struct.pack("ii", 1, 0)
                 self.socket.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)

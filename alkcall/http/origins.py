@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 from urllib.parse import urlsplit
 
 import attrs
@@ -47,8 +48,14 @@ class OriginRules:
         return None
 
     def _names_this_machine(self, host: str) -> bool:
-        try:
-            name = urlsplit(f"//{host}").hostname or ""
-        except ValueError:
-            return False
-        return is_loopback(name) or name.endswith(".localhost") or name in self.hosts
+        name, is_local = _read_host(host)
+        return is_local or name in self.hosts
+
+
+@lru_cache(64)
+def _read_host(host: str) -> tuple[str | None, bool]:
+    try:
+        name = urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return None, False
+    return name, is_loopback(name) or name.endswith(".localhost")

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import logging
 import time
-from contextlib import nullcontext
 from contextvars import copy_context
 from email.utils import formatdate
+from functools import partial
 from typing import Final
 
 import trio
 
+from alkcall.flow.children import on_trio
 from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import LightTask, current_scheduler
+from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.app import App
 from alkcall.http.connection import HttpConnection, Site
@@ -46,7 +47,8 @@ class HttpServer:
         self._date = (0, "")
 
     def start(self, nursery: trio.Nursery) -> None:
-        self._site = Site(self._limits, current_scheduler(), nursery, self._begin, self._now)
+        self._site = Site(self._limits, current_scheduler(), self._begin, self._now)
+        self._nursery = nursery
         nursery.start_soon(self._tick)
 
     async def _tick(self) -> None:
@@ -66,10 +68,11 @@ class HttpServer:
     async def serve(
         self, stream: ByteStream, socket: Socket, client: Client, data: bytes
     ) -> Upgrade | None:
-        """`data` is what has been read. Returns a WebSocket's handshake, if it is for frames."""
-        with trio.move_on_after(self._limits.handshake_time) if len(data) < 4 else nullcontext():
-            while len(data) < 4 and (more := await stream.receive_some()):
-                data += more
+        """In a light task, with what has been read. Returns an upgrade, if it is to frames."""
+        if len(data) < 4:
+            with LightScope(TRIO.now() + self._limits.handshake_time):
+                while len(data) < 4 and (more := await stream.receive_some()):
+                    data += more
         request = None
         if not data.startswith(PREFACE[:4]):
             first = Http1(self._site, stream, socket, client)
@@ -82,7 +85,7 @@ class HttpServer:
                 return await self._upgrade(Upgrade(request, Rewound(stream, head + data)), socket)
             await stream.send_all(_SWITCHING)
         second = Http2(self._site, stream, socket, client)
-        self._site.scheduler.batch(second.open, request)
+        second.open(request)
         await self._run(second, data)
         await second.linger()
         return None
@@ -103,7 +106,7 @@ class HttpServer:
                 return upgrade
             self.websockets += 1
             try:
-                await route(upgrade)
+                await on_trio(self._nursery, partial(route, upgrade))
             finally:
                 self.websockets -= 1
                 self._changed.wake()

@@ -6,14 +6,22 @@ import contextlib
 import errno
 import logging
 import socket
+from contextvars import copy_context
+from functools import partial
 from typing import TYPE_CHECKING, Final
 
 import trio
 
 from alkcall.connection.session import Session
+from alkcall.flow.children import lightly, on_trio
+from alkcall.flow.poller import Watch
+from alkcall.flow.runtime import sleep_until
+from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler
 from alkcall.flow.tasks import background
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
+from alkcall.http.upgrade import Upgrade
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
 from alkcall.operation.access import Identity
@@ -33,6 +41,7 @@ log = logging.getLogger("alkcall.link")
 _OUT_OF_RESOURCES: Final = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 _REFUSING_AT_ONCE: Final = 256
 _TLS_HANDSHAKE_BYTE: Final = 0x16
+_TOO_LATE: Final = "no handshake, key or token in time (the limit handshake_time)"
 
 
 class Acceptor:
@@ -43,40 +52,71 @@ class Acceptor:
         self.tls: TlsServer | None = None
         self.connections = 0
         self._refusing = 0
+        self._tasks: dict[Socket, LightTask] = {}
+        self._context = copy_context()
 
-    async def accept_from(
-        self, listener: socket.socket, address: Address, nursery: trio.Nursery
-    ) -> None:
-        while True:
-            await trio.lowlevel.wait_readable(listener)
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        """Owns every connection. Each has a light task, and one of trio's only when it needs it."""
+        self.scheduler = current_scheduler()
+        async with background() as self.nursery:
+            task_status.started()
+            try:
+                await trio.sleep_forever()
+            finally:
+                self.scheduler.batch(self._end_all)
+
+    def _end_all(self) -> None:
+        for carrier, task in self._tasks.items():
+            task.cancel()
+            carrier.close()
+
+    async def accept_from(self, listener: socket.socket, address: Address) -> None:
+        with contextlib.closing(self.scheduler.poller.watch(listener)) as watch:
+            await lightly(partial(self._accept, listener, watch, address))
+
+    async def _accept(self, listener: socket.socket, watch: Watch, address: Address) -> None:
+        local = address.local
+        while not TRIO.is_cancelled():
+            await TRIO.wait(watch.readable())
             try:
                 for _ in range(64):
                     sock, remote = listener.accept()
                     label = (
                         f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
                     )
-                    nursery.start_soon(self._guard, Socket(sock, self.limits), address, label)
+                    carrier = Socket(sock, self.limits)
+                    serving = self._guard(_Visitor(self, carrier, address, local, label))
+                    self._tasks[carrier] = LightTask(self.scheduler, serving, self._context.copy())
             except OSError as exc:  # Nothing more to accept, or a client that has left already
                 if exc.errno in _OUT_OF_RESOURCES:
                     log.error(
                         "cannot accept a connection", extra={"fields": {"cause": exc.strerror}}
                     )
-                    await trio.sleep(0.1)
+                    await sleep_until(TRIO, TRIO.now() + 0.1)
 
-    async def _guard(self, carrier: Socket, address: Address, label: str) -> None:
+    async def _guard(self, visitor: _Visitor) -> None:
         """Whatever happens on one connection ends that connection alone."""
         admitted = self.connections < self.limits.connections
         self.connections += admitted
         self._refusing += not admitted
+        self.scheduler.timers.add(visitor, TRIO.now() + self.limits.handshake_time)
         try:
             if admitted or self._refusing <= _REFUSING_AT_ONCE:
-                await _Visitor(self, carrier, address, label).serve(admitted)
+                with visitor.probation:
+                    await visitor.serve(admitted)
+                if visitor.probation.cancel_called:
+                    raise trio.BrokenResourceError(_TOO_LATE)
         except STREAM_ERRORS as exc:
-            log.info("connection failed", extra={"fields": {"from": label, "cause": str(exc)}})
+            fields = {"from": visitor.label, "cause": str(exc)}
+            log.info("connection failed", extra={"fields": fields})
+        except CallError:
+            pass  # The node has cancelled its trio task.
         except Exception:
-            log.exception("connection failed", extra={"fields": {"from": label}})
+            log.exception("connection failed", extra={"fields": {"from": visitor.label}})
         finally:
-            carrier.close()
+            visitor.carrier.close()
+            del self._tasks[visitor.carrier]
+            self.scheduler.timers.discard(visitor)
             self.connections -= admitted
             self._refusing -= not admitted
 
@@ -84,16 +124,19 @@ class Acceptor:
 class _Visitor:
     """One accepted connection. Until it is known, it lives only for `handshake_time`."""
 
-    def __init__(self, acceptor: Acceptor, carrier: Socket, address: Address, label: str) -> None:
+    def __init__(
+        self, acceptor: Acceptor, carrier: Socket, address: Address, local: bool, label: str
+    ) -> None:
+        self.carrier = carrier
+        self.label = label
+        self.probation = LightScope()
         self._acceptor = acceptor
+        self._timers = acceptor.scheduler.timers
         self._identities = acceptor.links.identities
-        self._carrier = carrier
         self._address = address
-        self._local = address.local
-        self._label = label
+        self._local = local
         self._fingerprint: str | None = None
         self._link_token: str | None = None
-        self._probation = trio.move_on_at(trio.current_time() + acceptor.limits.handshake_time)
         self._known = False
         self._session: Session | None = None
 
@@ -102,7 +145,7 @@ class _Visitor:
         identity = self._identities.of_caller(self._fingerprint, self._local, token)
         if not self._known:
             self._known = True
-            self._probation.deadline = float("inf")
+            self._timers.discard(self)
             if self._session is not None:
                 self._session.end.set_known(True)
         return identity
@@ -111,17 +154,12 @@ class _Visitor:
         with contextlib.suppress(CallError):  # A request may still bring a token.
             self._identify(None)
 
-    async def serve(self, admitted: bool) -> None:
-        with self._probation:
-            await self._serve(admitted)
-        if self._probation.cancelled_caught:
-            raise trio.BrokenResourceError(
-                "no handshake, key or token in time (the limit handshake_time)"
-            )
+    def expire(self) -> None:
+        self.probation.cancel()
 
-    async def _serve(self, admitted: bool) -> None:
+    async def serve(self, admitted: bool) -> None:
         acceptor = self._acceptor
-        stream: ByteStream = self._carrier
+        stream: ByteStream = self.carrier
         said_http = False
         if self._address.encrypted and acceptor.tls is not None:
             stream, self._fingerprint = await acceptor.tls.accept(stream)
@@ -136,22 +174,19 @@ class _Visitor:
             error = overloaded("connections", acceptor.limits.connections)
             log.warning(
                 "connection refused",
-                extra={"fields": {"from": self._label, "cause": error.message}},
+                extra={"fields": {"from": self.label, "cause": error.message}},
             )
             return await refuse(Rewound(stream, head), error, framed=framed)
+        self._admit_if_known()
         if framed:
-            async with background() as nursery:
-                return await self._serve_frames(nursery, Rewound(stream, head), pinged=False)
+            return await on_trio(acceptor.nursery, partial(self._serve_link, Rewound(stream, head)))
         on_loopback = self._local and self._address.scheme != "unix"
         client = Client(self._identify, self._local, on_loopback, self._address.encrypted)
-        self._admit_if_known()
-        if upgrade := await acceptor.http.serve(stream, self._carrier, client, head):
+        if upgrade := await acceptor.http.serve(stream, self.carrier, client, head):
             # A proxy's connection may have been known by another user's token. This link is not.
             self._link_token, self._known = upgrade.token, False
-            self._probation.deadline = trio.current_time() + acceptor.limits.handshake_time
-            async with background() as nursery:
-                stream = await upgrade.accept_frames(nursery, acceptor.limits)
-                await self._serve_frames(nursery, stream, pinged=True)
+            self._timers.add(self, TRIO.now() + acceptor.limits.handshake_time)
+            await on_trio(acceptor.nursery, partial(self._serve_link, upgrade))
 
     async def _first_bytes(
         self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool
@@ -159,18 +194,25 @@ class _Visitor:
         """None if it left. The base protocol has no handshake, so silence means frames."""
         if said_http and admitted:
             return bytes(await stream.receive_some()) or None
-        now, deadline = trio.current_time(), self._probation.deadline
+        now = TRIO.now()
+        deadline = self._timers.due.get(self, now)
         silence = 0.9 * (deadline - now) if admitted else 1.0
         if self._identities.peer_with_key(self._fingerprint) is not None:
             silence = min(silence, 0.5)  # It may be waiting for us to call first.
-        # On a busy node both times could pass in one turn, and close a caller that may stay.
-        self._probation.deadline = float("inf") if admitted else deadline
+        if admitted:  # On a busy node both times could pass at once, and close one that may stay.
+            self._timers.discard(self)
         try:
-            with trio.move_on_at(now + silence):
+            with LightScope(now + silence):
                 return bytes(await stream.receive_some()) or None
             return b""
         finally:
-            self._probation.deadline = deadline
+            self._timers.add(self, deadline)
+
+    async def _serve_link(self, stream: ByteStream | Upgrade) -> None:
+        async with background() as nursery:
+            if pinged := isinstance(stream, Upgrade):
+                stream = await stream.accept_frames(nursery, self._acceptor.limits)
+            await self._serve_frames(nursery, stream, pinged=pinged)
 
     async def _serve_frames(
         self, nursery: trio.Nursery, stream: ByteStream, *, pinged: bool
@@ -178,14 +220,14 @@ class _Visitor:
         links, fingerprint = self._acceptor.links, self._fingerprint
         self._admit_if_known()
         peer = self._identities.peer_with_key(fingerprint)
-        link = Link(stream, self._carrier, self._label, fingerprint, pinged)
+        link = Link(stream, self.carrier, self.label, fingerprint, pinged)
         session = Session(
             link, links.endpoint, self._identify, peer.token if peer else None, dialled=False
         )
         self._session = session
         session.end.set_known(self._known)
         await nursery.start(session.run)
-        fields = {"from": self._label} if peer is None else {"from": self._label, "peer": peer.name}
+        fields = {"from": self.label} if peer is None else {"from": self.label, "peer": peer.name}
         level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")
         log.log(level, "%s connected", who, extra={"fields": fields})
         await links.attend(session, lambda: self._identities.peer_with_key(fingerprint))

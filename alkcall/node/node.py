@@ -164,6 +164,7 @@ class Node:
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
         async with background() as nursery:
+            await nursery.start(self._acceptor.run)
             self._start(nursery)
             with watching_for_stalls(self.registry.spine):
                 yield
@@ -185,9 +186,7 @@ class Node:
             async with trio.open_nursery() as nursery:
                 for listener in self._listeners:
                     for sock in listener.sockets:
-                        nursery.start_soon(
-                            self._acceptor.accept_from, sock, listener.address, self._nursery
-                        )
+                        nursery.start_soon(self._acceptor.accept_from, sock, listener.address)
         for listener in self._listeners:
             for sock in listener.sockets:
                 sock.close()

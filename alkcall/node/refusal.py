@@ -6,8 +6,9 @@ import contextlib
 from typing import Final
 
 import msgspec
-import trio
 
+from alkcall.flow.scheduler import LightScope
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CallError
@@ -23,7 +24,7 @@ _HTTP_HEAD: Final = (
 
 
 async def refuse(stream: ByteStream, error: CallError, *, framed: bool) -> None:
-    with trio.move_on_after(_TIME), contextlib.suppress(*STREAM_ERRORS):
+    with LightScope(TRIO.now() + _TIME), contextlib.suppress(*STREAM_ERRORS):
         if not framed:
             body = msgspec.json.encode(error.to_payload())
             await stream.send_all(_HTTP_HEAD % len(body) + body)

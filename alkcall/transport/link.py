@@ -8,6 +8,8 @@ from typing import Final
 import attrs
 import trio
 
+from alkcall.flow.trio_runtime import TRIO
+
 # What a stream raises once it is of no more use.
 STREAM_ERRORS: Final = (trio.BrokenResourceError, trio.ClosedResourceError)
 # Why a link is closed, in the codes of a WebSocket
@@ -20,6 +22,8 @@ class TokenRefused(trio.BrokenResourceError):
 
 
 class ByteStream(trio.abc.HalfCloseableStream):
+    is_light = False  # Whether a light task can use it
+
     def try_send(self, data: bytes) -> bytes | None:
         """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
         return data
@@ -53,6 +57,7 @@ class Layer(ByteStream):
 
     def __init__(self, inner: ByteStream) -> None:
         self.inner = inner
+        self.is_light = getattr(inner, "is_light", False)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await self.inner.send_all(data)
@@ -83,7 +88,7 @@ class Rewound(Layer):
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         if not self._read:
             return bytes(await self.inner.receive_some(max_bytes))
-        await trio.lowlevel.checkpoint()
+        await TRIO.pause()
         data = self._read[:max_bytes]
         self._read = self._read[len(data) :]
         return data

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import math
 import os
 import socket
 import stat
@@ -13,6 +14,9 @@ from typing import Final
 import attrs
 import trio
 
+from alkcall.flow.poller import Watch
+from alkcall.flow.scheduler import running
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.transport.address import Address
 from alkcall.transport.forks import keep_from_children
 from alkcall.transport.link import Carrier
@@ -23,7 +27,12 @@ _BACKLOG: Final = 4096
 
 
 class Socket(Carrier):
-    """Leaner than `trio.SocketStream`: a send that fits costs no trip through the scheduler."""
+    """Leaner than `trio.SocketStream`: a send that fits costs no trip through the scheduler.
+
+    A light task can use it too.
+    """
+
+    is_light = True
 
     def __init__(self, sock: socket.socket, limits: Limits) -> None:
         prepare(sock, limits)
@@ -31,11 +40,18 @@ class Socket(Carrier):
         self.received = 0
         self._send_stall = limits.send_stall
         self._read_size = SMALL_READ
+        self._watch: Watch | None = None
+        self._known_to_trio = False
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         while True:
             self._check_open()
-            await trio.lowlevel.wait_readable(self.socket)
+            if (task := running.task) is None:
+                self._known_to_trio = True
+                await trio.lowlevel.wait_readable(self.socket)
+            else:
+                watch = self._watch = self._watch or task.scheduler.poller.watch(self.socket)
+                await task.wait(watch.readable(), math.inf)
             try:
                 data = self.socket.recv(max_bytes or self._read_size)
             except BlockingIOError:
@@ -58,11 +74,20 @@ class Socket(Carrier):
             if sent == len(data):
                 return
             data = memoryview(data)[sent:]
-            with trio.move_on_after(self._send_stall) as stall:
-                await trio.lowlevel.wait_writable(self.socket)
-            if stall.cancelled_caught:
+            give_up = TRIO.now() + self._send_stall
+            await self._wait_writable(give_up)
+            if TRIO.now() >= give_up:
                 self.close()
                 raise trio.BrokenResourceError(send_stalled(self._send_stall))
+
+    async def _wait_writable(self, deadline: float) -> None:
+        if (task := running.task) is None:
+            self._known_to_trio = True
+            with trio.move_on_at(deadline):
+                await trio.lowlevel.wait_writable(self.socket)
+        else:
+            watch = self._watch = self._watch or task.scheduler.poller.watch(self.socket)
+            await task.wait(watch.writable(), deadline)
 
     def try_send(self, data: bytes) -> bytes | None:
         try:
@@ -76,7 +101,10 @@ class Socket(Carrier):
 
     def close(self) -> None:
         if self.socket.fileno() != -1:
-            trio.lowlevel.notify_closing(self.socket)
+            if self._known_to_trio:
+                trio.lowlevel.notify_closing(self.socket)
+            if self._watch is not None:
+                self._watch.close()
             self.socket.close()
 
     def _check_open(self) -> None:

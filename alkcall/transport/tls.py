@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import trio
 
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.transport.link import GOING_AWAY, ByteStream, Layer
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt, shake_hands
 
@@ -69,7 +70,7 @@ class TlsStream(Layer):
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         self._unread = self._unread or self._decrypt()
         if self._unread or self._ended:
-            await trio.lowlevel.checkpoint()
+            await TRIO.pause()
         while not self._unread and not self._ended:
             data = await self.inner.receive_some()
             if not data:

@@ -7,7 +7,35 @@ from collections.abc import Callable
 from typing import Any
 
 from alkcall.wire.errors import CallError
+from alkcall.wire.events import Response
 from alkcall.wire.waiters import Waiters
+
+
+class Tap:
+    """Takes an item straight to where its reader would put it, while that reader waits for one."""
+
+    __slots__ = ("_put", "cursor", "failure", "is_open", "was_used")
+
+    def __init__(self, put: Callable[[Any, str | None], bool]) -> None:
+        self._put = put
+        self.is_open = (
+            True  # Until there is no room. Its reader waits for some, and opens it again.
+        )
+        self.failure: Exception | None = None  # For its reader to raise
+        self.was_used = False
+        self.cursor: str | None = None
+
+    def push(self, item: Response[Any]) -> bool:
+        """False if it must be left for the reader."""
+        if not self.is_open:
+            return False
+        try:
+            self.is_open = not self._put(item.output, item.cursor)
+        except Exception as exc:
+            self.is_open, self.failure = False, exc
+            return False
+        self.was_used, self.cursor = True, item.cursor
+        return True
 
 
 class ItemBuffer:
@@ -23,7 +51,7 @@ class ItemBuffer:
 
     __slots__ = (
         "_on_consumed", "_open", "_open_size", "_sealed", "_taken", "_taken_size", "batch_size",
-        "ended", "error", "size", "waiters",
+        "ended", "error", "size", "tap", "waiters",
     )  # fmt: skip
 
     def __init__(self, batch_size: int, on_consumed: Callable[[int], None]) -> None:
@@ -35,6 +63,7 @@ class ItemBuffer:
         self._taken: list[Any] | None = None
         self._taken_size = 0
         self.waiters = Waiters()
+        self.tap: Tap | None = None  # Only while it is empty
         self.size = 0
         self.ended = False
         self.error: CallError | None = None
@@ -45,6 +74,7 @@ class ItemBuffer:
                 self._sealed = deque()
             self._sealed.append((self._open, self._open_size))
             self._open, self._open_size = [], 0
+        self.tap = None
         self._open.append(item)
         self._open_size += size
         self.size += size
@@ -52,10 +82,13 @@ class ItemBuffer:
             self.waiters.wake()
 
     def extend(self, items: list[Any], size: int) -> None:
-        """Straight after an `add`, into the same batch."""
+        """Straight after an item has come, into the same batch."""
         self._open += items
         self._open_size += size
         self.size += size
+        self.tap = None
+        if self.waiters:
+            self.waiters.wake()
 
     def end(self, error: CallError | None) -> None:
         if not self.ended:

@@ -71,8 +71,8 @@ class SubscribeEntry:
     """A subscription. Its buffer outlasts the entry, until the reader has left."""
 
     __slots__ = (
-        "_asked_at", "_floor", "_map", "buffer", "id", "signal_balance", "signal_waiters",
-        "unread_since", "window",
+        "_asked_at", "_floor", "_map", "_pushed", "buffer", "id", "signal_balance",
+        "signal_waiters", "unread_since", "window",
     )  # fmt: skip
 
     def __init__(self, map_: PendingRequestMap, id_: str, notices: bool) -> None:
@@ -82,6 +82,7 @@ class SubscribeEntry:
         self._floor = -2 * NOTICE_ALLOWANCE if notices else 0
         self.signal_balance = SIGNAL_WINDOW
         self.signal_waiters = Waiters()
+        self._pushed = 0  # Through the buffer's tap, and yet to be counted as consumed
         self.unread_since = 0  # Not a time, but in the same order
         self._asked_at: float | None = map_.clock()
         self.window = ReceiveWindow(first_window(map_.limits, map_.promised), self._asked_at)
@@ -102,7 +103,17 @@ class SubscribeEntry:
             map_.round_trip = min(map_.round_trip, map_.clock() - self._asked_at)
             self._asked_at = None
         window.balance -= size
-        if not self._keep(response, size):
+        if (
+            (tap := self.buffer.tap) is not None
+            and type(response) is Response
+            and tap.push(response)
+        ):
+            self._pushed += size
+            if self._pushed >= self.buffer.batch_size // 2:
+                size, self._pushed = self._pushed, 0
+                map_.buffered += size
+                self._consumed(size)
+        elif not self._keep(response, size):
             return 0
         if not map_.peer_takes_credit:
             if (
