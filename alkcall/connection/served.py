@@ -58,7 +58,7 @@ class RunningCall(ServedCall):
         request, ctx, spine = self.request, self.ctx, self._serving.spine
         self._scope = scope or self._scope
         try:
-            while self.must_wait_to_start():
+            while scope is not None and self.must_wait_to_start():
                 await TRIO.wait(self._outbox.progress)
             if self.closed:
                 pass

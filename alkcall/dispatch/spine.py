@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import trio
+from msgspec import Raw
 
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
@@ -55,9 +56,9 @@ class Spine:
                         await leftovers.close(begun, name)
                 if registration.prepare_output is not None:
                     output = registration.prepare_output(output)
+                packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
             else:
-                output = await handler(checked, ctx)
-            packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
+                packed = await handler(checked, ctx)
             outcome = "ok"
             return packed
         except BaseException as exc:
@@ -166,7 +167,7 @@ class Spine:
                 raise CallError(INVALID_OPERATION_TYPE, message, details={"started": False})
             if ctx.resume_from is not None and not spec.resumable:
                 raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
-            checked = registration.check_input(pack_input(input))
+            checked = registration.check_input(input if type(input) is Raw else pack_input(input))
         except CallError as error:
             self.refused(name, ctx, error)
             raise

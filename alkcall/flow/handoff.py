@@ -68,16 +68,17 @@ class Handoff:
             self._changed.wait_for(condition, seconds)
 
     def put(self, entry: Any, size: int) -> bool:
-        """Never waits. False if the queue is closed."""
+        """Never waits. False if there is no room for more, or the queue is closed."""
         with self._lock:
             if self.closed:
                 return False
             self._entries.append(entry)
             self._size += size + self._entry_overhead
             wake, self._reader_waits = self._reader_waits, False
+            room = self._size < self._read_ahead
         if wake and self._scheduler is not None:
             self._scheduler.from_thread(self._deliver)
-        return True
+        return room
 
     # The loop's side
 

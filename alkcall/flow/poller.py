@@ -2,87 +2,107 @@
 
 from __future__ import annotations
 
+import select
+import selectors
 import socket
 from collections.abc import Callable
-from selectors import EVENT_READ, EVENT_WRITE, DefaultSelector
-from typing import Any
+from typing import Any, Final
 
 from alkcall.flow.bell import Bell
 from alkcall.wire.waiters import Waiters
+
+_READ: Final = select.POLLIN
+_WRITE: Final = select.POLLOUT
+_FROM_SELECTOR: Final = (0, _READ, _WRITE, _READ | _WRITE)
+
+
+class _AsEpoll:
+    """For systems that have no epoll. Where there is one, this would cost a tenth of a call."""
+
+    def __init__(self) -> None:
+        self._selector = selector = selectors.DefaultSelector()
+        self.fileno, self.close = selector.fileno, selector.close
+        self.unregister = selector.unregister
+
+    def register(self, descriptor: int, events: int) -> None:
+        self._selector.register(descriptor, _FROM_SELECTOR.index(events))
+
+    def poll(self, timeout: float) -> list[tuple[int, int]]:
+        return [(key.fd, _FROM_SELECTOR[events]) for key, events in self._selector.select(timeout)]
+
+
+_new_epoll: Any = getattr(select, "epoll", _AsEpoll)
 
 
 class Watch:
     """A socket stays registered between waits, until it is found ready with nobody waiting."""
 
-    __slots__ = ("_events", "_readers", "_selector", "_socket", "_writers")
+    __slots__ = ("_descriptor", "_events", "_poller", "_readers", "_writers")
 
-    def __init__(self, selector: DefaultSelector, sock: socket.socket) -> None:
-        self._selector = selector
-        self._socket = sock.fileno()
+    def __init__(self, poller: Poller, sock: socket.socket) -> None:
+        self._poller = poller
+        self._descriptor = sock.fileno()
         self._events = 0
         self._readers = Waiters()
         self._writers: Waiters | None = None
 
     def readable(self) -> Waiters:
-        if not self._events & EVENT_READ:
-            self._want(self._events | EVENT_READ)
+        if not self._events & _READ:
+            self._want(self._events | _READ)
         return self._readers
 
     def writable(self) -> Waiters:
-        self._want(self._events | EVENT_WRITE)
+        self._want(self._events | _WRITE)
         self._writers = Waiters()
         return self._writers
 
     def close(self) -> None:
         """Before the socket is."""
-        if self._selector.get_map() is not None:  # The run has not ended.
-            self._want(0)
+        self._want(0)
         self._readers.wake()
         if self._writers:
             self._writers.wake()
 
-    def __call__(self, events: int) -> None:
-        if events & EVENT_READ:
+    def _found(self, events: int) -> None:
+        """An error counts as both."""
+        if events != _WRITE:
             if self._readers:
                 self._readers.wake()
             else:
-                self._want(self._events & ~EVENT_READ)
-        if events & EVENT_WRITE:
-            self._want(self._events & ~EVENT_WRITE)
+                self._want(self._events & ~_READ)
+        if events != _READ:
+            self._want(self._events & ~_WRITE)
             if self._writers:
                 self._writers.wake()
 
     def _want(self, events: int) -> None:
-        before, self._events = self._events, events
-        if before and events:
-            self._selector.modify(self._socket, events, self)
-        elif events:
-            self._selector.register(self._socket, events, self)
-        elif before:
-            self._selector.unregister(self._socket)
+        if events != self._events:
+            self._events = events
+            self._poller.register(self._descriptor, events, self._found)
 
 
 class Poller:
-    def __init__(self, on_bell: Callable[[], None]) -> None:
-        self._selector = DefaultSelector()
-        self._on_bell = on_bell
-        self.fileno = self._selector.fileno
-        self.poll = self._selector.select
+    def __init__(self, on_bell: Callable[[int], None]) -> None:
+        self._epoll = _new_epoll()
+        self._closed = False
+        self.callbacks: dict[int, Callable[[int], None]] = {}
+        self.fileno: Callable[[], int] = self._epoll.fileno
+        self.poll: Callable[[float], list[tuple[int, int]]] = self._epoll.poll
         self.bell = Bell()
-        self._selector.register(self.bell.heard, EVENT_READ, self._rung)
+        self.register(self.bell.heard.fileno(), _READ, on_bell)
 
     def watch(self, sock: socket.socket) -> Watch:
-        return Watch(self._selector, sock)
+        return Watch(self, sock)
 
-    @staticmethod
-    def announce(found: list[tuple[Any, int]]) -> None:
-        for key, events in found:
-            key.data(events)
-
-    def _rung(self, _: int) -> None:
-        self.bell.silence()
-        self._on_bell()
+    def register(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
+        if not self._closed:
+            if self.callbacks.pop(descriptor, None):
+                self._epoll.unregister(descriptor)
+            if events:
+                self._epoll.register(descriptor, events)
+                self.callbacks[descriptor] = callback
 
     def close(self) -> None:
-        self._selector.close()
+        self._closed = True
+        self._epoll.close()
         self.bell.close()

@@ -28,7 +28,11 @@ log = logging.getLogger("alkcall.call")
 Callback: TypeAlias = Callable[[], object]
 
 _LONGEST_BATCH: Final = 0.002
-_LINGER_TIME: Final = 0.001
+_ROUND: Final = range(64)  # Callbacks between looks at the clock
+# docs/adr/light-tasks.md
+_QUIET_TIME: Final = 0.02
+_PAUSE_TIME: Final = 0.003
+_STAY_TIME: Final = 0.01
 _FOR_GOOD: Final = 1 << 16
 
 
@@ -136,10 +140,14 @@ class LightScope:
 
 
 class _Wakings(trio.abc.Instrument):
+    """Of trio's tasks, other than the scheduler's own."""
+
     count = 0
+    own: tuple[trio.lowlevel.Task, ...] = ()
 
     def task_scheduled(self, task: trio.lowlevel.Task) -> None:
-        self.count += 1
+        if task not in self.own:
+            self.count += 1
 
 
 class Scheduler:
@@ -154,11 +162,13 @@ class Scheduler:
         self._called = False  # From another thread, and yet to answer
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
-        self.wakings = _Wakings()  # Of trio's tasks
-        self.poller = Poller(self._take_incoming)
+        self.wakings = _Wakings()
+        self.poller = Poller(self._on_bell)
         trio.lowlevel.add_instrument(self.wakings)
-        trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler")
-        trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller")
+        self.wakings.own = (
+            trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler"),
+            trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller"),
+        )
 
     def soon(self, callback: Callback) -> None:
         self._ready.append(callback)
@@ -182,13 +192,15 @@ class Scheduler:
 
     def _run_ready(self) -> None:
         ready, give_way = self._ready, perf_counter() + _LONGEST_BATCH
-        while True:
-            for _ in range(len(ready)):
-                try:
+        while ready:
+            try:
+                for _ in _ROUND:
                     ready.popleft()()
-                except Exception:  # It is no fault of the task that happens to run it.
-                    log.exception("a callback failed")
-            if not ready or perf_counter() > give_way:
+                    if not ready:
+                        return
+            except Exception:  # It is no fault of the task that happens to run it.
+                log.exception("a callback failed")
+            if perf_counter() > give_way:
                 return
 
     def from_thread(self, callback: Callback) -> None:
@@ -198,7 +210,8 @@ class Scheduler:
             self._called = True
             self.poller.bell.ring()
 
-    def _take_incoming(self) -> None:
+    def _on_bell(self, _: int) -> None:
+        self.poller.bell.silence()
         self._called = False
         incoming = self._incoming
         for _ in range(len(incoming)):
@@ -214,20 +227,27 @@ class Scheduler:
             self.batch(self.timers.sweep, trio.current_time())
 
     async def _poll(self) -> None:
-        """While trio has nothing else to do, it stays for what comes next: a turn of trio's loop
-        costs as much as a whole call. So trio's own sockets and timers may wait a moment."""
-        poller, wakings, last = self.poller, self.wakings, 0
+        """While trio has had nothing else to do, it stays a moment for what comes next, since a
+        turn of trio's loop costs as much as a whole call."""
+        poller, wakings, seen, quiet_at = self.poller, self.wakings, 0, 0.0
+        callbacks = poller.callbacks
         try:
             while True:
                 await trio.lowlevel.wait_readable(poller)
-                alone, give_way = last + 1, perf_counter() + _LONGEST_BATCH
-                found = poller.poll(0)
+                leave_at, found, self.in_batch = perf_counter() + _STAY_TIME, poller.poll(0), True
                 while found:
-                    self.batch(poller.announce, found)
-                    if wakings.count != alone or perf_counter() > give_way:
+                    for descriptor, events in found:
+                        callbacks[descriptor](events)
+                    self._run_ready()
+                    now = perf_counter()
+                    if wakings.count != seen:
+                        seen, quiet_at = wakings.count, now + _QUIET_TIME
+                    if self._ready or not quiet_at <= now <= leave_at:
                         break
-                    found = poller.poll(_LINGER_TIME)
-                last = wakings.count
+                    found = poller.poll(_PAUSE_TIME)
+                self.in_batch = False
+                if self._ready:
+                    self._idle.unpark()
         finally:
             poller.close()
 

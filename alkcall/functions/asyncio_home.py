@@ -31,6 +31,13 @@ class Home(AsyncioRuntime):
         self._incoming: deque[Callable[[], object]] = deque()
         self._called = self._counting = False
         self._turn = 0
+        self._offset = 0.0
+
+    def clock_offset(self) -> float:
+        """Of this loop's clock from trio's. It is measured once for each batch of callbacks."""
+        if not (self._called and self._offset):
+            self._offset = self.now() - trio.current_time()
+        return self._offset
 
     def soon(self, callback: Callable[[], object]) -> None:
         """Callbacks keep their order, and the loop is woken once for as many as come meanwhile."""

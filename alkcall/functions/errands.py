@@ -156,9 +156,7 @@ class Errand(Source):
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """True asks the producer to wait for room."""
-        return not (
-            self.handoff.put(Response(value, cursor), len(value)) and self.handoff.has_room()
-        )
+        return not self.handoff.put(Response(value, cursor), len(value))
 
     def pace_notices(self) -> None:
         """Hold back whoever logs, where that can be done."""

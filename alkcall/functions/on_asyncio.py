@@ -7,8 +7,6 @@ from collections.abc import Awaitable
 from functools import partial
 from typing import Any
 
-import trio
-
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
 from alkcall.functions.asyncio_home import current_home
@@ -26,7 +24,7 @@ class _Task(Errand):
         self._begun = self.closed = False
         ctx = self.ctx
         if ctx.deadline is not None:  # So that `asyncio.timeout_at` can take it
-            ctx.state.clock_offset = home.now() - trio.current_time()
+            ctx.state.clock_offset = home.clock_offset()
             ctx.deadline += ctx.state.clock_offset
         home.soon(self._spawn)
 

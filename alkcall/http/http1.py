@@ -78,16 +78,17 @@ class Http1Exchange(Exchange):
         head.append(f"date: {site.date()}\r\n\r\n")
         self._head = "".join(head).encode("latin-1")
 
-    def write(self, chunks: list[bytes], *, last: bool = False) -> None:
+    def write(self, data: bytes, last: bool = False) -> None:
         if self.finished:
             return
-        if self.request.method == "HEAD":
-            chunks = []
-        elif self._chunked:
-            chunks = [b"%x\r\n%b\r\n" % (len(chunk), chunk) for chunk in chunks if chunk]
+        if self._chunked:
+            data = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
             if last:
-                chunks.append(b"0\r\n\r\n")
-        data, self._head = self._head + b"".join(chunks), b""
+                data += b"0\r\n\r\n"
+        if self._head:
+            self.finished = self.request.method == "HEAD"
+            data, self._head = self._head + (b"" if self.finished else data), b""
+            last = last or self.finished
         if data:
             self._connection.send(data)
         if last:

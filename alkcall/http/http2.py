@@ -69,12 +69,10 @@ class Http2Exchange(Exchange):
             self, [item for item in head.items() if item[0] not in _OF_HTTP_1]
         )
 
-    def write(self, chunks: list[bytes], *, last: bool = False) -> None:
+    def write(self, data: bytes, last: bool = False) -> None:
         if not self.finished:
             self.finished = last
-            self._connection.send_body(
-                self, b"" if self.request.method == "HEAD" else b"".join(chunks)
-            )
+            self._connection.send_body(self, b"" if self.request.method == "HEAD" else data)
 
     def cut(self) -> None:
         self._connection.cut(self)

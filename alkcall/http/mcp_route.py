@@ -115,8 +115,8 @@ class _Asgi:
             headers.pop("connection", None)
             exchange.start(message["status"], headers, None if length is None else int(length))
             if length is None:
-                exchange.write([])
+                exchange.write(b"")
         else:
-            exchange.write([message.get("body", b"")], last=not message.get("more_body"))
+            exchange.write(message.get("body", b""), last=not message.get("more_body"))
             while exchange.unsent >= SEND_LEVEL:
                 await TRIO.wait(exchange.progress)

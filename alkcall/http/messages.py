@@ -134,7 +134,7 @@ class Exchange(ABC):
         """The head leaves with the first `write`. Without a length, the body is a stream."""
 
     @abstractmethod
-    def write(self, chunks: list[bytes], *, last: bool = False) -> None: ...
+    def write(self, data: bytes, last: bool = False) -> None: ...
 
     @abstractmethod
     def cut(self) -> None: ...
@@ -156,4 +156,4 @@ class Response:
 
     async def send(self, exchange: Exchange) -> None:
         exchange.start(self.status, self.headers, len(self.body))
-        exchange.write([self.body], last=True)
+        exchange.write(self.body, last=True)

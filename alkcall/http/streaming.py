@@ -49,7 +49,7 @@ class StreamedResponse(Response):
         self._heartbeat = heartbeat
         self._refuse = refuse
         self._parts: list[bytes] = []
-        self._size = 0
+        self._size = 0  # Of the parts, with what was unsent before them
         self._quiet_since: float | None = None  # The first tick after the last write
         self._signals: Signals | None = None
         self._soon = current_scheduler().soon
@@ -72,9 +72,7 @@ class StreamedResponse(Response):
         self._write(last=ending is not None)
 
     def put(self, value: Packed, cursor: str | None) -> bool:
-        if self.closed:
-            return True
-        return self._add(
+        return self.closed or self._add(
             self._framing.item(as_lists(value) if type(value) is Binary else value, cursor)
         )
 
@@ -84,12 +82,17 @@ class StreamedResponse(Response):
     def _add(self, data: bytes) -> bool:
         if not self._parts:
             self._soon(self._flush)
+            self._size = self._exchange.unsent
         self._parts.append(data)
         self._size += len(data) + 1
-        return self._size + self._exchange.unsent >= SEND_LEVEL
+        return self._size >= SEND_LEVEL
 
     def _flush(self) -> None:
-        if self._parts:
+        parts, exchange = self._parts, self._exchange
+        if len(parts) == 1 and exchange.started:
+            self._size, self._quiet_since = 0, None
+            exchange.write(parts.pop())
+        elif parts:
             self._write()
 
     def _write(self, *, last: bool = False) -> None:
@@ -98,7 +101,9 @@ class StreamedResponse(Response):
         if not exchange.started:
             exchange.start(200, self.headers, None)
             parts.insert(0, framing.opening)
-        exchange.write(parts if framing.keeps_chunks_apart else [b"".join(parts)], last=last)
+        for part in parts[:-1] if framing.keeps_chunks_apart else ():
+            exchange.write(part)
+        exchange.write(parts[-1] if framing.keeps_chunks_apart else b"".join(parts), last)
 
     def _tick(self, now: float) -> None:
         if self._quiet_since is None:
@@ -112,13 +117,13 @@ class StreamedResponse(Response):
 
     async def wait_for_room(self) -> None:
         exchange = self._exchange
-        while not self.closed and self._size + exchange.unsent >= SEND_LEVEL:
+        while not self.closed and max(self._size, exchange.unsent) >= SEND_LEVEL:
             self._flush()
             if exchange.unsent >= SEND_LEVEL:
                 await TRIO.wait(exchange.progress)
 
     def is_overdrawn(self) -> bool:
-        return self._size + self._exchange.unsent >= SEND_LEVEL + NOTICE_ALLOWANCE
+        return max(self._size, self._exchange.unsent) >= SEND_LEVEL + NOTICE_ALLOWANCE
 
     def stop(self) -> None:
         self.closed = True

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Final
+from typing import Any
 
 import attrs
 
@@ -73,14 +73,15 @@ class AccessControl:
     )
     resource_type: str | None = None
     resource_action: str | None = None
+    admits_all: bool = attrs.field(init=False, repr=False, eq=False)
+
+    @admits_all.default
+    def _has_no_rule(self) -> bool:
+        rules = (self.required_scopes_any, self.resource_type, self.resource_action)
+        return not self.required_scopes and rules == (None, None, None)
 
     def refusal(self, identity: Identity | None) -> CallError | None:
-        if (
-            not self.required_scopes
-            and self.required_scopes_any is None
-            and self.resource_type is None
-            and self.resource_action is None
-        ):
+        if self.admits_all:
             return None
         if identity is None:
             return authentication_required()
@@ -102,14 +103,19 @@ class AccessControl:
                 return None
         return f"missing action {action or '(any)'} on resource {kind or '(any)'}"
 
+    def rules(self) -> dict[str, Any]:
+        return attrs.asdict(self, filter=lambda field, _: field.init)
+
     def to_wire(self) -> dict[str, Any]:
         """Only the rules that it has."""
-        if self == UNRESTRICTED:
+        if self.admits_all:
             return {}
-        return attrs.asdict(self, filter=lambda _, value: value is not None)
+        return {name: rule for name, rule in self.rules().items() if rule is not None}
 
     def follows_from(self, passed: Access) -> bool:
         """Whether everyone who passes those rules passes these."""
+        if self.admits_all:
+            return True
         any_of, resource = self.required_scopes_any, (self.resource_type, self.resource_action)
         return (
             all(scope in passed.required_scopes for scope in self.required_scopes)
@@ -119,9 +125,6 @@ class AccessControl:
 
     def with_scopes(self, scopes: Iterable[str]) -> AccessControl:
         return attrs.evolve(self, required_scopes=(*self.required_scopes, *scopes))
-
-
-UNRESTRICTED: Final = AccessControl()
 
 
 class Capabilities(Mapping[str, Any]):

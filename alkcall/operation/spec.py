@@ -122,7 +122,7 @@ class OperationSpec:
             "input_schema": self.input_schema,
             "output_schema": self.output_schema,
             "error_schemas": [attrs.asdict(error, recurse=False) for error in self.error_schemas],
-            "access_control": attrs.asdict(self.access_control),
+            "access_control": self.access_control.rules(),
             "description": self.description,
             "resumable": self.resumable,
             "signal_schema": self.signal_schema,

@@ -57,7 +57,7 @@ class Layer(ByteStream):
 
     def __init__(self, inner: ByteStream) -> None:
         self.inner = inner
-        self.is_light = getattr(inner, "is_light", False)
+        self.is_light = inner.is_light
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await self.inner.send_all(data)
@@ -81,9 +81,7 @@ class Rewound(Layer):
     def __init__(self, inner: ByteStream, read: bytes) -> None:
         super().__init__(inner)
         self._read = read
-
-    def try_send(self, data: bytes) -> bytes | None:
-        return self.inner.try_send(data)
+        self.try_send = inner.try_send  # type: ignore[method-assign]
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         if not self._read:
@@ -91,6 +89,8 @@ class Rewound(Layer):
         await TRIO.pause()
         data = self._read[:max_bytes]
         self._read = self._read[len(data) :]
+        if not self._read:
+            self.receive_some = self.inner.receive_some  # type: ignore[method-assign, assignment]
         return data
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import socket
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Final
 
 from alkcall.transport.address import is_loopback
@@ -27,7 +27,16 @@ def prepare(sock: socket.socket, limits: Limits) -> None:
     sock.setblocking(False)
     if sock.family == socket.AF_UNIX:
         return
-    seconds = min(math.ceil(limits.heartbeat), 32767)
+    for option in _options(limits.heartbeat):
+        try:  # noqa: SIM105 (This runs for every connection.)
+            sock.setsockopt(*option)
+        except OSError:
+            pass
+
+
+@lru_cache(8)
+def _options(heartbeat: float) -> list[tuple[int, int, int]]:
+    seconds = min(math.ceil(heartbeat), 32767)
     options = {
         "TCP_NODELAY": 1,
         # Keeps the queue in the process, where a stalled peer is seen and little is committed.
@@ -37,11 +46,11 @@ def prepare(sock: socket.socket, limits: Limits) -> None:
         "TCP_KEEPINTVL": seconds,
         "TCP_KEEPCNT": 2,
     }
-    with contextlib.suppress(OSError):
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in options.items():
-        with contextlib.suppress(OSError, AttributeError):  # Not every system has each one.
-            sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
+        (socket.IPPROTO_TCP, getattr(socket, name), value)
+        for name, value in options.items()
+        if hasattr(socket, name)  # Not every system has each one.
+    ]
 
 
 def require_loopback(hosts: Iterable[str]) -> None:

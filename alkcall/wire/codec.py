@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import repeat
 from typing import Any, Final, get_args, get_origin
 
 import msgspec
@@ -45,6 +46,7 @@ _PIECE_HEAD: Final = re.compile(
     re.escape(_PIECE_START) + rb"([\x00-\x17])ddata(\x59..|\x5a....)", re.DOTALL
 )
 PIECE_OVERHEAD: Final = 64
+_SMALL: Final = 512
 
 
 def decode(frame: Frame, limits: Limits) -> Any:
@@ -76,13 +78,19 @@ def decode(frame: Frame, limits: Limits) -> Any:
 def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
     """As `decode` for each. A batch of small ASCII frames, which most are, never leaves C."""
     try:
-        if max(map(len, frames), default=0) <= 2 * limits.nesting and all(
-            map(bytes.isascii, frames)
-        ):
+        longest = max(map(len, frames), default=0)
+        if (
+            longest <= 2 * limits.nesting
+            or (longest <= _SMALL and _most(b"{", frames) + _most(b"[", frames) <= limits.nesting)
+        ) and all(map(bytes.isascii, frames)):
             return list(map(_decode_json, frames))
     except (ValueError, TypeError):
         pass  # One of them is something else.
     return [decode(frame, limits) for frame in frames]
+
+
+def _most(bracket: bytes, frames: list[bytes]) -> int:
+    return max(map(bytes.count, frames, repeat(bracket)))
 
 
 def _decode_cbor(frame: bytes, limits: Limits) -> Any:

@@ -16,6 +16,8 @@ def limit_passed(text: bytes, limits: Limits) -> str | None:
 
     Exact for valid JSON. Each step runs in C, so a large text does not hold up the loop.
     """
+    if len(text) <= 2 * limits.nesting:
+        return None
     # `replace` counts with memchr, which is ten times as fast as `count` on ordinary text.
     most = limits.nesting + 1
     if (

@@ -178,7 +178,8 @@ class GuestCall:
     def _put(self, entry: Any, size: int) -> int:
         if not self.handoff.has_room():
             self._wait_for_reader(self.handoff.has_room)
-        return OK if self.handoff.put(entry, size) else READER_GONE
+        self.handoff.put(entry, size)
+        return READER_GONE if self.handoff.closed else OK
 
     def _wait_for_reader(self, condition: Callable[[], bool]) -> None:
         """The guest's clock stands still meanwhile: a slow reader slows it, and no more."""
