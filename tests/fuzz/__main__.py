@@ -8,7 +8,7 @@ from pathlib import Path
 
 import atheris
 
-NAMES = ["framing", "event", "sse", "address", "configuration", "openapi"]
+NAMES = "framing event http1 http2 client_hello sse address configuration openapi".split()  # noqa: SIM905
 
 parser = argparse.ArgumentParser(prog="python -m tests.fuzz", description=__doc__)
 parser.add_argument("targets", nargs="*", metavar="TARGET", help=", ".join(NAMES))
@@ -23,7 +23,7 @@ if len(options.targets) != 1:
 with atheris.instrument_imports(include=["alkcall", "tomllib"]):
     from tests.fuzz import targets
 
-target = getattr(targets, options.targets[0])
+target = {target.__name__: target for target in targets.SEEDS}[options.targets[0]]
 corpus = Path(tempfile.gettempdir()) / "alkcall-fuzz" / target.__name__  # Kept, so that runs add up
 corpus.mkdir(parents=True, exist_ok=True)
 for number, seed in enumerate(targets.SEEDS[target]):

@@ -17,6 +17,7 @@ from alkcall.wire import codec, events
 from alkcall.wire.framing import FrameReader
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import NotData, pack, unpack
+from tests.fuzz import http_targets
 
 ROOT = Path(__file__).parents[2]
 GOLDEN = json.loads((ROOT / "protocol" / "golden.json").read_text())
@@ -108,6 +109,7 @@ components:
 """
 
 SEEDS = {
+    **http_targets.SEEDS,
     framing: [b"".join(FRAMES[:3]), *FRAMES[-6:]],
     event: [frame[4:] for frame in FRAMES]
     + [codec.chunk_prefix("c1") + b"\x59\x01\x00" + bytes(256)],

@@ -1,7 +1,6 @@
 """The gateway between other people's programs."""
 
 import json
-import shutil
 import subprocess
 import sys
 
@@ -11,9 +10,7 @@ import trio
 from tests.support.daemons import run, server_process, wait_until
 from tests.support.nodes import free_address, node
 from tests.support.operations import Service
-from tests.support.web import http
-
-NGINX = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+from tests.support.web import NGINX, http, nginx
 
 
 def test_a_fastapi_stream_crosses_two_daemons_to_curl_and_ends_with_it(daemons, tmp_path):
@@ -50,19 +47,9 @@ async def test_nginx_with_its_default_buffering_and_gzip_holds_nothing_back(tmp_
             yield tick
 
     async with node(service.ops) as server:
-        folders = "".join(
-            f"{k}_temp_path {tmp_path}; "
-            for k in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-        )
-        (tmp_path / "nginx.conf").write_text(
-            f"daemon off; master_process off; pid {tmp_path}/pid; events {{}}\n"
-            f"http {{ access_log off; {folders} gzip on; gzip_types *; gzip_proxied any;\n"
-            f"server {{ listen {front}; location / {{ proxy_pass http://{server.addresses[0]}; }} }} }}"
-        )
-        with (
-            server_process([NGINX, "-e", "stderr", "-c", tmp_path / "nginx.conf"], front),
-            trio.fail_after(20),
-        ):
+        gzip = "gzip on; gzip_types *; gzip_proxied any;"
+        location = f"{gzip} location / {{ proxy_pass http://{server.addresses[0]}; }}"
+        with server_process(nginx(tmp_path, front, location), front), trio.fail_after(20):
             async with http(front, headers={"accept-encoding": "gzip"}) as web:
                 # Nothing is produced until the last thing has arrived, so any buffering would hang.
                 async with web.stream(

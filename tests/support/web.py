@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 
 import httpx
 import trio
@@ -42,3 +43,17 @@ async def posted(address, path, body, version="1.1", headers=""):
             received += await stream.receive_some(1)
         assert received.startswith(b"HTTP/1.1 200")
         yield stream
+
+
+NGINX = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+
+
+def nginx(folder, address, locations):
+    """The command that serves these."""
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    folders = "".join(f"{kind}_temp_path {folder}; " for kind in kinds)
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/pid; events {{}}\n"
+        f"http {{ access_log off; {folders} server {{ listen {address}; {locations} }} }}"
+    )
+    return [NGINX, "-e", "stderr", "-c", folder / "nginx.conf"]

@@ -8,6 +8,7 @@ import trio
 from alkcall import CallError, Limits, connect
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key, create_key
+from alkcall.transport.sockets import open_socket
 from alkcall.transport.tls import TlsStream
 from alkcall.transport.tls_client import client_engine
 from tests.support.base import Wire
@@ -32,7 +33,7 @@ async def test_a_known_peer_that_asked_for_http_may_be_slow_to_begin(tmp_path):
     known = f'[[peers]]\nname = "friend"\nfingerprints = ["{friend.fingerprint}"]'
     async with listening_on("wss", tmp_path, tables=known) as server:
         address = Address.parse(server.address)
-        async with await trio.open_tcp_stream(address.host, address.port) as carrier:
+        async with await open_socket(address, Limits(), loopback_only=True) as carrier:
             stream = TlsStream(carrier, client_engine(address, friend, None))
             await stream.handshake()
             await trio.sleep(0.8)  # Longer than a silent peer on frames is waited for
