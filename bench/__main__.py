@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from bench import web
 from bench.loads import Load
 from bench.processes import NATS_SERVER, ROOT, client_process, python
 from bench.setups import PEERS, call, set_up
@@ -29,6 +30,13 @@ VARIANTS_OF = {
     "W2": [*WAYS, "10,000 idle streams", "1,000 connections", "10,000 operations"],
     "W3": WAYS,
 }
+CLIENTS = {
+    "A blocking client": ["W1", "alkcall, blocking to threads", "gRPC threads", "Zenoh"],
+    "An asyncio client": ["W1", "alkcall, asyncio to trio", "RSocket", "NATS"],
+    "An asyncio client, 64 in flight": [
+        "W2", "alkcall, asyncio to asyncio", "alkcall, asyncio to trio", "NATS",
+    ],
+}  # fmt: skip
 Samples = dict[str, list[float]]
 
 
@@ -71,6 +79,16 @@ def latencies(rounds: int) -> Samples:
     }
 
 
+def array_times(rounds: int) -> Samples:
+    with set_up("alkcall") as setup, client_process() as client:
+        fetch = partial(client.submit, call, "alk", "matrix_time", setup.target)
+        turns = [(fetch(True).result(60), fetch(False).result(60)) for _ in range(rounds)]
+    return {
+        "alkcall, as bytes": [t[0] for t in turns],
+        "alkcall, as an array": [t[1] for t in turns],
+    }
+
+
 def memory() -> Samples:
     return {
         "alkcall": [once("alkcall", "memory", 10_000, with_pid=True)],
@@ -103,7 +121,7 @@ def report(title: str, samples: Samples) -> None:
     base = next((name for name in medians if name.startswith("alkcall")), None)
     for name, values in samples.items():
         ratio = ""
-        if base and name in PEERS:
+        if base and (name in PEERS or name.startswith(web.PEER)):
             ratio = f"alkcall is {medians[base] / medians[name]:.2f} of it"
         elif base and name != base and name.startswith("alkcall"):
             ratio = f"{medians[name] / medians[base]:.2f} of {base}"
@@ -135,9 +153,12 @@ def main() -> None:
         ]
         return partial(rates, load, chosen, options.rounds, seconds)
 
-    tables: dict[str, Callable[[], Samples]] = {}
+    tables = web.tables(options.rounds)
     for name, peers in PEERS_OF.items():
         tables[f"{name} ({Load(name).unit[0]})"] = table(Load(name), ["alkcall", *peers])
+    for title, (name, *names) in CLIENTS.items():
+        tables[f"{title} (/s)"] = table(Load(name), names)
+    tables["An array of 256 x 768 floats (ms)"] = partial(array_times, options.rounds)
     for name, variants in VARIANTS_OF.items():
         tables[f"Other ways, {name} (/s)"] = table(
             Load(name), ["alkcall", *(f"alkcall, {v}" for v in variants)]

@@ -1,6 +1,7 @@
 """The workloads, as every contender is given them."""
 
 import random
+import time
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -20,6 +21,10 @@ def item(scale: int) -> dict[str, Any]:
         "tags": ["alpha", "beta"],
         "note": note,
     }
+
+
+def word(number: int) -> dict[str, Any]:
+    return {"text": " word", "number": number, "made": time.time()}
 
 
 @cache

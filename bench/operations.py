@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import AsyncIterator
+from functools import cache
 from typing import Any
 
 import trio
@@ -22,6 +23,18 @@ async def echo(
 @ops.query("bench/bytes")
 async def zeros(size: int) -> bytes:
     return bytes(size)
+
+
+@ops.query("bench/matrix")
+async def matrix(raw: bool) -> Any:
+    return _matrix().tobytes() if raw else _matrix()
+
+
+@cache
+def _matrix() -> Any:
+    import numpy
+
+    return numpy.random.default_rng(0).random((256, 768), "float32")
 
 
 @ops.subscription("bench/repeat")

@@ -64,6 +64,11 @@ def _peer(stack: contextlib.ExitStack, name: str) -> Setup:
 
 def _alkcall(stack: contextlib.ExitStack, variant: str) -> Setup:
     port, arguments = free_port(), ["bench.operations"]
+    if " to " in variant:
+        client, _, runtime = variant.split()
+        with mock.patch.dict(os.environ, BENCH_RUNTIME=runtime):
+            pid = stack.enter_context(daemon(port, "bench.handlers")).pid
+        return Setup("alk", f"{HOST}:{port}", pid, f"drive_{client}")
     address = f"{'ws://' * (variant == 'WebSocket')}{HOST}:{port}"
     if variant in ("TLS", "over NATS"):
         other_port = free_port()

@@ -4,12 +4,13 @@ import contextlib
 import json
 import statistics
 from collections.abc import AsyncIterator
+from functools import partial
 from time import perf_counter
 
 import trio
 
 import alkcall
-from bench.contenders import sse
+from bench.contenders import lanes, sse
 from bench.loads import HOST, Load, check, item
 from bench.processes import allow_descriptors, resident_kib
 
@@ -137,3 +138,31 @@ def memory(address: str, pid: int, streams: int, connections: int = 0) -> float:
                 return (resident_kib(pid) - before) / (streams + connections)
 
     return trio.run(main)
+
+
+def drive_asyncio(address: str, load: Load, count: int) -> float:
+    import uvloop
+
+    async def main() -> float:
+        async with alkcall.aio.connect(address) as conn:
+            return await lanes.on_asyncio(partial(conn.call, "bench/echo"), load, count)
+
+    return uvloop.run(main())
+
+
+def drive_blocking(address: str, load: Load, count: int) -> float:
+    with alkcall.sync.connect(address) as conn:
+        expected, began = load.expected, perf_counter()
+        for _ in range(count):
+            check(conn.call("bench/echo", expected) == expected)
+        return perf_counter() - began
+
+
+def matrix_time(address: str, raw: bool, calls: int = 100) -> float:
+    """In ms, to fetch 256 x 768 floats: as an array, or as their bytes."""
+    with alkcall.sync.connect(address, arrays=True) as conn:
+        conn.call("bench/matrix", {"raw": raw})
+        began = perf_counter()
+        for _ in range(calls):
+            check(len(conn.call("bench/matrix", {"raw": raw})) == 256 * (768 * 4 if raw else 1))
+        return (perf_counter() - began) / calls * 1000

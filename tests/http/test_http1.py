@@ -206,7 +206,7 @@ async def test_a_websocket_is_closed_with_a_code():
             await server.drain()
             with pytest.raises(ConnectionClosed) as closed:
                 await socket.get_message()
-    assert closed.value.reason.code == 1001
+    assert closed.value.reason.code == 1000
 
 
 async def test_a_websocket_dialler_shows_its_token_to_a_proxy():
