@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from alkcall.connection.connect import connect
     from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
     from alkcall.flow.subscription import Subscription
+    from alkcall.functions.batching import batched
     from alkcall.functions.signature import Input
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
@@ -66,6 +67,7 @@ __all__ = [
     "Subscription",
     "Visibility",
     "aio",
+    "batched",
     "connect",
     "from_call",
     "from_jsonschema",
@@ -84,6 +86,7 @@ _HOMES = {
     "adapters.wasm.adapter": ("from_wasm",),
     "calling.connection": ("CallConnection",),
     "connection.connect": ("connect",),
+    "functions.batching": ("batched",),
     "functions.signature": ("Input",),
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
