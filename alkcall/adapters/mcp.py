@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from typing import TYPE_CHECKING, Any, Final
 
+import attrs
 import msgspec
 import trio
 
@@ -17,7 +18,13 @@ from alkcall.flow.tasks import background, leaves
 from alkcall.operation.access import AccessControl, Capabilities
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
 from alkcall.operation.schemas import SchemaCheck
-from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
+from alkcall.operation.spec import (
+    ErrorSpec,
+    OperationSpec,
+    OperationType,
+    Visibility,
+    check_capacity,
+)
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
@@ -44,6 +51,8 @@ async def from_mcp(
     secret_variable: str | None = None,
     env: Mapping[str, str] | None = None,
     cwd: str | os.PathLike[str] | None = None,
+    concurrency: int | None = None,
+    queue: int | None = None,
 ) -> AsyncIterator[list[HandlerRegistration]]:
     """Yields a registration for each tool, which works while the block lasts.
 
@@ -55,6 +64,7 @@ async def from_mcp(
         import mcp  # noqa: F401
     except ImportError:
         raise ConnectError("MCP needs the mcp extra: pip install 'alkcall[mcp]'") from None
+    check_capacity(concurrency, queue)
     secrets = Capabilities({} if secret is None else {"secret": secret})
     if isinstance(server, str):
         opener = _over_http(server, secret)
@@ -76,6 +86,7 @@ async def from_mcp(
         for tool in await link.tools():
             try:
                 spec = _spec(namespace, tool, visibility, access)
+                spec = attrs.evolve(spec, concurrency=concurrency, queue=queue)
                 if spec.name in registrations:
                     raise ValueError("an earlier tool has the same name")
                 registrations[spec.name] = HandlerRegistration(

@@ -15,6 +15,8 @@ from alkcall.wire.errors import PROTOCOL_CODES, clip
 
 BUILT_IN_NAMESPACE: Final = "services"
 MAX_NAME_LENGTH: Final = 256
+DEFAULT_QUEUE: Final = 128
+_MOST_CALLS: Final = 1_000_000
 
 
 class OperationType(enum.StrEnum):
@@ -74,6 +76,15 @@ def _error_specs(errors: Iterable[ErrorSpec]) -> tuple[ErrorSpec, ...]:
     return errors
 
 
+def check_capacity(concurrency: int | None, queue: int | None) -> None:
+    """Raises `ValueError`."""
+    for key, value, least in (("concurrency", concurrency, 1), ("queue", queue, 0)):
+        if value is not None and (type(value) is not int or not least <= value <= _MOST_CALLS):
+            raise ValueError(f"{key} must be a whole number from {least} to {_MOST_CALLS}")
+    if queue is not None and concurrency is None:
+        raise ValueError("queue needs concurrency: without one, no call waits")
+
+
 @attrs.frozen
 class OperationSpec:
     name: str = attrs.field(converter=operation_name)
@@ -90,6 +101,15 @@ class OperationSpec:
     access_control: AccessControl = attrs.field(default=AccessControl(), kw_only=True)
     resumable: bool = attrs.field(default=False, kw_only=True)
     signal_schema: Any = attrs.field(default=None, hash=False, kw_only=True)
+    concurrency: int | None = attrs.field(default=None, kw_only=True)
+    queue: int | None = attrs.field(default=None, kw_only=True)
+
+    @queue.validator
+    def _check_capacity(self, _: object, queue: int | None) -> None:
+        try:
+            check_capacity(self.concurrency, queue)
+        except ValueError as exc:
+            raise ValueError(f"{self.name}: {exc}") from None
 
     @resumable.validator
     def _check_resumable(self, _: object, resumable: bool) -> None:
@@ -110,6 +130,10 @@ class OperationSpec:
     def repeatable(self) -> bool:
         return self.resumable or self.op_type is OperationType.QUERY
 
+    @property
+    def queue_size(self) -> int:
+        return DEFAULT_QUEUE if self.queue is None else self.queue
+
     def summary(self) -> dict[str, Any]:
         """Its entry in `services/list`."""
         return {"name": self.name, "namespace": self.namespace, "op_type": self.op_type.value}
@@ -126,6 +150,11 @@ class OperationSpec:
             "description": self.description,
             "resumable": self.resumable,
             "signal_schema": self.signal_schema,
+            **(
+                {"concurrency": self.concurrency, "queue": self.queue_size}
+                if self.concurrency
+                else {}
+            ),
         }
 
     @classmethod
@@ -153,6 +182,8 @@ class OperationSpec:
             ),
             resumable=told.resumable,
             signal_schema=told.signal_schema,
+            concurrency=told.concurrency,
+            queue=told.queue,
         )
 
 
@@ -185,3 +216,5 @@ class _ToldSpec(msgspec.Struct):
     description: str | None = None
     resumable: bool = False
     signal_schema: dict[str, Any] | bool | None = None
+    concurrency: int | None = None
+    queue: int | None = None

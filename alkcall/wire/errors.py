@@ -27,6 +27,8 @@ ABORTED: Final = "aborted"
 class CallError(Exception):
     """The failure of one call. A handler raises it, and its caller receives it as raised."""
 
+    attempts = 1  # How much of the call's retry budget went into it
+
     def __init__(
         self, code: str, message: str, *, retryable: bool = False, details: Any = None
     ) -> None:
@@ -64,6 +66,11 @@ def never_started(error: CallError) -> bool:
         and isinstance(error.details, dict)
         and error.details.get("started") is False
     )
+
+
+def is_busy(error: CallError) -> bool:
+    """The refusal of a call that was not to wait for a slot."""
+    return never_started(error) and error.details.get("limit") == "concurrency"
 
 
 def internal(reason: str, message: str, **details: Any) -> CallError:

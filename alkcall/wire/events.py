@@ -6,6 +6,7 @@ These are msgspec structs, not attrs classes, so that one pass in C checks and b
 
 from __future__ import annotations
 
+import hashlib
 from typing import Annotated, Any, Final, Generic, Literal, TypeVar
 
 from msgspec import Meta, Struct, field
@@ -36,6 +37,15 @@ Count = Annotated[int, Meta(ge=1, le=2**53)]
 Label = Annotated[str, Meta(min_length=1, max_length=128)]
 
 
+def affinity_key(key: str | None) -> str | None:
+    """Any string as a `Label`."""
+    if key is not None and not isinstance(key, str):
+        raise TypeError(f"affinity is a string, not {type(key).__name__}")
+    if key is None or (0 < len(key) <= 128 and key.isascii()):
+        return key
+    return hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()
+
+
 class Access(Struct, frozen=True, gc=False):
     required_scopes: tuple[str, ...] = ()
     required_scopes_any: tuple[str, ...] | None = None
@@ -60,6 +70,9 @@ class Request(Struct, Generic[V], gc=False):
     traceparent: str | None = None
     tracestate: str | None = None
     baggage: str | None = None
+    affinity: Label | None = None
+    attempts: Count | None = None
+    ticket: Annotated[str, Meta(max_length=128)] | None = None
 
 
 class Response(Struct, Generic[V], gc=False):
@@ -72,9 +85,12 @@ class Failure(Struct):
     message: str = ""
     retryable: bool = False
     details: Any = None
+    attempts: Count | None = None
 
     def to_error(self) -> CallError:
-        return CallError(self.code, self.message, retryable=self.retryable, details=self.details)
+        error = CallError(self.code, self.message, retryable=self.retryable, details=self.details)
+        error.attempts = self.attempts or 1
+        return error
 
 
 class Grant(Struct, gc=False):

@@ -15,6 +15,7 @@ MAX_FRAME_SIZE: Final = 64 * MIB
 STRANGER_FRAME_SIZE: Final = 64 * KIB
 # Both codecs recurse once a level, so Python's own recursion limit caps this one.
 MAX_NESTING: Final = 256
+ATTEMPTS: Final = 3
 
 
 def limit_field(default: float, *, least: float = 0, most: float = math.inf) -> Any:
@@ -53,6 +54,8 @@ class Limits:
     read_stall: float = limit_field(5.0, least=0.01)
     grace: float = limit_field(10.0)
     hops: int = limit_field(64, least=1, most=255)
+    attempts: int = limit_field(ATTEMPTS, least=1, most=255)
+    route_wait: float = limit_field(5.0)
     resume_time: float = limit_field(30.0)
     catalogue_operations: int = limit_field(100_000, least=1)
     catalogue_bytes: int = limit_field(64 * MIB, least=KIB)

@@ -98,6 +98,8 @@ class Outbox:
 
     def post_error(self, id_: str, error: CallError) -> None:
         payload = error.to_payload()
+        if error.attempts > 1:
+            payload["attempts"] = error.attempts
         self.forced += len(id_) + _REPLY_SIZE
         try:
             if error.details is None:

@@ -322,7 +322,7 @@ class PendingRequestMap:
             self.promised += entry.window.size
             self.readers[entry] = None
         if self._token is not None:
-            payload["auth_token"] = self._token
+            payload.setdefault("auth_token", self._token)
         try:
             body = codec.encode_with(
                 events.REQUESTED, id_, payload, "input", input, outbox.use_cbor, outbox.use_arrays

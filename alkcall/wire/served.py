@@ -103,6 +103,8 @@ class ServedCall:
     def release(self) -> None:
         self._close()
         self._calls.running -= 1
+        if self._calls.exempt:
+            self._calls.exempt.discard(self)
         self._calls.held_bytes -= self._size
 
     def _close(self) -> None:
@@ -229,12 +231,13 @@ class ServedCalls:
         self.limits = limits
         self.open: dict[str, ServedCall] = {}
         self.running = 0  # Also those that are closed, but whose handlers are still unwinding
+        self.exempt: set[ServedCall] = set()  # From the limit on their number
         self.held_bytes = 0  # Inputs, and unread signals
 
     def check_room(self, size: int) -> None:
         """Raises `overloaded` if a request of this size cannot be served now."""
         limits = self.limits
-        if self.running >= limits.calls_in_flight:
+        if self.running - len(self.exempt) >= limits.calls_in_flight:
             raise errors.overloaded("calls_in_flight", limits.calls_in_flight)
         if (
             size > _OWN_SHARE

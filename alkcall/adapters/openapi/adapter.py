@@ -24,7 +24,7 @@ from alkcall.adapters.openapi.schemas import Schemas
 from alkcall.adapters.openapi.upstream import Upstream
 from alkcall.operation.access import AccessControl
 from alkcall.operation.handlers import HandlerRegistration
-from alkcall.operation.spec import OperationType, Visibility, operation_name
+from alkcall.operation.spec import OperationType, Visibility, check_capacity, operation_name
 
 log = logging.getLogger("alkcall.openapi")
 
@@ -36,6 +36,8 @@ class ServiceOptions(TypedDict, total=False):
     secret_header: str | None  # Where the secret goes whole, whatever the document says
     event_names: bool  # Items are {"event", "data", "id"}, not the data alone
     idle_timeout: float  # The seconds that a stream may go without a line
+    concurrency: int | None  # For each operation
+    queue: int | None
 
 
 def from_openapi(
@@ -134,6 +136,7 @@ def _importer(
     secret, idle_timeout = options.get("secret"), options.get("idle_timeout", 300.0)
     if not idle_timeout > 0:
         raise ValueError("idle_timeout must be more than 0 seconds")
+    check_capacity(options.get("concurrency"), options.get("queue"))
     credentials = Credentials(documents, secret, options.get("secret_header"))
     importer = Importer(
         documents,
@@ -144,6 +147,8 @@ def _importer(
         {} if secret is None else {"secret": secret},
         options.get("event_names", False),
         idle_timeout,
+        options.get("concurrency"),
+        options.get("queue"),
     )
     return importer, credentials
 

@@ -34,6 +34,8 @@ class Importer:
     capabilities: dict[str, str]
     event_names: bool
     idle_timeout: float
+    concurrency: int | None
+    queue: int | None
 
     def registration(
         self, name: str, op_type: OperationType, endpoint: Endpoint, credential: Credential | None
@@ -57,6 +59,8 @@ class Importer:
             visibility=self.visibility,
             error_schemas=errors,
             access_control=self.access,
+            concurrency=self.concurrency,
+            queue=self.queue,
         )
         # JSON first: it is the one form that becomes data.
         accept = ", ".join([kind for kind in answers if is_json(kind)] or answers) or "*/*"

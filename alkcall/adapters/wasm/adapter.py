@@ -23,6 +23,8 @@ def from_wasm(
     output_schema: Any = None,
     scopes: Iterable[str] = (),
     visibility: Visibility | str = "external",
+    concurrency: int | None = None,
+    queue: int | None = None,
     chunk_bytes: int = DEFAULTS.chunk_bytes,
     total_bytes: int = DEFAULTS.total_bytes,
     memory_bytes: int = DEFAULTS.memory_bytes,
@@ -46,6 +48,8 @@ def from_wasm(
         description=description,
         visibility=Visibility(visibility),
         access_control=AccessControl(scopes),
+        concurrency=concurrency,
+        queue=queue,
     )
     limits = GuestLimits(
         chunk_bytes=chunk_bytes,

@@ -1,0 +1,145 @@
+"""An operation's slots, and the queue in which calls wait: for a slot here, or for a replica."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, Final, Generic, TypeVar
+
+from alkcall.flow.runtime import wait_until
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.wire.errors import OVERLOADED, CallError, overloaded, timed_out, turned_away
+from alkcall.wire.waiters import Waiters
+
+_MARGIN: Final = 1.25
+_WEIGHT: Final = 0.2  # Of the latest call, in the typical time
+_TICKET_TIME: Final = 5.0
+
+
+class Place:
+    """One call in a queue."""
+
+    def __init__(self, deadline: float | None) -> None:
+        self.deadline = math.inf if deadline is None else deadline
+        self.outcome: Any = None  # What it was waiting for, or a `CallError`
+        self.waiters = Waiters()
+
+
+P = TypeVar("P", bound=Place)
+
+
+class Queue(Generic[P]):
+    """First come, first served.
+
+    But in a long queue every call would start just before its deadline, and none would finish. So
+    one that has less time left than a call typically takes gives way to one that has more.
+    """
+
+    def __init__(self) -> None:
+        self.places: dict[P, None] = {}
+        self.typical = 0.0
+
+    def note(self, took: float) -> None:
+        self.typical += (took - self.typical) * (_WEIGHT if self.typical else 1)
+
+    def turn_away_if_late(self, place: P) -> bool:
+        enough = TRIO.now() + _MARGIN * self.typical
+        if place.deadline >= enough or all(other.deadline < enough for other in self.places):
+            return False
+        message = "overloaded: the queue left too little of the call's deadline"
+        self.settle(place, turned_away(OVERLOADED, message, limit="queue"))
+        return True
+
+    def settle(self, place: P, outcome: object) -> None:
+        del self.places[place]
+        place.outcome = outcome
+        place.waiters.wake()
+
+    async def wait(self, place: P, give_back: Callable[[Any], object]) -> Any:
+        """For one that is in `places`. None at its deadline. One that has left never starts."""
+        try:
+            await wait_until(TRIO, lambda: place not in self.places, place.waiters, place.deadline)
+            if TRIO.is_cancelled():
+                await TRIO.pause()
+            if TRIO.now() >= place.deadline:
+                return None
+            outcome, place.outcome = place.outcome, None
+        finally:
+            self.places.pop(place, None)
+            if place.outcome and not isinstance(place.outcome, CallError):
+                give_back(place.outcome)
+        if isinstance(outcome, CallError):
+            raise outcome
+        return outcome
+
+
+class Slots:
+    """The invariant: while anyone waits, every slot is in use or held for a ticket."""
+
+    def __init__(self, concurrency: int, queue_size: int) -> None:
+        self.concurrency = concurrency
+        self.queue_size = queue_size
+        self.in_use = 0
+        self.queue: Queue[Place] = Queue()
+        self._hubs_waiting = 0
+        self._tickets: dict[str, Waiters] = {}
+
+    @property
+    def queued(self) -> int:
+        return max(0, len(self.queue.places) - self._hubs_waiting)
+
+    def take(self, ticket: str | None) -> bool:
+        """False if it must `wait`. One with a ticket, even an empty one, is refused instead."""
+        if ticket and (claimed := self._tickets.pop(ticket, None)) is not None:
+            claimed.wake()
+        elif self.in_use < self.concurrency:
+            self.in_use += 1
+        elif ticket is not None:
+            raise overloaded("concurrency", self.concurrency)
+        elif self.queued >= self.queue_size:
+            raise overloaded("queue", self.queue_size)
+        else:
+            return False
+        return True
+
+    async def wait(self, deadline: float | None) -> None:
+        self.queue.places[place := Place(deadline)] = None
+        if not await self.queue.wait(place, lambda _: self.give_back(None)):
+            raise timed_out()
+
+    def give_back(self, took: float | None) -> None:
+        queue = self.queue
+        if took is not None:
+            queue.note(took)
+        self.in_use -= 1
+        if queue.places:
+            self.serve()
+
+    def serve(self) -> None:
+        queue = self.queue
+        while queue.places and self.in_use < self.concurrency:
+            if not queue.turn_away_if_late(place := next(iter(queue.places))):
+                self.in_use += 1
+                queue.settle(place, True)
+
+    async def hold_one(self, announce: Callable[[str], object]) -> None:
+        """For a hub with calls of its own waiting: the next slot, until its ticket is shown."""
+        if self.in_use < self.concurrency:
+            self.in_use += 1
+        else:
+            self._hubs_waiting += 1
+            try:
+                await self.wait(None)
+            finally:
+                self._hubs_waiting -= 1
+        ticket, tickets = os.urandom(8).hex(), self._tickets
+        claimed = tickets[ticket] = Waiters()
+        try:
+            announce(ticket)
+            await wait_until(
+                TRIO, lambda: ticket not in tickets, claimed, TRIO.now() + _TICKET_TIME
+            )
+        finally:
+            if tickets.pop(ticket, None) is not None:
+                self.give_back(None)
