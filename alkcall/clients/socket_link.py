@@ -13,7 +13,7 @@ from alkcall.clients.dialling import dial
 from alkcall.clients.loop import Loop, Timer
 from alkcall.transport.address import Address
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt
-from alkcall.transport.tuning import LARGE_READ, SMALL_READ, send_stalled
+from alkcall.transport.tuning import LARGE_READ, SMALL_READ, send_stalled, unacknowledged
 from alkcall.wire import errors
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
 from alkcall.wire.errors import CallError
@@ -162,12 +162,18 @@ class SocketLink(Calling):
         if self._unsent is None:
             self._loop.add_writer(self._descriptor, self._write_on)
         if count or self._unsent is None:
-            self.end.timers.add(self, self._loop.now() + self.limits.send_stall)
+            self._wait_for_progress()
         self._unsent = memoryview(data)[count:]
         return False
 
     def expire(self) -> None:
+        if unacknowledged(self._socket) < self._held:
+            return self._wait_for_progress()
         self._lost(send_stalled(self.limits.send_stall))
+
+    def _wait_for_progress(self) -> None:
+        self._held: int = unacknowledged(self._socket)
+        self.end.timers.add(self, self._loop.now() + self.limits.send_stall)
 
     def _tick(self) -> None:
         self._note_lateness()

@@ -29,6 +29,7 @@ Callback: TypeAlias = Callable[[], object]
 
 _LONGEST_BATCH: Final = 0.002
 _ROUND: Final = range(64)  # Callbacks between looks at the clock
+_LATE: Final = 0.1
 # docs/adr/light-tasks.md
 _QUIET_TIME: Final = 0.02
 _PAUSE_TIME: Final = 0.003
@@ -224,7 +225,17 @@ class Scheduler:
         while True:
             with trio.CancelScope(deadline=self.timers.next_sweep) as self._sleep:
                 await (trio.lowlevel.checkpoint() if self._ready else self._idle.park())
-            self.batch(self.timers.sweep, trio.current_time())
+            if (now := trio.current_time()) >= self.timers.next_sweep + _LATE:
+                self.catch_up()
+            self.batch(self.timers.sweep, now)
+
+    def catch_up(self) -> None:
+        """Before a deadline is judged. If this process was held up, that is no client's fault."""
+        give_up = perf_counter() + _LATE
+        for descriptor, events in self.poller.poll(0):
+            self.poller.callbacks[descriptor](events)
+        while self._ready and perf_counter() < give_up:
+            self.batch(self._run_ready)
 
     async def _poll(self) -> None:
         """While trio has had nothing else to do, it stays a moment for what comes next, since a

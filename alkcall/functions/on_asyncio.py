@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
@@ -81,10 +82,9 @@ class _Generator(_Task, Pace):
         return last != self._turn
 
     async def give_way(self, outlet: Outlet) -> None:
-        if self.handoff.has_room():
+        await self.wait_for_room()
+        if self._home.turn() == self._turn:  # Also if its reader has left: the abort needs a turn.
             await asyncio.sleep(0)
-        else:
-            await self.wait_for_room()
         self._turn = self._home.turn()
 
     async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:
@@ -95,6 +95,20 @@ class _Generator(_Task, Pace):
                 return interruption
             except asyncio.CancelledError as exc:
                 interruption = exc
+
+
+class StartedLoop:
+    """An `Openable`, so that the loop is there before the first call needs it."""
+
+    is_open = False
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        current_home()
+        yield
+
+
+STARTED_LOOP: Final = StartedLoop()
 
 
 def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packed]:

@@ -16,6 +16,7 @@ from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import BadRequest, Client, Exchange
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.transport.sockets import Socket
+from alkcall.transport.tuning import unacknowledged
 from alkcall.wire.errors import overloaded, too_large
 from alkcall.wire.limits import Limits
 from alkcall.wire.waiters import Waiters
@@ -99,11 +100,21 @@ class HttpConnection(ABC):
     async def linger(self) -> None:
         """Closing on unread bytes resets the connection, and can destroy the last response."""
         if not self._reading.cancel_called:
+            # A client that has only half closed may still be reading an answer that is whole.
+            while self._queued is not None and self.socket.socket.fileno() != -1:
+                await TRIO.wait(self.changed)
             return self.stream.say_goodbye()
-        with LightScope(TRIO.now() + self.linger_time), contextlib.suppress(*STREAM_ERRORS):
-            await self.end_output()
-            while await self.socket.receive_some():
-                pass
+        with contextlib.suppress(*STREAM_ERRORS):
+            with LightScope(TRIO.now() + self.linger_time):
+                await self.end_output()
+            held, moved_at = math.inf, TRIO.now()
+            while held and TRIO.now() - moved_at < self.site.limits.send_stall:
+                with LightScope(TRIO.now() + self.linger_time):
+                    while await self.socket.receive_some():
+                        pass
+                    return
+                before, held = held, unacknowledged(self.socket.socket)
+                moved_at = TRIO.now() if held < before else moved_at
 
     async def end_output(self) -> None:
         await self.stream.send_eof()
@@ -138,6 +149,8 @@ class HttpConnection(ABC):
         except STREAM_ERRORS:
             self.socket.close()
             self.stop_reading()
+        finally:
+            self.changed.wake()
 
     def add_to_body(self, exchange: Exchange, data: bytes) -> None:
         body, client, limits = exchange.body, self.client, self.site.limits

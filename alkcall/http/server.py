@@ -38,7 +38,7 @@ _SWITCHING: Final = (
 
 class HttpServer:
     def __init__(self, app: App, limits: Limits) -> None:
-        self.requests = self.websockets = 0
+        self.requests = self.websockets = self._lingering = 0
         self._app = app
         self._limits = limits
         self._connections: dict[HttpConnection, None] = {}
@@ -57,6 +57,7 @@ class HttpServer:
         shortest = min(limits.heartbeat, limits.handshake_time, limits.send_stall, limits.http_idle)
         while True:
             await trio.sleep(shortest / _TICKS)
+            self._site.scheduler.catch_up()
             for connection in list(self._connections):
                 self._site.scheduler.batch(connection.tick, trio.current_time())
 
@@ -78,7 +79,7 @@ class HttpServer:
             first = Http1(self._site, stream, socket, client)
             await self._run(first, data)
             if not first.upgraded or first.upgrade is None:
-                await first.linger()
+                await self._linger(first)
                 return None
             request, head, data = first.upgrade
             if request.wants_websocket:
@@ -87,7 +88,7 @@ class HttpServer:
         second = Http2(self._site, stream, socket, client)
         second.open(request)
         await self._run(second, data)
-        await second.linger()
+        await self._linger(second)
         return None
 
     async def _run(self, connection: HttpConnection, data: bytes) -> None:
@@ -96,6 +97,14 @@ class HttpServer:
             await connection.run(data)
         finally:
             del self._connections[connection]
+            self._changed.wake()
+
+    async def _linger(self, connection: HttpConnection) -> None:
+        self._lingering += 1
+        try:
+            await connection.linger()
+        finally:
+            self._lingering -= 1
             self._changed.wake()
 
     async def _upgrade(self, upgrade: Upgrade, socket: Socket) -> Upgrade | None:
@@ -114,7 +123,7 @@ class HttpServer:
             last = Http1(self._site, upgrade.stream.inner, socket, upgrade.request.client)
             last.answer_last(upgrade.request, refusal)
             await self._run(last, b"")
-            await last.linger()
+            await self._linger(last)
         return None
 
     def _begin(self, exchange: Exchange) -> None:
@@ -155,7 +164,9 @@ class HttpServer:
 
     async def wait_until_idle(self, *, websockets: bool) -> None:
         await wait_until(
-            TRIO, lambda: not (self.requests or (websockets and self.websockets)), self._changed
+            TRIO,
+            lambda: not (self.requests or self._lingering or (websockets and self.websockets)),
+            self._changed,
         )
 
     async def close(self) -> None:

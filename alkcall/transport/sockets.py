@@ -20,7 +20,14 @@ from alkcall.flow.trio_runtime import TRIO
 from alkcall.transport.address import Address
 from alkcall.transport.forks import keep_from_children
 from alkcall.transport.link import Carrier
-from alkcall.transport.tuning import LARGE_READ, SMALL_READ, prepare, require_loopback, send_stalled
+from alkcall.transport.tuning import (
+    LARGE_READ,
+    SMALL_READ,
+    prepare,
+    require_loopback,
+    send_stalled,
+    unacknowledged,
+)
 from alkcall.wire.limits import Limits
 
 _BACKLOG: Final = 4096
@@ -74,9 +81,10 @@ class Socket(Carrier):
             if sent == len(data):
                 return
             data = memoryview(data)[sent:]
-            give_up = TRIO.now() + self._send_stall
+            give_up, held = TRIO.now() + self._send_stall, unacknowledged(self.socket)
             await self._wait_writable(give_up)
-            if TRIO.now() >= give_up:
+            # A slow reader may take bytes for minutes before the socket counts as writable.
+            if TRIO.now() >= give_up and unacknowledged(self.socket) >= held:
                 self.close()
                 raise trio.BrokenResourceError(send_stalled(self._send_stall))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Final
 
@@ -35,7 +36,12 @@ class TlsServer:
     """
 
     def __init__(
-        self, key: Key | None, certificate: tuple[Path, Path] | None, *, knows_keys: bool = False
+        self,
+        key: Key | None,
+        certificate: tuple[Path, Path] | None,
+        *,
+        knows_keys: bool = False,
+        http2: bool = True,
     ) -> None:
         """Raises `ValueError` if the certificate cannot be used."""
         self._knows_keys = knows_keys
@@ -50,6 +56,9 @@ class TlsServer:
             contexts.append(context := _context())
             context.use_certificate(key.certificate())
             context.use_privatekey(key.private)
+        protocols = [name for name in _PROTOCOLS if http2 or name != b"h2"]
+        for context in (*contexts, *self._public.values()):
+            context.set_alpn_select_callback(partial(_choose_protocol, protocols))
         self._default, self._for_key = contexts[0], contexts[-1]
 
     def _context_for(self, hello: ClientHello) -> SSL.Context:
@@ -84,7 +93,6 @@ def _context(oldest: int = SSL.TLS1_3_VERSION, *, asks: bool = True) -> SSL.Cont
     context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
     context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_RENEGOTIATION)
     context.set_session_id(b"alkcall")
-    context.set_alpn_select_callback(_choose_protocol)
     return context
 
 
@@ -102,8 +110,8 @@ def _with_certificate(context: SSL.Context, chain: Path, private_key: Path) -> S
     return context
 
 
-def _choose_protocol(_: SSL.Connection, offered: list[bytes]) -> Any:
-    return next((name for name in _PROTOCOLS if name in offered), SSL.NO_OVERLAPPING_PROTOCOLS)
+def _choose_protocol(known: list[bytes], _: SSL.Connection, offered: list[bytes]) -> Any:
+    return next((name for name in known if name in offered), SSL.NO_OVERLAPPING_PROTOCOLS)
 
 
 def _broken(exc: SSL.Error) -> TlsFailure:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import fcntl
 import math
 import socket
+import sys
+import termios
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Final
@@ -51,6 +54,14 @@ def _options(heartbeat: float) -> list[tuple[int, int, int]]:
         for name, value in options.items()
         if hasattr(socket, name)  # Not every system has each one.
     ]
+
+
+def unacknowledged(sock: socket.socket) -> int:
+    """Bytes that the system has taken and the other end has not. 0 where it does not say."""
+    try:
+        return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except (OSError, ValueError):
+        return 0
 
 
 def require_loopback(hosts: Iterable[str]) -> None:

@@ -21,6 +21,7 @@ from alkcall import (
     Stream,
     streams,
 )
+from alkcall.flow.handoff import Handoff
 from alkcall.testing import aio_connect, sync_connect
 from tests.support.nodes import client, fails, free_address, node, steady, until
 from tests.test_streams import OPERATORS
@@ -407,3 +408,28 @@ def test_a_calls_span_is_current_on_asyncio_and_in_a_thread(daemons, tmp_path):
     with alkcall.sync.connect(daemons.start("traced.py").address) as conn:
         parent, child = conn.call("a/parent", traceparent=f"00-{'1' * 32}-{7:016x}-01")
     assert (parent[0], parent[2], child[0], child[2]) == ("a/parent", 7, "a/child", parent[1])
+
+
+async def test_a_generator_that_never_awaits_is_stopped_though_its_reader_left_a_full_queue(
+    monkeypatch,
+):
+    ops, made = OperationRegistry(runtime="asyncio"), []
+    put = Handoff.put
+
+    def put_and_be_left(handoff, entry, size):
+        room = put(handoff, entry, size)
+        handoff.close()
+        return room
+
+    @ops.subscription("a/flood")
+    async def flood():
+        turned = []
+        asyncio.get_running_loop().call_soon(turned.append, True)
+        while not turned and len(made) < 1000:
+            made.append(1)
+            yield "x" * 50_000
+
+    monkeypatch.setattr(Handoff, "put", put_and_be_left)
+    async with testing.connect(ops) as conn, conn.subscribe("a/flood") as items:
+        assert [item async for item in items] == []
+    assert len(made) <= 2

@@ -3,7 +3,9 @@
 import contextvars
 import gzip
 import json
+import os
 import re
+import time
 
 import pytest
 import trio
@@ -219,3 +221,37 @@ async def test_a_websocket_dialler_shows_its_token_to_a_proxy():
     async with serving(proxy) as address:
         await connect_fails(f"ws://{address}", "cannot connect", token="alk_1")
     assert b"authorization: bearer alk_1\r\n" in heads[0].lower()
+
+
+async def test_a_connection_that_was_opened_long_before_its_first_request_speaks_http():
+    async with node(Service().ops, handshake_time=0.1) as server, await dial(server) as stream:
+        await trio.sleep(0.3)
+        await stream.send_all(post("test/echo", None, CLOSE))
+        assert b"200 OK" in await read_until(stream)
+
+
+async def test_a_whole_answer_reaches_a_client_that_closes_its_sending_half():
+    async with node(Service().ops) as server, await dial(server) as stream:
+        await stream.send_all(post("test/echo", {"value": "x" * 8_000_000}))
+        first = await stream.receive_some()
+        await stream.send_eof()
+        assert (first + await read_until(stream)).endswith(b'xxx"}')
+
+
+async def test_a_slow_reader_is_no_stalled_one():
+    service = Service()
+    async with node(service.ops, send_stall=0.5) as server, await dial(server) as stream:
+        await stream.send_all(post("test/chunks", {"to": 10**6}, path="/subscribe"))
+        for _ in range(30):
+            assert await stream.receive_some(32 * 1024)
+            await trio.sleep(0.05)
+        assert not service.counts["finished"]
+
+
+async def test_a_node_that_was_held_up_reads_its_sockets_before_it_judges_their_deadlines():
+    async with node(Service().ops, handshake_time=0.4) as server, await dial(server) as stream:
+        await stream.send_all((request := post("test/echo", None, CLOSE))[:-5])
+        await until(lambda: server.statistics().tasks)
+        os.write(stream.socket.fileno(), request[-5:])
+        time.sleep(0.8)
+        assert b"200 OK" in await read_until(stream)
