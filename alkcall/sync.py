@@ -113,9 +113,11 @@ class Connection:
         peer: str | None = None,
         on_notice: OnNotice | None = None,
         traceparent: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
     ) -> Any:
         loop, caller = self._here()
-        call = (request_of(operation, peer, traceparent), pack_input(input))
+        call = (request_of(operation, peer, traceparent, affinity, token), pack_input(input))
         deadline = deadline_of(caller, timeout)
         if not loop.is_stepping:
             return read_output(
@@ -141,9 +143,13 @@ class Connection:
         peer: str | None = None,
         on_notice: OnNotice | None = None,
         traceparent: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
     ) -> Iterator[Subscription]:
         loop, caller = self._here()
-        payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
+        payload = request_of(
+            operation, peer, traceparent, affinity, token, resume_from, on_notice is not None
+        )
         opening = caller.subscribing(payload, pack_input(input))
         feed = loop.run(_awaited(opening.__aenter__))
         try:

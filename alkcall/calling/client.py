@@ -179,12 +179,15 @@ class Client:
     ) -> bool:
         """Asked before the call, since the node that knows may be gone after it."""
         known, key = self._links.get(link, {}), (payload["operationId"], payload.get("peer"))
+        shown = {"auth_token": payload["auth_token"]} if "auth_token" in payload else {}
         if afresh or key not in known:
             known.pop(key, None)
             deadline = min(deadline, self.runtime.now() + self.limits.deadline)
             asked = pack({"name": key[0][1:], "peer": key[1]})
             try:
-                spec = unpack(await link.call({"operationId": "/services/schema"}, asked, deadline))
+                spec = unpack(
+                    await link.call({"operationId": "/services/schema", **shown}, asked, deadline)
+                )
             except CallError:
                 return False
             known[key] = isinstance(spec, dict) and (
@@ -200,13 +203,15 @@ class Client:
 
 class _Routes:
     first = True
+    patience = 0.0
 
     def __init__(self, client: Client, payload: dict[str, Any], input: Packed) -> None:
         self._client = client
         self._payload = payload
         self._input = input
         self.runtime = client.runtime
-        self.resume_time = client.limits.resume_time
+        self.limits = client.limits
+        self.attempts = client.limits.attempts
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
         client = self._client
@@ -215,7 +220,10 @@ class _Routes:
         repeatable = await client.is_repeatable(link, self._payload, deadline, afresh=bool(failed))
         if resuming and not repeatable:  # A restarted hub may not have its routes yet.
             return None
-        return Hop(link, dict(self._payload), self._input, repeatable, link)
+        node = link.end.greeting.node if link.end.greeting else None
+        return Hop(
+            link, dict(self._payload), self._input, repeatable, link, node.id if node else None
+        )
 
     def release(self, hop: Hop) -> None:
         pass  # There is no load to share.

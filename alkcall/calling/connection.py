@@ -12,6 +12,7 @@ from alkcall.flow.runtime import Runtime
 from alkcall.flow.subscription import Feed, OnNotice, Subscribed, Subscription
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.wire import trace
+from alkcall.wire.events import affinity_key
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
@@ -60,15 +61,21 @@ class AsyncCalls(ABC):
         peer: str | None = None,
         on_notice: OnNotice | None = None,
         traceparent: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
     ) -> Any:
         """Call a query or mutation, and return its output or raise `CallError`.
 
         `timeout`, in seconds, is for the whole tree of calls that this one starts. `peer` names
         the one node that may serve it. `on_notice` is given the handler's logs and progress.
+        Calls with one `affinity` prefer one replica. `token` is shown in place of the connection's.
         Cancelling the task aborts the call.
         """
         caller = self.caller
-        payload, deadline = request_of(operation, peer, traceparent), deadline_of(caller, timeout)
+        payload, deadline = (
+            request_of(operation, peer, traceparent, affinity, token),
+            deadline_of(caller, timeout),
+        )
         output = await caller.call(payload, pack_input(input), deadline, on_notice)
         return read_output(output, self._arrays)
 
@@ -81,6 +88,8 @@ class AsyncCalls(ABC):
         peer: str | None = None,
         on_notice: OnNotice | None = None,
         traceparent: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
     ) -> AbstractAsyncContextManager[Subscription]:
         """Open a subscription. Leaving the block aborts it.
 
@@ -88,7 +97,9 @@ class AsyncCalls(ABC):
         """
 
         def opening() -> AbstractAsyncContextManager[Feed]:
-            payload = request_of(operation, peer, traceparent, resume_from, on_notice is not None)
+            payload = request_of(
+                operation, peer, traceparent, affinity, token, resume_from, on_notice is not None
+            )
             return self.caller.subscribing(payload, pack_input(input))
 
         return Subscribed(opening, on_notice, self._arrays)
@@ -117,6 +128,8 @@ def request_of(
     operation: str,
     peer: str | None,
     traceparent: str | None,
+    affinity: str | None,
+    token: str | None,
     resume_from: str | None = None,
     notices: bool = False,
 ) -> dict[str, Any]:
@@ -125,6 +138,10 @@ def request_of(
     }
     if peer is not None:
         payload["peer"] = peer
+    if affinity is not None:
+        payload["affinity"] = affinity_key(affinity)
+    if token is not None:
+        payload["auth_token"] = token
     if traceparent is not None:
         payload["traceparent"] = traceparent
     elif trace.sdk_is_loaded():

@@ -3,6 +3,10 @@
 A call that certainly never started may always. One that was cut off may only if it is a query, or
 a resumable subscription, which then goes on from its last delivered cursor. A stream that
 has been sent a signal never does, since the signal would be lost.
+
+Each start that is cut off spends one of the call's `attempts`, since the call may be what killed
+its worker. A request says how many are left, and an error how many were spent, so the client and
+all hops have one budget. Only an item renews it.
 """
 
 from __future__ import annotations
@@ -25,14 +29,17 @@ from alkcall.wire.errors import (
     SHUTTING_DOWN,
     CallError,
     aborted,
+    is_busy,
     never_started,
     timed_out,
 )
 from alkcall.wire.events import Response
+from alkcall.wire.limits import ATTEMPTS, Limits
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
-_ATTEMPTS: Final = 8
+_TRIES_OF_A_ROUTE: Final = 4  # That spend no attempt
+_MOST_FAILURES: Final = 1024
 # Before a route that failed is tried again: time for the news of the failure to spread.
 _PAUSE: Final = 0.05
 _LONGEST_PAUSE: Final = 1.0
@@ -47,6 +54,9 @@ class Hop:
     input: Packed
     repeatable: bool  # A query, or a resumable subscription
     key: Hashable = None
+    node: str | None = None  # The id of the one that it leads to
+    began: float = 0.0
+    outcome: CallError | bool | None = None  # True for an answer, and None if it was left
 
     def __attrs_post_init__(self) -> None:
         if self.repeatable:  # If that is no longer true, the call is refused before it starts.
@@ -60,10 +70,12 @@ class Routes(Protocol):
     # False on a node in mid-path. It deals only with the loss of its own link, and leaves the
     # rest to the first node, or the attempts would multiply at every hop.
     first: bool
-    resume_time: float
+    limits: Limits
+    attempts: int  # The budget that the call came with
+    patience: float  # How long news of a lost route may take
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
-        """The best way now, counted as in use until `release`."""
+        """The best way now, counted as in use until `release`. It may wait, or refuse."""
 
     def release(self, hop: Hop) -> None: ...
 
@@ -78,69 +90,90 @@ def _was_cut_off(error: CallError) -> bool:
 
 
 class _Attempts:
-    __slots__ = ("_error", "_failed", "_give_up", "_routes")
+    __slots__ = ("_budget", "_error", "_failed", "_first_failure", "_give_up", "_routes", "spent")
 
     def __init__(self, routes: Routes) -> None:
         self._routes = routes
+        self._budget = routes.attempts
+        self.spent = 0
         self._failed: list[Hashable] = []
         self._error: CallError | None = None  # The first: the rest are only its consequences.
         self._give_up: float | None = None  # Set while a stream that has begun looks for a route
 
     async def next(self, deadline: float = math.inf) -> Hop:
         routes, failed, paused = self._routes, self._failed, False
-        if self._give_up is not None:
-            return await self._next_to_resume(self._give_up)
-        while len(failed) < _ATTEMPTS and (hop := await routes.pick(failed, False, deadline)):
-            if paused or hop.key not in failed:
-                return hop
-            routes.release(hop)
-            if self._error is not None and self._error.reason == OVERLOADED:
-                break
-            await self._pause(_PAUSE, deadline)
-            paused = True
-        if routes.runtime.now() >= deadline:
-            raise timed_out()
-        raise self._error or routes.no_route()
-
-    async def _next_to_resume(self, give_up: float) -> Hop:
-        routes, failed, paused = self._routes, self._failed, False
-        while True:
-            hop = await routes.pick(failed, True, give_up)
+        resuming = self._give_up is not None
+        deadline = deadline if self._give_up is None else self._give_up
+        while len(failed) < _MOST_FAILURES:
+            try:
+                hop = await routes.pick(failed, resuming, deadline)
+            except CallError as refusal:
+                raise self._final(refusal) from None
             if hop is not None:
                 if paused or hop.key not in failed:
+                    if (left := self._budget - self.spent) != ATTEMPTS:
+                        hop.payload["attempts"] = left
                     return hop
                 routes.release(hop)
-                await self._pause(min(_PAUSE * len(failed), _LONGEST_PAUSE), give_up)
+                if not (resuming or self._is_worth_another_try(hop)):
+                    break
+                pause = min(_PAUSE * failed.count(hop.key), _LONGEST_PAUSE)
+                await sleep_until(routes.runtime, min(routes.runtime.now() + pause, deadline))
                 paused = True
-            elif routes.first:
-                await routes.wait_for_change(give_up)
-            if (hop is None and not routes.first) or routes.runtime.now() >= give_up:
-                raise self._error or routes.no_route()
+            elif resuming and routes.first:
+                await routes.wait_for_change(deadline)
+            else:
+                break
+            if routes.runtime.now() >= deadline:
+                break
+        if not resuming and routes.runtime.now() >= deadline:
+            raise timed_out()
+        raise self._final(self._error or routes.no_route())
 
-    async def _pause(self, seconds: float, deadline: float) -> None:
-        runtime = self._routes.runtime
-        await sleep_until(runtime, min(runtime.now() + seconds, deadline))
+    def _is_worth_another_try(self, hop: Hop) -> bool:
+        error, routes = self._error, self._routes
+        if error is None or error.reason == OVERLOADED:
+            return False
+        stale = error.code == NOT_FOUND or error.reason == SHUTTING_DOWN
+        return self._failed.count(hop.key) < _TRIES_OF_A_ROUTE + self.spent or (
+            stale and routes.runtime.now() < self._first_failure + routes.patience
+        )
+
+    def _final(self, error: CallError) -> CallError:
+        if self._error is not None and never_started(error) and not never_started(self._error):
+            error = self._error
+        error.attempts = max(self.spent, 1)
+        return error
 
     def failed(self, hop: Hop, error: CallError, *, may_repeat: bool) -> None:
         """Raises the call's final error, unless it may go again."""
-        resuming = self._give_up is not None
-        passing = (
-            never_started(error)
-            or (may_repeat and _was_cut_off(error))
-            or (resuming and error.code == NOT_FOUND)  # A restarted hub has no routes at first.
-        )
-        if not passing:
-            raise error
+        routes, resuming = self._routes, self._give_up is not None
+        if routes.first and "ticket" in hop.payload and is_busy(error):
+            return  # It goes back to its place in the queue.
+        # A restarted hub has no routes at first.
+        if not (never_started(error) or (resuming and error.code == NOT_FOUND)):
+            if not (may_repeat and _was_cut_off(error)):
+                raise error
+            self.spent += error.attempts - (error.reason == SHUTTING_DOWN)
+        if not self._failed:
+            self._first_failure: float = routes.runtime.now()
         self._failed.append(hop.key)
         if self._error is None or (never_started(self._error) and not never_started(error)):
             self._error = error
-        if not (self._routes.first or hop.link.end.ending):
-            raise self._error
+        # A node in mid-path can only try the same worker, so it leaves the last attempt to others.
+        left = self._budget - self.spent
+        if left <= 0 or not (
+            routes.first or (hop.link.end.ending and (left > 1 or not self.spent))
+        ):
+            raise self._final(self._error)
 
-    def stream_broke(self, *, was_running: bool) -> None:
+    def stream_broke(self, *, progressed: bool, lasted: bool) -> None:
         """Each break of a running stream gets the whole of `resume_time`."""
-        if was_running or self._give_up is None:
-            self._give_up = self._routes.runtime.now() + self._routes.resume_time
+        routes = self._routes
+        if progressed:
+            self._budget, self.spent = routes.limits.attempts, 0
+        if progressed or lasted or self._give_up is None:
+            self._give_up = routes.runtime.now() + routes.limits.resume_time
             self._failed, self._error = [], None
 
 
@@ -149,8 +182,11 @@ async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> P
     while True:
         hop = await attempts.next(deadline)
         try:
-            return await hop.link.call(hop.payload, hop.input, deadline, on_notice)
+            output = await hop.link.call(hop.payload, hop.input, deadline, on_notice)
+            hop.outcome = True
+            return output
         except CallError as error:
+            hop.outcome = error
             attempts.failed(hop, error, may_repeat=hop.repeatable)
         finally:
             routes.release(hop)
@@ -170,6 +206,7 @@ class ResumingFeed:
         self._unread: deque[list[Any]] | None = None  # What a broken hop had delivered
         self._tap: Tap | None = None
         self._began = 0.0
+        self._cut_from: str | None = None
         self._cursor: str | None = None
         self._has_items = self._hop_has_items = False
         self._signalled = self._signals_ended = False
@@ -193,7 +230,10 @@ class ResumingFeed:
                 assert self._failure is not None
                 raise self._failure
             try:
-                return self._noted(await feed.take(tap))
+                batch = self._noted(await feed.take(tap))
+                if not batch and self._hop is not None:
+                    self._hop.outcome = True
+                return batch
             except CallError as error:
                 if feed is self._feed:
                     self._broke(error)
@@ -246,6 +286,9 @@ class ResumingFeed:
         except CallError as error:
             self._failure = self._failure or error
             return
+        if hop.node is not None and hop.node == self._cut_from and self._attempts.spent:
+            self._attempts.spent -= 1  # That node lives, so only the way to it broke.
+        self._cut_from = None
         if self._has_items:
             hop.payload["resume_from"] = self._cursor
         self._began, self._hop_has_items = self.runtime.now(), False
@@ -263,6 +306,8 @@ class ResumingFeed:
     def _broke(self, error: CallError) -> None:
         self._noted([])
         hop, delivered = self._hop, self._hop_has_items
+        if hop is not None:
+            hop.outcome = error
         self._let_go()
         if self._failure is not None or hop is None:
             return
@@ -273,7 +318,8 @@ class ResumingFeed:
             resumable = hop.repeatable and (not self._has_items or self._cursor is not None)
             if resumable and _was_cut_off(error) and (delivered or not never_started(error)):
                 lasted = self.runtime.now() - self._began > _LONGEST_PAUSE
-                self._attempts.stream_broke(was_running=delivered or lasted)
+                self._attempts.stream_broke(progressed=delivered, lasted=lasted)
+                self._cut_from = hop.node if lasted and error.attempts == 1 else None
             elif delivered:
                 raise error
             self._attempts.failed(hop, error, may_repeat=resumable)
@@ -297,6 +343,9 @@ class ResumingFeed:
         if self._failure is None or self._unread:
             self._failure = aborted()
         self._unread = None
+        self._noted([])
+        if self._hop is not None and self._hop_has_items:
+            self._hop.outcome = True
         self._let_go()
         if feed is not None and feed.buffer.error is None:  # It was read to its end.
             self._feed = feed

@@ -28,6 +28,15 @@ class _Operation(msgspec.Struct):
     name: str
     op_type: str
     description: str = ""
+    concurrency: int | None = None
+    running: int = 0
+    queued: int = 0
+    set_aside: bool = False
+
+    def __str__(self) -> str:
+        notes = [f"{self.running}/{self.concurrency} slots"] if self.concurrency else []
+        notes += [f"{self.queued} queued"] * bool(self.queued) + ["set aside"] * self.set_aside
+        return f"{self.name} ({', '.join(notes)})" if notes else self.name
 
 
 class _Listing(msgspec.Struct):
@@ -45,11 +54,13 @@ class _Peer(msgspec.Struct):
 class _Conflict(msgspec.Struct):
     name: str
     types: dict[str, list[str]]
+    schemas: list[list[str]] = []
 
 
 class _Peers(msgspec.Struct):
     peers: list[_Peer]
     conflicts: list[_Conflict] = []
+    queued: dict[str, int] = {}
 
 
 async def _show(*renderables: Any) -> None:
@@ -176,7 +187,8 @@ def graph(address: str | None, dot: bool, **options: Any) -> None:
         peers = msgspec.convert(listed, _Peers)
         if dot:
             return await write(_graphviz(peers).encode())
-        await _show(_tree(peers), *map(_conflict_line, peers.conflicts))
+        queues = (printable(f"queued here: {n} for {name}") for name, n in peers.queued.items())
+        await _show(_tree(peers), *queues, *map(_conflict_line, peers.conflicts))
 
     Client(address=address or split_address(())[0], **options).run(work)
 
@@ -191,7 +203,9 @@ def _labels(peers: _Peers) -> dict[str, tuple[str, list[str]]]:
     }
     for peer in peers.peers:
         names = [
-            op.name for op in peer.operations if not op.name.startswith(f"{BUILT_IN_NAMESPACE}/")
+            str(op)
+            for op in sorted(peer.operations, key=lambda op: (not op.set_aside, not op.concurrency))
+            if not op.name.startswith(f"{BUILT_IN_NAMESPACE}/")
         ]
         name = peer.name if peer.peer_id == "local" else peer.peer_id
         labels[peer.node or peer.peer_id] = (name or peer.peer_id, names)
@@ -225,6 +239,9 @@ def _tree(peers: _Peers) -> Any:
 
 
 def _conflict_line(conflict: _Conflict) -> str:
+    if conflict.schemas:
+        groups = " and another on ".join(", ".join(nodes) for nodes in conflict.schemas)
+        return printable(f"conflict: {conflict.name} has one schema on {groups}")
     sides = (f"a {kind} on {', '.join(nodes)}" for kind, nodes in conflict.types.items())
     return printable(f"conflict: {conflict.name} is {' and '.join(sides)}")
 

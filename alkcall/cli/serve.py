@@ -11,7 +11,7 @@ import resource
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final
 
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("alkcall.node")
 
-_SIGNALS: Final = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
+_SIGNALS: Final = (*_STOPPING, signal.SIGHUP)
 
 
 @click.command()
@@ -139,11 +140,16 @@ def _allow_descriptors(connections: int) -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
+class _Interrupted(Exception):
+    pass
+
+
 class _Daemon:
     def __init__(self, load: Callable[[], Config]) -> None:
         self._load = load
         self._node: Node | None = None
         self._stop = trio.Event()
+        self._reload_is_due = False
         self._scope = trio.CancelScope()
 
     async def run(self, stop_with_stdin: bool) -> None:
@@ -153,12 +159,44 @@ class _Daemon:
             await nursery.start(self._obey_signals)
             if stop_with_stdin:
                 nursery.start_soon(self._stop_at_end_of_input)
-            with self._scope:
-                async with running(self._load, ()) as self._node:
+            with self._scope, contextlib.suppress(_Interrupted):
+                async with contextlib.AsyncExitStack() as stack:
+                    with self._interruptible():
+                        self._node = await stack.enter_async_context(running(self._load, ()))
+                    if self._reload_is_due:
+                        self._reload()
                     gc.freeze()  # What start-up made stays, so no collection need look at it.
                     _collect_less_often()
                     await self._stop.wait()
         log.info("stopped")
+
+    @contextlib.contextmanager
+    def _interruptible(self) -> Iterator[None]:
+        """Loading may block trio's thread, so a signal interrupts it, and a second one exits."""
+        token, usual = trio.lowlevel.current_trio_token(), signal.getsignal(signal.SIGTERM)
+        signalled = False
+
+        def interrupt(*_: object) -> None:
+            nonlocal signalled
+            if signalled:
+                os._exit(0)
+            signalled = True
+            token.run_sync_soon(self._scope.cancel)
+            if not trio.lowlevel.currently_ki_protected():
+                raise KeyboardInterrupt
+
+        for number in _STOPPING:
+            signal.signal(number, interrupt)
+        try:
+            yield
+        except BaseException:
+            if not signalled:
+                raise
+            raise _Interrupted from None
+        finally:
+            for number in _STOPPING:
+                if signal.getsignal(number) is interrupt:  # Unless a served module has its own
+                    signal.signal(number, usual)
 
     async def _obey_signals(self, task_status: trio.TaskStatus[None]) -> None:
         with trio.open_signal_receiver(*_SIGNALS) as signals:
@@ -176,6 +214,7 @@ class _Daemon:
     def _reload(self) -> None:
         from alkcall.node.config import ConfigError
 
+        self._reload_is_due = self._node is None
         try:
             if self._node is not None:
                 self._node.reload()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
-from typing import Any
+from typing import Any, Final
 
 import trio
 
@@ -16,11 +17,17 @@ from alkcall.operation.access import Identity
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Request
 
+# The graph's own traffic is outside the limits on calls, up to an allowance for each link.
+_OF_THE_GRAPH: Final = frozenset({"/services/watch", "/services/texts", "/services/slot"})
+_ALLOWANCE: Final = 1024
+_SMALL: Final = 64 * 1024
+
 
 class Dispatcher:
     """The state machine's `Host`."""
 
-    def __init__(self, serving: Serving, workers: Workers) -> None:
+    def __init__(self, serving: Serving, workers: Workers, from_a_node: Callable[[], bool]) -> None:
+        self._from_a_node = from_a_node
         self._serving = serving
         self._workers = workers
         self._scheduler = current_scheduler()
@@ -37,28 +44,44 @@ class Dispatcher:
     def dispatch(self, id_: str, request: Request[Any], size: int) -> None:
         serving, now = self._serving, trio.current_time()
         ctx = OperationContext(
-            request_id=id_, resume_from=request.resume_from, peer=request.peer, via=request.via
+            request_id=id_,
+            resume_from=request.resume_from,
+            peer=request.peer,
+            via=request.via,
+            affinity=request.affinity,
         )
-        ctx.state.vetted, ctx.state.repeatable = request.access, request.repeatable
-        ctx.take_trace(request.traceparent, request.tracestate, request.baggage)
+        state = ctx.state
+        state.vetted, state.repeatable = request.access, request.repeatable
+        state.attempts, state.ticket = request.attempts, request.ticket
+        if request.traceparent is not None or request.baggage is not None:
+            ctx.take_trace(request.traceparent, request.tracestate, request.baggage)
+        exempt = request.operation in _OF_THE_GRAPH and self._has_allowance(size)
         if request.forwarded_for is not None:
             ctx.forwarded_for = Identity.from_wire(request.forwarded_for)
         try:
             ctx.identity = serving.identify(request.auth_token)
-            serving.calls.check_room(size)
+            if not exempt:
+                serving.calls.check_room(size)
             if request.expect == "once" or not self._streams(request, ctx):
                 ctx.deadline = serving.calls.deadline_of(request, now)
             call = RunningCall(serving, id_, request, size, ctx)
-            serving.gate.enter(call, now)
+            serving.gate.enter(call, now, exempt=exempt)
         except CallError as error:
             serving.spine.refused(request.operation, ctx, error)
             raise
         serving.calls.add(call, size, ctx.deadline)
+        if exempt:
+            serving.calls.exempt.add(call)
         # What a name resolves to may change while a call waits to start.
         if serving.spine.table.needs_task(request.operation) or call.must_wait_to_start():
             self._workers.submit(call.run)
         else:
             call.start_lightly(self._scheduler, self._context.copy())
+
+    def _has_allowance(self, size: int) -> bool:
+        return (
+            self._from_a_node() and size < _SMALL and len(self._serving.calls.exempt) < _ALLOWANCE
+        )
 
     def _streams(self, request: Request[Any], ctx: OperationContext) -> bool:
         """For a caller that does not say what it expects, the operation's type decides."""
@@ -67,7 +90,7 @@ class Dispatcher:
         try:
             return self._serving.spine.table.resolve(request.operation, ctx).spec.streams
         except CallError:
-            return False  # The spine refuses it, the same way on either branch.
+            return False  # It is asked again, if the name is worth waiting for.
 
     def unreadable(self, id_: str, error: CallError) -> None:
         self._serving.spine.refused("(unreadable)", OperationContext(request_id=id_), error)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from contextvars import Context
 from typing import Any
 
@@ -60,6 +61,8 @@ class RunningCall(ServedCall):
         try:
             while scope is not None and self.must_wait_to_start():
                 await TRIO.wait(self._outbox.progress)
+            if request.expect is None and ctx.deadline is not None and not self.closed:
+                await self._learn_its_type()
             if self.closed:
                 pass
             elif ctx.deadline is None:
@@ -77,6 +80,14 @@ class RunningCall(ServedCall):
             self._scope = None
             self.release()
             self._serving.gate.leave(self)
+
+    async def _learn_its_type(self) -> None:
+        with suppress(CallError):  # The spine refuses it.
+            if (
+                await self._serving.spine.table.resolve_soon(self.operation, self.ctx)
+            ).spec.streams:
+                self.ctx.deadline = None
+                self._serving.calls.deadlines.discard(self)
 
     def stop(self) -> None:
         if self._scope is not None:

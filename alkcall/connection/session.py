@@ -72,7 +72,7 @@ class Session(Calling):
         with self._scope:
             async with open_workers() as (nursery, self._workers):
                 try:
-                    end.start(Dispatcher(self._serving, self._workers))
+                    end.start(Dispatcher(self._serving, self._workers, self._is_to_a_node))
                     nursery.start_soon(self._write)
                     self._workers.submit(self._read)
                     task_status.started()
@@ -82,6 +82,9 @@ class Session(Calling):
                         self._scheduler.batch(end.tick)
                 finally:
                     self._scheduler.batch(end.close, CLOSED_HERE)
+
+    def _is_to_a_node(self) -> bool:
+        return self.end.greeting is not None and self.end.greeting.node is not None
 
     async def finish(self, *, linger: bool = False) -> None:
         """Send what is queued, and close. Closing on unread bytes resets the link, which can

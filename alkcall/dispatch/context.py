@@ -22,6 +22,7 @@ from alkcall.operation.access import Capabilities, Identity
 from alkcall.operation.schemas import read_output
 from alkcall.wire import trace
 from alkcall.wire.errors import NOT_FOUND, CallError, aborted, clip
+from alkcall.wire.events import affinity_key
 
 _ID_PREFIX = os.urandom(4).hex()
 _ids = itertools.count(1)
@@ -54,6 +55,7 @@ class OperationContext:
     traceparent: str | None = None
     tracestate: str | None = None
     baggage: str | None = None
+    affinity: str | None = None
 
     # alkcall's own, and no part of what a handler may rely on
     state: CallState = attrs.field(factory=CallState, init=False, repr=False)
@@ -115,13 +117,14 @@ class OperationContext:
         *,
         resume_from: str | None = None,
         peer: str | None = None,
+        affinity: str | None = None,
         arrays: bool = False,
     ) -> AbstractAsyncContextManager[Subscription]:
         """Open a subscription in this handler's `uses`, as a source of items for the block."""
 
         @asynccontextmanager
         async def on_trio() -> AsyncIterator[Feed]:
-            child = _child(self, name, peer)
+            child = _child(self, name, peer, affinity)
             child.resume_from = resume_from
             async with self.state.composer.invoke_streaming(name, input, child) as responses:
                 yield responses.feed
@@ -149,6 +152,7 @@ class OperationEnv:
         *,
         policy: AbortPolicy | str = AbortPolicy.ABORT_DEPENDENTS,
         peer: str | None = None,
+        affinity: str | None = None,
         arrays: bool = False,
     ) -> Any:
         """Call a query or mutation, and return its output or raise its `CallError`.
@@ -158,9 +162,11 @@ class OperationEnv:
         numpy's and not as lists.
         """
         if not trio.lowlevel.in_trio_run():
-            again = partial(self.invoke, name, input, policy=policy, peer=peer, arrays=arrays)
+            again = partial(
+                self.invoke, name, input, policy=policy, peer=peer, affinity=affinity, arrays=arrays
+            )
             return await from_asyncio(self._parent.state.token, again)
-        state, child = self._parent.state, _child(self._parent, name, peer)
+        state, child = self._parent.state, _child(self._parent, name, peer, affinity)
         detach = AbortPolicy(policy) is AbortPolicy.CONTINUE_RUNNING
         invoke = state.composer.invoke_detached if detach else state.composer.invoke
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -177,7 +183,9 @@ class OperationEnv:
         raise aborted()
 
 
-def _child(parent: OperationContext, name: str, peer: str | None) -> OperationContext:
+def _child(
+    parent: OperationContext, name: str, peer: str | None, affinity: str | None
+) -> OperationContext:
     registration = parent.state.registration
     if name.removeprefix("/") not in registration.uses:
         raise CallError(
@@ -190,6 +198,7 @@ def _child(parent: OperationContext, name: str, peer: str | None) -> OperationCo
         internal=True,
         parent_request_id=parent.request_id,
         peer=peer,
+        affinity=affinity_key(affinity),
         traceparent=parent.traceparent,
         tracestate=parent.tracestate,
         baggage=parent.baggage,

@@ -143,6 +143,8 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
     ):
         details["nested"] = True  # The way to this handler is sound, so no failover can help.
     passed = CallError(error.code, error.message, retryable=retryable, details=details)
+    if registration.provenance is not Provenance.LOCAL:
+        passed.attempts = error.attempts
     if error.code == INTERNAL and isinstance(details, dict) and "reference" in details:
         passed.__cause__ = error.__cause__  # A child's failure
     return passed

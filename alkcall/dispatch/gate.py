@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from typing import Protocol, TypeAlias
+from typing import Final, Protocol, TypeAlias
 
 import trio
 
@@ -11,6 +11,8 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import FORBIDDEN, SHUTTING_DOWN, CallError, overloaded, turned_away
 from alkcall.wire.limits import Limits
+
+_MOST_EXEMPT: Final = 65_536
 
 # From a request's token, if it has one, to the caller; None is anonymous. Raises `FORBIDDEN`.
 Identify: TypeAlias = Callable[[str | None], Identity | None]
@@ -42,6 +44,7 @@ class Gate:
         self.limits = limits
         self.draining = False
         self._calls: dict[RootCall, float] = {}  # With when each began
+        self._exempt: set[RootCall] = set()
         self._paid_until: dict[str | None, float] = {}  # By identity; as many as are configured
         self._idle = trio.lowlevel.ParkingLot()
 
@@ -51,11 +54,15 @@ class Gate:
     def running(self) -> Iterable[tuple[RootCall, float]]:
         return self._calls.items()
 
-    def enter(self, call: RootCall, now: float) -> None:
+    def enter(self, call: RootCall, now: float, *, exempt: bool = False) -> None:
         limits = self.limits
         if self.draining:
             raise turned_away(SHUTTING_DOWN, "the node is shutting down")
-        if len(self._calls) >= limits.total_calls:
+        if exempt and len(self._exempt) < _MOST_EXEMPT:
+            self._exempt.add(call)
+            self._calls[call] = now
+            return
+        if len(self._calls) - len(self._exempt) >= limits.total_calls:
             raise overloaded("total_calls", limits.total_calls)
         # Each call costs its share of a second, and a caller may be one second in debt.
         caller = None if call.ctx.identity is None else call.ctx.identity.id
@@ -69,6 +76,7 @@ class Gate:
 
     def leave(self, call: RootCall) -> None:
         self._calls.pop(call, None)
+        self._exempt.discard(call)
         if self.draining and not self._calls:
             self._idle.unpark_all()
 

@@ -24,25 +24,52 @@ MOST_OPERATIONS: Final = 1000
 OTHER: Final = "(other)"
 
 
-class Tally:
-    __slots__ = ("buckets", "outcomes", "seconds")
+class Histogram:
+    __slots__ = ("bounds", "buckets", "total")
+
+    def __init__(self, bounds: tuple[float, ...] = BUCKETS) -> None:
+        self.bounds = bounds
+        self.buckets = [0] * (len(bounds) + 1)
+        self.total = 0.0
+
+    def add(self, value: float) -> None:
+        self.buckets[bisect_left(self.bounds, value)] += 1
+        self.total += value
+
+
+class Histograms(dict[str, Histogram]):
+    """By a name that peers may choose."""
+
+    def __init__(self, bounds: tuple[float, ...] = BUCKETS) -> None:
+        self._bounds = bounds
+
+    def __missing__(self, name: str) -> Histogram:
+        key = name if len(self) < MOST_OPERATIONS else OTHER
+        return self.setdefault(key, Histogram(self._bounds))
+
+
+class Tally(Histogram):
+    __slots__ = ("outcomes",)
 
     def __init__(self) -> None:
+        super().__init__()
         self.outcomes: Counter[str] = Counter()
-        self.buckets = [0] * (len(BUCKETS) + 1)
-        self.seconds = 0.0
 
 
 class Meter:
     def __init__(self, node: str) -> None:
         self.operations: dict[str, Tally] = {}
         self.refusals: Counter[str] = Counter()
+        self.queue_times = Histograms()
         self.traces = sdk_is_loaded()
         self.node = node
         self._logs = log.isEnabledFor(logging.DEBUG)
 
     def refused(self, error: CallError) -> None:
         self.refusals[error.code if error.code in PROTOCOL_CODES else "error"] += 1
+
+    def queued(self, name: str, seconds: float) -> None:
+        self.queue_times[name].add(seconds)
 
     def ended(
         self, name: str, ctx: OperationContext, began: float, outcome: str, span: Span | None
@@ -62,8 +89,7 @@ class Meter:
             key = name if len(self.operations) < MOST_OPERATIONS else OTHER
             tally = self.operations.setdefault(key, Tally())
         tally.outcomes[outcome] += 1
-        tally.buckets[bisect_left(BUCKETS, seconds)] += 1
-        tally.seconds += seconds
+        tally.add(seconds)
         if span is not None:
             span.end(outcome)
         if self._logs:

@@ -1,7 +1,7 @@
 """The dispatch spine: the checks that every call passes, and the running of its handler.
 
-The order of checks is visibility, access, handler kind, input. `answer` and `stream` raise nothing
-but `CallError` and cancellation. Whoever calls `answer` enforces `ctx.deadline`.
+The order of checks is visibility, access, handler kind, input, capacity. `answer` and `stream`
+raise nothing but `CallError` and cancellation. Whoever calls `answer` enforces `ctx.deadline`.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import trio
 from msgspec import Raw
 
 from alkcall.dispatch import leftovers
+from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
 from alkcall.dispatch.failures import as_call_error, log_refusal
@@ -23,9 +24,19 @@ from alkcall.dispatch.tracing import Span
 from alkcall.flow.notices import NoticeSink, Notifier
 from alkcall.flow.pump import Sink, Source, pump
 from alkcall.flow.responses import ResponseStream, open_responses
+from alkcall.flow.scheduler import running
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.operation.schemas import invalid_input, pack_input
-from alkcall.wire.errors import INVALID_OPERATION_TYPE, CallError, aborted, timed_out
+from alkcall.wire.errors import (
+    CONNECTION_CLOSED,
+    INVALID_OPERATION_TYPE,
+    CallError,
+    aborted,
+    is_busy,
+    timed_out,
+    turned_away,
+)
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed, pack
 
@@ -40,7 +51,7 @@ class Spine:
     async def answer(
         self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
     ) -> Packed:
-        registration, checked = self._admit(name, input, ctx, streams=False)
+        registration, checked = await self._admit(name, input, ctx, streams=False)
         notifier = ctx.state.notify = None if notices is None else Notifier(notices)
         meter, name = self.meter, registration.spec.name
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
@@ -66,6 +77,8 @@ class Spine:
             outcome = error.code
             raise error from error.__cause__
         finally:
+            if ctx.state.slots is not None and not ctx.state.outlived:
+                ctx.state.give_slot_back(succeeded=outcome == "ok")
             if notifier is not None:
                 notifier.flush()
             if meter is not None:
@@ -75,7 +88,7 @@ class Spine:
         self, name: str, input: Any, ctx: OperationContext, sink: Sink, notices: bool = False
     ) -> None:
         ctx.deadline, ctx.state.sink = None, sink
-        registration, checked = self._admit(name, input, ctx, streams=True)
+        registration, checked = await self._admit(name, input, ctx, streams=True)
         notifier = ctx.state.notify = Notifier(sink) if notices else None
         meter, name = self.meter, registration.spec.name
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
@@ -97,6 +110,8 @@ class Spine:
             outcome = error.code
             raise error from error.__cause__
         finally:
+            if ctx.state.slots is not None and not ctx.state.outlived:
+                ctx.state.give_slot_back(succeeded=outcome == "ok")
             if notifier is not None:
                 notifier.flush()
             if meter is not None:
@@ -152,12 +167,17 @@ class Spine:
         if self.meter is not None:
             self.meter.refused(error)
 
-    def _admit(
+    async def _admit(
         self, name: str, input: Any, ctx: OperationContext, *, streams: bool
     ) -> tuple[HandlerRegistration, Any]:
-        registration, state = None, ctx.state
+        registration, state, table = None, ctx.state, self.table
         try:
-            registration = self.table.resolve(name, ctx)
+            try:
+                registration = table.resolve(name, ctx)
+            except CallError:
+                registration = await table.resolve_soon(name, ctx)
+                if registration.needs_task and running.task is not None:
+                    raise turned_away(CONNECTION_CLOSED, "it has only just been added") from None
             spec = registration.spec
             if spec.streams is not streams:
                 fix = "subscribe to it" if spec.streams else "call it"
@@ -168,8 +188,19 @@ class Spine:
             if ctx.resume_from is not None and not spec.resumable:
                 raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
             checked = registration.check_input(input if type(input) is Raw else pack_input(input))
+            slots = table.slots.get(spec.name)
+            # Under a limit that nobody chose a child never waits, as its parents may hold all.
+            if (
+                slots is not None
+                and table.local[spec.name] is registration
+                and (spec.concurrency or not ctx.internal)
+            ):
+                if not slots.take(state.ticket if spec.concurrency else None):
+                    await self._wait_for_slot(slots, spec.name, ctx)
+                state.slots, state.slot_since = slots, TRIO.now() if spec.concurrency else None
         except CallError as error:
-            self.refused(name, ctx, error)
+            if not is_busy(error):
+                self.refused(name, ctx, error)
             raise
         except BaseException as exc:  # The input's own classes run code: validators, __post_init__
             if registration is None:
@@ -178,3 +209,9 @@ class Spine:
             raise failure from failure.__cause__
         state.composer, state.registration = self, registration
         return registration, checked
+
+    async def _wait_for_slot(self, slots: Slots, name: str, ctx: OperationContext) -> None:
+        began = perf_counter()
+        await slots.wait(ctx.deadline)
+        if self.meter is not None:
+            self.meter.queued(name, perf_counter() - began)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import trio
 
+from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.detached import Detached
 from alkcall.flow.pump import Sink
 from alkcall.flow.responses import ResponseStream
@@ -31,13 +32,14 @@ class Composer(Protocol):
 
 class CallState:
     __slots__ = (
-        "aborted", "children", "clock_offset", "composer", "notify", "registration", "repeatable",
-        "sink", "token", "vetted",
+        "aborted", "attempts", "children", "clock_offset", "composer", "notify", "outlived",
+        "registration", "repeatable", "sink", "slot_since", "slots", "ticket", "token", "vetted",
     )  # fmt: skip
 
     # Set by the spine, once the call is admitted
     composer: Composer
     registration: HandlerRegistration
+    slot_since: float | None
     token: trio.lowlevel.TrioToken  # Set for a handler that runs outside trio's thread
 
     def __init__(self) -> None:
@@ -50,6 +52,16 @@ class CallState:
         self.children: set[trio.CancelScope] | None = None
         self.aborted = False
         self.clock_offset = 0.0  # Of the handler's clock, which `ctx.deadline` is on, from trio's
+        self.attempts: int | None = None  # What its caller has left of the retry budget
+        self.ticket: str | None = None  # From a hub that queues it: it must not wait here too.
+        self.slots: Slots | None = None  # While it holds one of them
+        self.outlived = False  # By its thread or its asyncio task, which then keeps the slot
+
+    def give_slot_back(self, *, succeeded: bool = False) -> None:
+        slots, self.slots = self.slots, None
+        if slots is not None:
+            since = self.slot_since if succeeded else None
+            slots.give_back(None if since is None else trio.current_time() - since)
 
     def abort(self) -> None:
         """Also reaches children that a thread started, which trio's cancellation does not."""

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Protocol
 
+from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.context import OperationContext
 from alkcall.operation.handlers import HandlerRegistration
 from alkcall.operation.spec import OperationSpec, Visibility
-from alkcall.wire.errors import not_found
+from alkcall.wire.errors import NOT_FOUND, CallError, not_found
+from alkcall.wire.limits import Limits
 
 
 class Imports(Protocol):
@@ -23,6 +25,9 @@ class Imports(Protocol):
 
     def local_changed(self) -> None: ...
 
+    async def wait_for_route(self, name: str, ctx: OperationContext) -> bool:
+        """For a name that is missing. False if it is not expected, or no longer."""
+
 
 class Table:
     """A local operation always wins over an import of the same name."""
@@ -30,9 +35,15 @@ class Table:
     def __init__(self) -> None:
         self.local: dict[str, HandlerRegistration] = {}
         self.imports: Imports | None = None
+        self.slots: dict[str, Slots] = {}
 
     def add(self, registration: HandlerRegistration) -> None:
-        self.local[registration.spec.name] = registration
+        spec = registration.spec
+        self.local[spec.name] = registration
+        if spec.concurrency is not None:
+            self.slots[spec.name] = Slots(spec.concurrency, spec.queue_size)
+        elif registration.most_at_once is not None:
+            self.slots[spec.name] = Slots(registration.most_at_once, Limits().total_calls)
         if self.imports is not None:
             self.imports.local_changed()
 
@@ -46,13 +57,28 @@ class Table:
 
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
-        refusal = None
+        refusal = unfit = None
         for registration in self._candidates(name.removeprefix("/"), ctx.peer):
             if _is_visible(registration.spec, ctx):
                 refusal = registration.spec.access_control.refusal(ctx.identity)
                 if refusal is None:
-                    return registration
+                    if ctx.resume_from is None or registration.spec.resumable:
+                        return registration
+                    unfit = unfit or registration  # Another replica may take the cursor.
+        if unfit is not None:
+            return unfit
         raise refusal or not_found(name.removeprefix("/"), pinned=ctx.peer)
+
+    async def resolve_soon(self, name: str, ctx: OperationContext) -> HandlerRegistration:
+        """As `resolve`. Just after a start, or the loss of a route, it waits for the name."""
+        while True:
+            try:
+                return self.resolve(name, ctx)
+            except CallError as error:
+                if error.code != NOT_FOUND or self.imports is None:
+                    raise
+                if not await self.imports.wait_for_route(name.removeprefix("/"), ctx):
+                    raise
 
     def _candidates(self, name: str, peer: str | None) -> Iterable[HandlerRegistration]:
         imports = self.imports

@@ -114,7 +114,7 @@ class Errand(Source):
         return self.output  # type: ignore[no-any-return]
 
     async def _abandon(self) -> None:
-        self.abandoned = True
+        self.abandoned = self.ctx.state.outlived = True
         self.ctx.state.abort()
         if self.handoff is not None:
             self.handoff.close()
@@ -130,6 +130,8 @@ class Errand(Source):
         if self.handoff is not None:
             self.handoff.finish()
         self.waiters.wake()
+        if self.abandoned:
+            self.ctx.state.give_slot_back()
         if self.abandoned and self.failure is not None:
             failure, self.failure = self.failure, None
             if any(

@@ -33,6 +33,8 @@ class Options(TypedDict, total=False):
     resumable: bool
     signals: Any
     runtime: RuntimeName
+    concurrency: int
+    queue: int
 
 
 def registration_of(
@@ -61,6 +63,8 @@ def registration_of(
         ),
         resumable=options.get("resumable", False),
         signal_schema=signals.schema if "signals" in options else None,
+        concurrency=options.get("concurrency"),
+        queue=options.get("queue"),
     )
     handler, in_a_thread = _handler(function, signature.context_parameter, spec)
     runtime = checked_runtime(options.get("runtime", "trio"))
@@ -68,6 +72,7 @@ def registration_of(
         spec,
         handler,
         needs_task=not in_a_thread,
+        most_at_once=threads.FUNCTION_THREADS if in_a_thread and not spec.streams else None,
         uses=options.get("uses", ()),
         authority=options.get("authority"),
         capabilities=options.get("capabilities"),
@@ -79,7 +84,8 @@ def registration_of(
 
 
 def on_asyncio(registration: HandlerRegistration) -> HandlerRegistration:
-    from alkcall.functions.on_asyncio import call, iterate  # Most trio programs never load asyncio.
+    # Here, since most trio programs never load asyncio.
+    from alkcall.functions.on_asyncio import STARTED_LOOP, call, iterate
 
     start = registration.handler.handler
     handler = (
@@ -87,7 +93,8 @@ def on_asyncio(registration: HandlerRegistration) -> HandlerRegistration:
         if registration.spec.streams
         else Once(functools.partial(call, start))
     )
-    return attrs.evolve(registration, handler=handler, needs_task=False)
+    resources = (*registration.resources, STARTED_LOOP)
+    return attrs.evolve(registration, handler=handler, needs_task=False, resources=resources)
 
 
 def _handler(

@@ -7,7 +7,6 @@ a generator is closed, in its own thread, when it next yields.
 from __future__ import annotations
 
 import time
-from collections import Counter
 from collections.abc import Awaitable
 from contextlib import closing
 from typing import Any, Final
@@ -22,7 +21,7 @@ from alkcall.functions.pool import Pool
 from alkcall.wire.errors import OVERLOADED, overloaded, turned_away
 from alkcall.wire.values import Packed
 
-FUNCTION_THREADS: Final = 64
+FUNCTION_THREADS: Final = 64  # For each operation, so that one which is stuck starves no other
 GENERATOR_THREADS: Final = 1024
 
 
@@ -32,8 +31,6 @@ class Threads:
     def __init__(self) -> None:
         self.pool = Pool()
         self.generators = 0
-        self.functions: Counter[str] = Counter()  # Running, by operation
-        self.waiting: dict[str, dict[ThreadErrand, None]] = {}
         # For naming what held the GIL, which may have ended before anyone else could look
         self.last_long: tuple[str, float] | None = None
 
@@ -87,41 +84,13 @@ class ThreadErrand(Errand):
 
 
 class _Function(ThreadErrand):
-    """Each operation has threads of its own, so that one which is stuck starves no other."""
-
     __slots__ = ()
 
     def begin(self) -> None:
-        threads = self._threads
-        # A child never queues, since its parents may hold every thread.
-        if self.ctx.internal:
-            threads.pool.submit(self)
-        elif threads.functions[self.name] < FUNCTION_THREADS:
-            threads.functions[self.name] += 1
-            threads.pool.submit(self)
-        else:
-            threads.waiting.setdefault(self.name, {})[self] = None
+        self._threads.pool.submit(self)
 
     def is_worth_waiting_for(self) -> bool:
         return False
-
-    def interrupt(self) -> None:
-        waiting = self._threads.waiting.get(self.name, {})
-        if self in waiting:
-            del waiting[self]
-            super().ended()
-        else:
-            super().interrupt()
-
-    def ended(self) -> None:
-        threads = self._threads
-        if not self.ctx.internal:
-            if waiting := threads.waiting.get(self.name):
-                del waiting[successor := next(iter(waiting))]
-                threads.pool.submit(successor)
-            else:
-                threads.functions[self.name] -= 1
-        super().ended()
 
 
 class _Generator(ThreadErrand):

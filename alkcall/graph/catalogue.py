@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any, Final
@@ -17,7 +18,9 @@ from alkcall.operation.access import Identity
 from alkcall.operation.handlers import HandlerRegistration, Once, Stream
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.registry.discovery import built_in
-from alkcall.wire.errors import SHUTTING_DOWN, internal
+from alkcall.wire.errors import SHUTTING_DOWN, clip, internal
+
+log = logging.getLogger("alkcall.graph")
 
 WATCH_FEATURE: Final = "watch"
 
@@ -91,25 +94,55 @@ class Catalogue:
         graph.refresh_local()
         changes = Changes([graph.node.id, *graph.table.told_origins()])
         sent: dict[str, list[dict[str, Any]]] = {}
-        snapshot = True
-        graph.watchers.add(changes)
+        withheld: dict[str, dict[str, str]] = {}
+        snapshot, count = True, 0
+        graph.watchers[changes] = None
         try:
             while not graph.closing:
                 origins, changes.origins, changes.arrived = changes.origins, set(), trio.Event()
                 news = {}
-                for origin in origins:
+                for origin in sorted(origins):
+                    if input.get("node"):
+                        self._note_withheld(origin, input["node"], ctx.identity, withheld)
                     routes = self._describe(origin, input, ctx.identity)
                     if routes != sent.pop(origin, []):
                         news[origin] = routes
                     if routes:
                         sent[origin] = routes
-                if news or snapshot:
-                    yield {"snapshot": snapshot, "routes": news}
+                count, told_count = sum(map(len, withheld.values())), count
+                if news or snapshot or count != told_count:
+                    update = {"snapshot": snapshot, "routes": news}
+                    yield update | {"withheld": count} if count else update
                 snapshot = False
                 await changes.arrived.wait()
         finally:
-            graph.watchers.discard(changes)
+            del graph.watchers[changes]
         raise internal(SHUTTING_DOWN, "the node is shutting down")
+
+    def _note_withheld(
+        self, origin: str, watcher: str, identity: Identity | None, known: dict[str, dict[str, str]]
+    ) -> None:
+        """Log what a hub is not offered, since its own callers will find it missing."""
+        graph = self._graph
+        told = [route.offer for route in graph.table.told(origin) if watcher not in route.path]
+        lacks = {
+            name: str(entry.spec.access_control.to_wire())
+            for offer in ([graph.local] if origin == graph.node.id else told)
+            for name, entry in offer.restricted.items()
+            if entry.spec.access_control.refusal(identity)
+        }
+        before = known.pop(origin, {})
+        if lacks:
+            known[origin] = lacks
+        if new := [name for name in lacks if name not in before]:
+            fields = {
+                "peer": clip(watcher) if identity is None else identity.id,
+                "operations": clip(",".join(new)),
+                "needs": clip(lacks[new[0]]),
+            }
+            log.warning(
+                "a peer cannot forward these, for want of a scope here", extra={"fields": fields}
+            )
 
     def _describe(
         self, origin: str, input: dict[str, Any], identity: Identity | None
@@ -142,33 +175,74 @@ class Catalogue:
     async def _list_peers(self, _: Any, ctx: OperationContext) -> Any:
         graph = self._graph
         outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
-        own = [spec.summary() for spec in graph.registry.specs() if admits(spec, outside)]
+        own = [self._own_summary(spec) for spec in graph.registry.specs() if admits(spec, outside)]
         local = {"peer_id": "local", "name": graph.node.name, "node": graph.node.id, "paths": []}
         peers = [peer for origin in graph.table.origins() if (peer := self._peer(origin, outside))]
         peers.sort(key=lambda peer: (len(peer["paths"][0]), peer["name"], peer["node"]))
         namesakes = Counter(["local", graph.node.name, *(peer["name"] for peer in peers)])
-        types: dict[str, dict[str, list[str]]] = {}
+        served: dict[str, dict[str, Entry]] = {}
         for peer in peers:
             peer["peer_id"] = peer["name"] if namesakes[peer["name"]] == 1 else peer["node"]
-            for operation in peer["operations"]:
-                by_type = types.setdefault(operation["name"], {})
-                by_type.setdefault(operation["op_type"], []).append(peer["peer_id"])
-        conflicts = [{"name": name, "types": t} for name, t in sorted(types.items()) if len(t) > 1]
-        return {"peers": [{**local, "operations": own}, *peers], "conflicts": conflicts}
+            for name, entry in peer["operations"].items():
+                served.setdefault(name, {})[peer["peer_id"]] = entry
+            peer["operations"] = [
+                self._summary(e.spec, peer["node"]) for e in peer["operations"].values()
+            ]
+        conflicts = [found for name in sorted(served) if (found := _conflict(name, served[name]))]
+        queues = {
+            name: len(replicas.queue.places)
+            for name, replicas in graph.replicas.items()
+            if replicas.queue.places and name in served
+        }
+        listed = {"peers": [{**local, "operations": own}, *peers], "conflicts": conflicts}
+        return listed | {"queued": queues} if queues else listed
+
+    def _own_summary(self, spec: OperationSpec) -> dict[str, Any]:
+        if spec.concurrency is None:
+            return spec.summary()
+        slots = self._graph.registry.table.slots[spec.name]
+        return spec.summary() | {
+            "concurrency": spec.concurrency,
+            "running": slots.in_use,
+            "queued": slots.queued,
+        }
+
+    def _summary(self, spec: OperationSpec, origin: str) -> dict[str, Any]:
+        """`running` counts only this node's calls."""
+        summary, replicas = spec.summary(), self._graph.replicas.get(spec.name)
+        replica = replicas.by_origin.get(origin) if replicas else None
+        if spec.concurrency is not None:
+            summary |= {"concurrency": spec.concurrency, "running": replica.calls if replica else 0}
+        if replica is not None and replica.health.rests_until is not None:
+            summary["set_aside"] = True
+        return summary
 
     def _peer(self, origin: str, ctx: OperationContext) -> dict[str, Any] | None:
         routes = sorted((r for _, r in self._graph.table.routes(origin)), key=lambda r: len(r.path))
         visible = {
-            offer: [entry.spec for entry in offer.entries.values() if admits(entry.spec, ctx)]
+            offer: [entry for entry in offer.entries.values() if admits(entry.spec, ctx)]
             for offer in {route.offer for route in routes}
         }
         routes = [route for route in routes if visible[route.offer]]
         if not routes:
             return None
-        specs = {spec.name: spec for route in routes for spec in visible.pop(route.offer, ())}
+        entries = {e.spec.name: e for route in routes for e in visible.pop(route.offer, ())}
         return {
             "name": routes[0].label,
             "node": origin,
             "paths": sorted({route.path for route in routes}, key=lambda path: (len(path), path)),
-            "operations": [specs[name].summary() for name in sorted(specs)],
+            "operations": {name: entries[name] for name in sorted(entries)},
         }
+
+
+def _conflict(name: str, by_peer: dict[str, Entry]) -> dict[str, Any] | None:
+    types: dict[str, list[str]] = {}
+    shapes: dict[tuple[str, str], list[str]] = {}
+    for peer, entry in by_peer.items():
+        types.setdefault(entry.spec.op_type.value, []).append(peer)
+        shapes.setdefault(entry.shape, []).append(peer)
+    if len(types) > 1:
+        return {"name": name, "types": types}
+    return (
+        {"name": name, "types": types, "schemas": [*shapes.values()]} if len(shapes) > 1 else None
+    )

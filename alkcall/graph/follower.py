@@ -11,20 +11,31 @@ import msgspec
 import trio
 
 from alkcall.calling.connection import CallConnection
+from alkcall.flow.runtime import wait_until
 from alkcall.flow.tasks import background
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.catalogue import WATCH_FEATURE
 from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_specs
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
 from alkcall.graph.routes import Route
 from alkcall.operation.spec import OperationSpec
-from alkcall.wire.errors import CONNECTION_CLOSED, SHUTTING_DOWN, CallError, clip
+from alkcall.wire.errors import (
+    CONNECTION_CLOSED,
+    OVERLOADED,
+    SHUTTING_DOWN,
+    SLOW_CONSUMER,
+    TIMEOUT,
+    CallError,
+    clip,
+)
 from alkcall.wire.events import Label
 
 log = logging.getLogger("alkcall.graph")
 
 _FIRST_RETRY: Final = 0.2
 _LAST_RETRY: Final = 30.0
+_LAST_FETCH_RETRY: Final = 2.0
 # How long to leave a fetch to the neighbour that began it, who may be slow on purpose.
 _SHARED_FETCH_TIME: Final = 2.0
 _ROUTES_PER_ORIGIN: Final = 256
@@ -39,6 +50,7 @@ class _ToldRoute(msgspec.Struct, frozen=True):
 
 class _Update(msgspec.Struct):
     routes: dict[Label, Annotated[list[_ToldRoute], msgspec.Meta(max_length=_ROUTES_PER_ORIGIN)]]
+    withheld: int = 0
 
 
 async def follow(graph: Graph, neighbour: Neighbour) -> None:
@@ -59,23 +71,27 @@ async def follow(graph: Graph, neighbour: Neighbour) -> None:
             await neighbour.session.wait_until_ending()
     finally:
         end.changed.pop(withdraw_at_once, None)
+        graph.forget(neighbour)
 
 
 async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
     session, delay, last_cause = neighbour.session, _FIRST_RETRY, None
-    await session.settle()
+    stand_in = f"{neighbour.name[:64]}~{os.urandom(4).hex()}"  # For a peer that has no id
     while True:
         greeting, began = session.end.greeting, trio.current_time()
         try:
             if greeting and greeting.node and WATCH_FEATURE in greeting.features:
                 await _Watch(graph, neighbour, greeting.node.id).run()
             else:
-                await _poll(graph, neighbour)
+                await _poll(graph, neighbour, stand_in)
+                continue
         except (CallError, ValueError) as exc:
             leaving = isinstance(exc, CallError) and exc.reason in (
                 CONNECTION_CLOSED,
                 SHUTTING_DOWN,
             )
+            if not _is_passing(exc):
+                graph.forget(neighbour)
             if not leaving and str(exc) != last_cause:
                 last_cause = str(exc)
                 fields = {"peer": neighbour.name, "cause": clip(last_cause)}
@@ -86,24 +102,27 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
         delay = min(2 * delay, _LAST_RETRY)
 
 
-async def _poll(graph: Graph, neighbour: Neighbour) -> None:
-    """A peer that cannot be watched is listed again at every heartbeat."""
-    connection, greeting = CallConnection(neighbour.session), neighbour.session.end.greeting
-    node = greeting.node if greeting else None
-    origin = node.id if node else f"{neighbour.name[:64]}~{os.urandom(4).hex()}"
-    known = None
-    try:
-        while True:
-            names = await read_names(connection, neighbour.rules.allows)
-            if names != known:
-                offer = graph.store.offer(
-                    map(graph.store.entry, await read_specs(connection, names))
-                )
-                graph.learn(neighbour, origin, [Route((origin,), offer, neighbour.name)])
-                known = names
-            await trio.sleep(graph.limits.heartbeat)
-    finally:
-        graph.learn(neighbour, origin, ())
+def _is_passing(exc: Exception) -> bool:
+    """After such a failure, the routes that are known are still the best there are."""
+    return isinstance(exc, CallError) and (
+        exc.code == TIMEOUT or exc.reason in (OVERLOADED, SLOW_CONSUMER)
+    )
+
+
+async def _poll(graph: Graph, neighbour: Neighbour, stand_in: str) -> None:
+    """A peer that cannot be watched is listed again at every heartbeat, until it says hello."""
+    end = neighbour.session.end
+    connection, greeting, known = CallConnection(neighbour.session), end.greeting, None
+    origin = greeting.node.id if greeting and greeting.node else stand_in
+    while end.greeting is greeting:
+        rules = neighbour.rules
+        names = await read_names(connection, rules.allows)
+        if names != known:
+            offer = graph.store.offer(map(graph.store.entry, await read_specs(connection, names)))
+            graph.learn(neighbour, origin, [Route((origin,), offer, neighbour.name)])
+            known, neighbour.has_told_all = names, True
+        next_time = TRIO.now() + graph.limits.heartbeat
+        await wait_until(TRIO, lambda: neighbour.rules != rules, graph.changed, next_time)  # noqa: B023
 
 
 class _Watch:
@@ -123,19 +142,18 @@ class _Watch:
         self._waiting: set[str] = set()  # Origins with an offer that is not here yet
         self._wanted = trio.Event()
         self._failure: Exception | None = None
+        self._withheld: int | None = None  # None until the first update
 
     async def run(self) -> None:
-        try:
-            async with background() as nursery:
-                nursery.start_soon(self._fetch_missing, nursery.cancel_scope)
-                request = {"node": self._graph.node.id, "brief": True}
-                async with self._connection.subscribe("services/watch", request) as updates:
-                    async for update in updates:
-                        self._update(msgspec.convert(update, _Update))
-        finally:
-            self._graph.forget(self._neighbour)
+        async with background() as nursery:
+            nursery.start_soon(self._fetch_missing, nursery.cancel_scope)
+            request = {"node": self._graph.node.id, "brief": True}
+            async with self._connection.subscribe("services/watch", request) as updates:
+                async for update in updates:
+                    self._update(msgspec.convert(update, _Update))
         if self._failure is not None:
             raise self._failure
+        self._graph.forget(self._neighbour)
 
     def _update(self, update: _Update) -> None:
         unused = set()
@@ -156,8 +174,17 @@ class _Watch:
                 del self._uses[digest]
                 self._count(self._offers.pop(digest, None), -1)
         self._check_limits()
-        for origin in update.routes:
+        neighbour = self._neighbour
+        earlier = list(neighbour.told) if self._withheld is None else ()  # From an earlier watch
+        for origin in dict.fromkeys([*update.routes, *earlier]):
             self._install(origin)
+        neighbour.has_told_all |= not self._waiting
+        if update.withheld > (self._withheld or 0):
+            log.warning(
+                "some operations cannot be forwarded, for want of a scope on the peer",
+                extra={"fields": {"peer": neighbour.name, "count": update.withheld}},
+            )
+        self._withheld = update.withheld
 
     def _count(self, offer: Offer | None, sign: int) -> None:
         if offer is not None:
@@ -204,19 +231,28 @@ class _Watch:
         self._graph.learn(self._neighbour, origin, routes)
 
     async def _fetch_missing(self, watch: trio.CancelScope) -> None:
-        try:
-            while True:
-                await self._wanted.wait()
-                self._wanted = trio.Event()
+        delay = _FIRST_RETRY
+        while True:
+            await self._wanted.wait()
+            self._wanted = trio.Event()
+            try:
                 await self._fetch_once()
-        except (CallError, ValueError) as exc:
-            self._failure = exc
-            watch.cancel()
+                self._neighbour.has_told_all |= not self._waiting
+                delay = _FIRST_RETRY
+            except (CallError, ValueError) as exc:
+                if not _is_passing(exc):
+                    self._failure = exc
+                    return watch.cancel()
+                await trio.sleep(delay)
+                delay = min(2 * delay, _LAST_FETCH_RETRY)
+                self._wanted.set()
 
     async def _fetch_once(self) -> None:
         fetching = self._graph.fetching
         with trio.move_on_after(_SHARED_FETCH_TIME):
-            while others := [fetching[digest] for digest in self._missing() if digest in fetching]:
+            while others := [
+                fetching[digest] for digest in sorted(self._missing()) if digest in fetching
+            ]:
                 await others[0].wait()
         missing, done = self._missing(), trio.Event()
         ours = missing - fetching.keys()
@@ -231,7 +267,7 @@ class _Watch:
             await trio.sleep(_FIRST_RETRY)  # It was withdrawn as we asked, and word is on its way.
 
     def _missing(self) -> set[str]:
-        for origin in list(self._waiting):
+        for origin in sorted(self._waiting):
             self._install(origin)
         routes = (route for origin in self._waiting for route in self._routes[origin])
         return {route.offer for route in routes} - self._offers.keys()
@@ -264,7 +300,9 @@ class _Watch:
         texts: dict[str, bytes] = {}
         if digests:
             size = 0
-            async with self._connection.subscribe("services/texts", {"digests": digests}) as items:
+            async with self._connection.subscribe(
+                "services/texts", {"digests": sorted(digests)}
+            ) as items:
                 async for item in items:
                     text = str(item).encode()
                     size += len(text) + 1

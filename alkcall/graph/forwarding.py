@@ -31,6 +31,8 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
     payload: dict[str, Any] = {"operationId": "/" + name}
     if ctx.identity is not None:
         payload["forwarded_for"] = ctx.identity.to_wire()
+    if ctx.affinity is not None:
+        payload["affinity"] = ctx.affinity
     if ctx.resume_from is not None:
         payload["resume_from"] = ctx.resume_from
     if ctx.traceparent is not None or ctx.baggage is not None:

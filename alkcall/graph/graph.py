@@ -5,17 +5,21 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Final, TypeAlias
 
 import attrs
 import trio
 
 from alkcall.connection.session import Session
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.table import admits
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
+from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
-from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationType, Visibility
+from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
@@ -38,6 +42,18 @@ class Neighbour:
     rules: ImportRules
     calls: int = 0
     last_used: int = 0
+    has_told_all: bool = False  # Its first catalogue is in.
+    told: dict[str, list[Route[Offer]]] = attrs.Factory(dict)  # By origin, before the rules
+    # The streams on this link, with their origins. Each is told when the rules change.
+    streams: dict[Callable[[ImportRules, list[Offer]], None], str] = attrs.Factory(dict)
+
+
+class _ReplicasByName(dict[str, Replicas]):
+    def __init__(self, origins: Callable[[str], set[str]]) -> None:
+        self._origins = origins
+
+    def __missing__(self, name: str) -> Replicas:
+        return self.setdefault(name, Replicas(name, partial(self._origins, name)))
 
 
 class Changes:
@@ -55,23 +71,27 @@ class Graph:
         self.limits = limits
         self.store = OfferStore()
         self.table: RouteTable[Offer] = RouteTable(node.id, limits.hops)
-        self.watchers: set[Changes] = set()
+        self.watchers: dict[Changes, None] = {}
         self.closing = False
         self.changed = Waiters()  # Woken whenever a route comes or goes
         self.local = self.store.offer(())
         self.local_version = 0
         self.fetching: dict[str, trio.Event] = {}
-        self.calls: Counter[str] = Counter()  # In flight, by origin
-        self.last_used: dict[str, int] = {}
+        self.replicas = _ReplicasByName(self.origins)
+        self.any_name_expected_until = -math.inf
+        self._lost: dict[str, tuple[float, OperationSpec]] = {}  # With until when it is expected
         self.turns = itertools.count(1)
         self._by_name: dict[str, dict[Destination, None]] = {}
-        self._offers: dict[str, set[Offer]] = {}
+        self._offers: dict[str, dict[Offer, None]] = {}
         self._local_stale = True
         self._work = trio.Event()
 
     def learn(self, neighbour: Neighbour, origin: str, routes: Iterable[Route[Offer]]) -> None:
         """Take what the neighbour's rules allow of these routes, in place of its earlier ones."""
-        rules = neighbour.rules
+        rules, routes = neighbour.rules, list(routes)
+        neighbour.told[origin] = routes
+        if not routes:
+            del neighbour.told[origin]
         taken = [
             attrs.evolve(route, offer=offer, onward=rules.export)
             for route in routes
@@ -83,39 +103,91 @@ class Graph:
             self.changed.wake()
 
     def forget(self, neighbour: Neighbour) -> None:
-        for origin in list(self.table.origins()):
+        for origin in list(neighbour.told):
             self.learn(neighbour, origin, ())
 
+    def change_rules(self, neighbour: Neighbour, rules: ImportRules) -> None:
+        """What both the old and the new rules allow is never missing, and streams on it go on."""
+        neighbour.rules, lost = rules, dict(self._lost)
+        for check, origin in list(neighbour.streams.items()):
+            check(rules, [route.offer for route in neighbour.told.get(origin, ())])
+        for origin, routes in list(neighbour.told.items()):
+            self.learn(neighbour, origin, routes)
+        self._lost = lost  # What the rules have taken away is not expected back.
+        self.changed.wake()
+
     def _index(self, origin: str) -> None:
-        before = self._offers.pop(origin, set())
-        offers = {route.offer for _, route in self.table.routes(origin)}
+        before = self._offers.pop(origin, {})
+        offers = dict.fromkeys(route.offer for _, route in self.table.routes(origin))
         if offers:
             self._offers[origin] = offers
-        else:
-            self.last_used.pop(origin, None)
-        for offer in before - offers:
+        expected_until = trio.current_time() + self.limits.route_wait
+        for offer in [offer for offer in before if offer not in offers]:
             self.store.keep_a_while(offer)
-            for name in offer.entries:
+            for name, entry in offer.entries.items():
                 del self._by_name[name][origin, offer]
                 if not self._by_name[name]:
                     del self._by_name[name]
-        for offer in offers - before:
+                self._lost.pop(name, None)
+                self._lost[name] = expected_until, entry.spec
+        for offer in [offer for offer in offers if offer not in before]:
             for name, entry in offer.entries.items():
                 rivals = self._by_name.setdefault(name, {})
-                if rivals and entry.spec.op_type not in self.types(name):
-                    self._report_conflict(name, origin, entry.spec.op_type)
+                if rivals:
+                    self._report_conflict(entry, origin, next(iter(rivals)))
                 rivals[origin, offer] = None
+        for name in dict.fromkeys(name for offer in before | offers for name in offer.entries):
+            if (replicas := self.replicas.get(name)) is not None:
+                replicas.serve(routes_changed=True)
+                if replicas.forget_the_departed():
+                    del self.replicas[name]
 
-    def _report_conflict(self, name: str, origin: str, op_type: OperationType) -> None:
-        others = ", ".join(sorted(self.types(name)))
-        fields = {"operation": name, "node": origin, "type": op_type.value, "elsewhere": others}
-        log.warning("one name is offered with different types", extra={"fields": fields})
+    def _report_conflict(self, entry: Entry, origin: str, rival: Destination) -> None:
+        name, op_type = entry.spec.name, entry.spec.op_type
+        other = rival[1].entries[name]
+        fields = {"operation": name, "node": origin}
+        if op_type is not other.spec.op_type:
+            fields |= {"type": op_type.value, "elsewhere": other.spec.op_type.value}
+            log.warning("one name is offered with different types", extra={"fields": fields})
+        elif entry.shape != other.shape and origin != rival[0]:
+            fields["elsewhere"] = rival[0]
+            log.warning("replicas have different schemas", extra={"fields": fields})
+
+    async def wait_for_route(self, name: str, ctx: OperationContext, deadline: float) -> bool:
+        """For any change, if the name is expected. The wait tells no caller of what is hidden."""
+        until, (expected_until, spec) = (
+            self.any_name_expected_until,
+            self._lost.get(name, (0, None)),
+        )
+        if spec is not None and admits(spec, ctx):
+            until = max(until, expected_until)
+        if self.closing or TRIO.now() >= min(until, deadline):
+            return False
+        await TRIO.wait(self.changed, min(until, deadline))
+        return True
+
+    def _forget_the_lost(self) -> None:
+        now, most = trio.current_time(), self.limits.catalogue_operations
+        for name in list(self._lost):
+            if self._lost[name][0] > now and len(self._lost) <= most:
+                break
+            del self._lost[name]
+        for name in [name for name in self.replicas if name not in self._by_name]:
+            if self.replicas[name].forget_the_departed():
+                del self.replicas[name]
 
     def names(self) -> Iterable[str]:
         return self._by_name.keys()
 
-    def types(self, name: str) -> set[OperationType]:
-        return {offer.entries[name].spec.op_type for _, offer in self._by_name.get(name, ())}
+    def origins(self, name: str) -> set[str]:
+        return {origin for origin, _ in self._by_name.get(name, ())}
+
+    def slots(self, name: str) -> int | None:
+        """Of all its replicas together, if each has a limit."""
+        by_origin = {
+            o: offer.entries[name].spec.concurrency for o, offer in self._by_name.get(name, ())
+        }
+        return sum(filter(None, by_origin.values())) if all(by_origin.values()) else None
 
     def ways(self, name: str, pin: str | None) -> Iterator[tuple[Neighbour, Route[Offer]]]:
         """Every route to an operation of this name, on the pinned node if there is one."""
@@ -139,6 +211,7 @@ class Graph:
     def local_changed(self) -> None:
         self._local_stale = True
         self._work.set()
+        self.changed.wake()
 
     def refresh_local(self) -> None:
         if self._local_stale:
@@ -166,6 +239,7 @@ class Graph:
         now = 0.0
         while True:
             self.refresh_local()
+            self._forget_the_lost()
             self._tell_watchers(self.table.settle(now))
             idle_since = trio.current_time()
             if self.table.next_timer() == math.inf:

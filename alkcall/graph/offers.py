@@ -56,6 +56,11 @@ class Entry:
         digests = {key: s.digest for key, s in zip(SCHEMA_KEYS, self.schemas, strict=True)}
         self.text = _encode(self.spec.to_wire() | digests)
 
+    @property
+    def shape(self) -> tuple[str, str]:
+        """The digests of its input's and its output's schemas."""
+        return self.schemas[0].digest, self.schemas[1].digest
+
     def changed(self, **changes: Any) -> Entry:
         return Entry(attrs.evolve(self.spec, **changes), self.schemas)
 
@@ -79,6 +84,7 @@ class Offer:
         self.text = text
         self.digest = digest
         self.schemas = {s.digest: s for entry in entries.values() for s in entry.schemas}
+        self.restricted = {n: e for n, e in entries.items() if not e.spec.access_control.admits_all}
         self.variants: dict[Hashable, Offer | None] = {}  # None stands for this offer itself.
         self._covers: weakref.WeakKeyDictionary[Offer, bool] = weakref.WeakKeyDictionary()
 

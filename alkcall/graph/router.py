@@ -2,27 +2,47 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Hashable, Iterable
-from typing import Any
+import math
+from collections.abc import Awaitable, Callable, Hashable, Iterable
+from typing import Any, Final
 
 from alkcall.calling import failover
 from alkcall.calling.failover import Hop, ResumingFeed
 from alkcall.calling.link import Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
+from alkcall.flow.pump import Sink, Source
 from alkcall.flow.runtime import Runtime
 from alkcall.flow.trio_runtime import TRIO
-from alkcall.graph import routes
 from alkcall.graph.forwarding import request_for
-from alkcall.graph.graph import Graph, Neighbour
-from alkcall.graph.offers import Entry, Offer
+from alkcall.graph.graph import Graph
+from alkcall.graph.offers import Entry, ImportRules, Offer
 from alkcall.graph.relay import Relay
-from alkcall.graph.routes import Route
+from alkcall.graph.replicas import Way
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.operation.schemas import SchemaCheck
-from alkcall.operation.spec import OperationSpec
-from alkcall.wire.errors import CONNECTION_CLOSED, CallError, turned_away
+from alkcall.operation.schemas import SchemaCheck, read_output
+from alkcall.operation.spec import OperationSpec, OperationType
+from alkcall.wire.errors import (
+    CONNECTION_CLOSED,
+    FORBIDDEN,
+    INTERNAL,
+    INVALID_INPUT,
+    CallError,
+    turned_away,
+)
 from alkcall.wire.values import Packed, pack
+
+SLOT: Final = OperationSpec(
+    "services/slot",
+    OperationType.SUBSCRIPTION,
+    {
+        "type": "object",
+        "properties": {"name": {"type": "string"}, "peer": {"type": "string"}},
+        "required": ["name", "peer"],
+    },
+    {"type": "string"},
+    description="For hubs: a ticket for the next free slot of an operation on one node.",
+)
 
 
 class Router:
@@ -32,6 +52,16 @@ class Router:
         self._graph = graph
         self.names = graph.names
         self.local_changed = graph.local_changed
+
+    def slot_registration(self) -> HandlerRegistration:
+        def request(input: dict[str, Any], ctx: OperationContext) -> Any:
+            return _SlotRequest(self._graph, input, ctx)
+
+        check = SchemaCheck(SLOT.name, SLOT.input_schema)
+        return HandlerRegistration(SLOT, Stream(request), needs_task=False, check_input=check)
+
+    async def wait_for_route(self, name: str, ctx: OperationContext) -> bool:
+        return not ctx.via and await self._graph.wait_for_route(name, ctx, math.inf)
 
     def is_this_node(self, peer: str) -> bool:
         return peer in (self._graph.node.id, self._graph.node.name, "local")
@@ -51,7 +81,8 @@ class Router:
             )
 
         def stream(input: Packed, ctx: OperationContext) -> Any:
-            feed = ResumingFeed(_CallRoutes(graph, spec, input, ctx))
+            feed = ResumingFeed(routes := _CallRoutes(graph, spec, input, ctx))
+            routes.stop = feed.end
             return Relay(Subscribing(feed.open))
 
         entry.forwarder = HandlerRegistration(
@@ -65,7 +96,13 @@ class Router:
 
 
 class _CallRoutes:
-    __slots__ = ("_ctx", "_graph", "_input", "_spec", "first", "resume_time", "runtime")
+    """One call's ways through the graph: failover's `Routes`, and a `Seeker` of a replica."""
+
+    __slots__ = (
+        "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
+        "attempts", "failed", "first", "limits", "order", "patience", "refused_by", "runtime",
+        "stop",
+    )  # fmt: skip
 
     def __init__(
         self, graph: Graph, spec: OperationSpec, input: Packed, ctx: OperationContext
@@ -74,44 +111,69 @@ class _CallRoutes:
         self._spec = spec
         self._input = input
         self._ctx = ctx
+        self._resuming = self.admitted = False
         self.runtime: Runtime = TRIO
         self.first = not ctx.via
-        self.resume_time = graph.limits.resume_time
+        self.limits = limits = graph.limits
+        self.attempts = min(ctx.state.attempts or limits.attempts, limits.attempts)
+        self.patience = limits.route_wait
+        self.order = next(graph.turns)
+        self.affinity = ctx.affinity
+        self.refused_by: set[str] | None = None
+        self.stop: Callable[[CallError], None] | None = None  # For a stream
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
-        graph, ctx, name = self._graph, self._ctx, self._spec.name
-        resuming = resuming or ctx.resume_from is not None
-        ways = [way for way in graph.ways(name, ctx.peer) if self._may_take(*way, resuming)]
+        graph, name = self._graph, self._spec.name
+        self.failed, self._resuming = failed, resuming or self._ctx.resume_from is not None
+        self.admitted |= resuming
+        while True:
+            if not (ways := self.ways()):
+                if self.first and await graph.wait_for_route(name, self._ctx, deadline):
+                    continue
+                return None
+            if not self.first:  # The first node has chosen the replica, and keeps the queue.
+                return self.hop(self._nearest(ways), self._ctx.state.ticket)
+            self._replicas = replicas = graph.replicas[name]
+            if hop := replicas.choose(self, ways):
+                return hop
+            began = TRIO.now()
+            hop = await replicas.wait(self, ways, deadline, self.release)
+            if (meter := graph.registry.spine.meter) is not None:
+                meter.queued(name, TRIO.now() - began)
+            if hop is not None or TRIO.now() >= deadline:
+                return hop
 
-        def failures(neighbour: Neighbour, route: Route[Offer]) -> tuple[int, int]:
-            keys: Any = failed
-            origin = route.path[-1]
-            return keys.count((neighbour, origin)), sum(key[1] == origin for key in keys)
+    def ways(self) -> list[Way]:
+        ctx, name, ways = self._ctx, self._spec.name, []
+        via, hops = ctx.via, self.limits.hops - len(ctx.via)
+        for neighbour, route in self._graph.ways(name, ctx.peer):
+            spec = route.offer.entries[name].spec
+            if (
+                spec.op_type is self._spec.op_type
+                and (spec.resumable or not self._resuming)
+                and (not ctx.state.repeatable or spec.repeatable)
+                and not neighbour.session.end.ending
+                and len(route.path) <= hops
+                and not (via and any(node in route.path for node in via))
+                # Each route has its own access rules. Passing those of one opens no other.
+                and admits(spec, ctx)
+            ):
+                ways.append((neighbour, route))
+        return ways
 
-        chosen = routes.choose(ways, ctx.via, graph.limits.hops, failures, self._load)
-        return None if chosen is None else self._hop(*chosen)
+    def _nearest(self, ways: list[Way]) -> Way:
+        def cost(way: Way) -> tuple[int, ...]:
+            neighbour, route = way
+            failures = self.failed.count((neighbour, route.path[-1]))
+            return failures, route.held, len(route.path), neighbour.calls, neighbour.last_used
 
-    def _may_take(self, neighbour: Neighbour, route: Route[Offer], resuming: bool) -> bool:
-        # Each route has its own access rules. Passing those of one opens no other.
-        spec = route.offer.entries[self._spec.name].spec
-        return (
-            spec.op_type is self._spec.op_type
-            and (spec.resumable or not resuming)
-            and (spec.repeatable or not self._ctx.state.repeatable)
-            and not neighbour.session.end.ending
-            and admits(spec, self._ctx)
-        )
+        return min(ways, key=cost)
 
-    def _load(self, neighbour: Neighbour, route: Route[Offer]) -> tuple[int, ...]:
-        graph, origin = self._graph, route.path[-1]
-        at_origin = graph.calls[origin], graph.last_used.get(origin, 0)
-        return *at_origin, neighbour.calls, neighbour.last_used
-
-    def _hop(self, neighbour: Neighbour, route: Route[Offer]) -> Hop:
-        graph, ctx, origin = self._graph, self._ctx, route.path[-1]
-        entry = route.offer.entries[self._spec.name]
+    def hop(self, way: Way, ticket: str | None) -> Hop:
+        (neighbour, route), graph, ctx = way, self._graph, self._ctx
+        entry, origin = route.offer.entries[self._spec.name], route.path[-1]
         payload, input = request_for(entry.spec.name, ctx), self._input
-        if neighbour.session.end.greeting is None:  # A base peer checks no input.
+        if (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
             entry.check_input = entry.check_input or SchemaCheck(
                 entry.spec.name, entry.spec.input_schema, trusted=False
             )
@@ -121,24 +183,79 @@ class _CallRoutes:
             # so the rules that the caller passed go along, and nothing stricter is served.
             payload["access"] = entry.spec.access_control.to_wire()
             payload["via"] = (*ctx.via, graph.node.id)
-            if neighbour.session.end.greeting.node is not None:
+            if greeting.node is not None:
                 payload["peer"] = origin
-        graph.calls[origin] += 1
+            if ticket is not None:
+                payload["ticket"] = ticket
         neighbour.calls += 1
-        neighbour.last_used = graph.last_used[origin] = next(graph.turns)
-        return Hop(neighbour.session, payload, input, entry.spec.repeatable, (neighbour, origin))
+        neighbour.last_used = next(graph.turns)
+        if self.stop is not None:
+            neighbour.streams[self.check_again] = origin
+        key = (neighbour, origin)
+        return Hop(neighbour.session, payload, input, entry.spec.repeatable, key, origin)
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key
-        neighbour, origin = key
-        calls = self._graph.calls
-        neighbour.calls -= 1
-        calls[origin] -= 1
-        if not calls[origin]:
-            calls.pop(origin)
+        key[0].calls -= 1
+        if self.stop is not None:
+            key[0].streams.pop(self.check_again, None)
+        if self.first:
+            self._replicas.release(self, hop, self._ctx.deadline)
+
+    def check_again(self, rules: ImportRules, offers: list[Offer]) -> None:
+        """The rules for the link that this stream is on have changed."""
+        name = self._spec.name
+        told = [offer.entries[name] for offer in offers if name in offer.entries]
+        # A node that drains has withdrawn its offer, so then the spec as it was imported decides.
+        taken = map(rules.apply, told or [self._graph.store.entry(self._spec)])
+        if self.stop and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
+            self.stop(CallError(FORBIDDEN, "the caller's access was revoked, or has expired"))
+
+    async def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> None:
+        neighbour, route = way
+        payload = {
+            "operationId": "/" + SLOT.name,
+            "access": route.offer.entries[self._spec.name].spec.access_control.to_wire(),
+            "via": (*self._ctx.via, self._graph.node.id),
+        }
+        wanted = pack({"name": self._spec.name, "peer": route.path[-1]})
+        async with neighbour.session.subscribing(payload, wanted) as feed:
+            batch = await feed.take()
+            if not batch or not isinstance(ticket := read_output(batch[0].output), str):
+                raise CallError(INTERNAL, "the peer gave no ticket")
+            if use(ticket[:128]):
+                await feed.take()  # To leave sooner could free the slot before the call is there.
 
     async def wait_for_change(self, deadline: float) -> None:
         await TRIO.wait(self._graph.changed, deadline)
 
     def no_route(self) -> CallError:
         return turned_away(CONNECTION_CLOSED, f"no route to {self._spec.name} is open")
+
+
+class _SlotRequest(Source):
+    """`services/slot`, for an operation here or further on."""
+
+    def __init__(self, graph: Graph, input: dict[str, Any], ctx: OperationContext) -> None:
+        self._graph = graph
+        self._name = input["name"]
+        self._ctx = OperationContext(identity=ctx.identity, peer=input["peer"], via=ctx.via)
+        self._ctx.state.vetted = ctx.state.vetted
+
+    async def pour_into(self, sink: Sink) -> None:
+        def announce(ticket: str) -> bool:
+            sink.put(pack(ticket), None)
+            return True
+
+        table = self._graph.registry.table
+        registration = table.resolve(self._name, self._ctx)
+        spec = registration.spec
+        if table.local.get(spec.name) is not registration:
+            routes = _CallRoutes(self._graph, spec, pack(None), self._ctx)
+            if not (ways := routes.ways()):
+                raise routes.no_route()
+            await routes.ask_for_slot(min(ways, key=lambda way: len(way[1].path)), announce)
+        elif spec.concurrency is None:
+            raise CallError(INVALID_INPUT, f"{spec.name} has no limit on its concurrency")
+        else:
+            await table.slots[spec.name].hold_one(announce)

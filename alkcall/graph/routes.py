@@ -1,4 +1,4 @@
-"""Which routes a node knows, which it tells its neighbours, and which a call takes.
+"""Which routes a node knows, and which it tells its neighbours.
 
 This is a path-vector protocol, as pure state: no I/O, and time is an argument.
 
@@ -14,7 +14,7 @@ upon, so the dead paths drain away. After `hold_time` the node tells what is rea
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Final, Generic, Protocol, TypeVar
 
 import attrs
@@ -29,7 +29,6 @@ class OfferLike(Hashable, Protocol):
 
 
 O = TypeVar("O", bound=OfferLike)  # noqa: E741
-T = TypeVar("T")
 
 
 @attrs.frozen
@@ -157,24 +156,3 @@ def _shortest(routes: list[Route[O]], current: set[Route[O]]) -> dict[O, Route[O
 
 def _is_covered(route: Route[O], others: Iterable[Route[O]]) -> bool:
     return any(len(o.path) <= len(route.path) and o.offer >= route.offer for o in others)
-
-
-def choose(
-    candidates: Iterable[tuple[T, Route[O]]],
-    via: tuple[str, ...],
-    hops: int,
-    failures: Callable[[T, Route[O]], Any],
-    load: Callable[[T, Route[O]], Any],
-) -> tuple[T, Route[O]] | None:
-    """The route for one call that has passed the nodes `via`.
-
-    It has failed least for this call; then it is not held, is shortest, and has the least load.
-    """
-    allowed = [
-        (link, route)
-        for link, route in candidates
-        if len(via) + len(route.path) <= hops and not any(node in route.path for node in via)
-    ]
-    if len(allowed) <= 1:
-        return allowed[0] if allowed else None
-    return min(allowed, key=lambda c: (failures(*c), c[1].held, len(c[1].path), load(*c)))

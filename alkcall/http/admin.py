@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from importlib import resources
 from typing import Any, Final
 
@@ -11,7 +11,7 @@ import attrs
 import trio
 
 from alkcall.dispatch.gate import Gate
-from alkcall.dispatch.meter import BUCKETS, Meter
+from alkcall.dispatch.meter import MOST_OPERATIONS, Histogram, Meter
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.messages import BadRequest, Request, Response
 from alkcall.http.requests import caller_of
@@ -43,11 +43,28 @@ _GAUGES: Final = {
 }
 
 
+_LOADS: Final = {
+    "slots": "Calls that may run at once, here or on all replicas",
+    "running": "Calls that hold a slot here, or that this node has at replicas",
+    "queued": "Calls that wait here for a slot",
+    "replicas_set_aside": "Replicas that keep failing",
+}
+
+
+@attrs.frozen
+class Load:
+    slots: int | None
+    running: int
+    queued: int
+    replicas_set_aside: int
+
+
 @attrs.frozen
 class Admin:
     gate: Gate
     meter: Meter
     gauges: Callable[[], dict[str, int]]
+    loads: Callable[[], dict[str, Load]]
     has_tokens: Callable[[], bool]
 
     def routes(self) -> list[AnyRoute]:
@@ -89,35 +106,48 @@ class Admin:
         return Response(encode(self), 200, {"content-type": media_type})
 
     def collect(self) -> Iterator[Any]:
-        from prometheus_client.core import (
-            CounterMetricFamily,
-            GaugeMetricFamily,
-            HistogramMetricFamily,
-        )
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+        meter = self.meter
         calls = CounterMetricFamily(
             "alkcall_calls", "Calls that have ended", labels=["operation", "outcome"]
         )
-        times = HistogramMetricFamily(
-            "alkcall_call_duration_seconds", "How long they ran", labels=["operation"]
-        )
-        for name, tally in self.meter.operations.items():
+        for name, tally in meter.operations.items():
             for outcome, count in tally.outcomes.items():
                 calls.add_metric([name, outcome], count)
-            bounds = [*map(str, BUCKETS), "+Inf"]
-            times.add_metric(
-                [name],
-                list(zip(bounds, itertools.accumulate(tally.buckets), strict=True)),
-                tally.seconds,
-            )
         refusals = CounterMetricFamily(
             "alkcall_refusals", "Calls refused before their handler", labels=["code"]
         )
-        for code, count in self.meter.refusals.items():
+        for code, count in meter.refusals.items():
             refusals.add_metric([code], count)
-        yield from (calls, times, refusals)
+        yield calls
+        yield _histograms("call_duration_seconds", "How long they ran", meter.operations)
+        yield _histograms("queue_seconds", "How long calls waited for a slot", meter.queue_times)
+        yield refusals
         for name, value in self.gauges().items():
             yield GaugeMetricFamily(f"alkcall_{name}", _GAUGES[name], value)
+        loads = list(itertools.islice(self.loads().items(), MOST_OPERATIONS))
+        for key, meaning in _LOADS.items():
+            gauge = GaugeMetricFamily(f"alkcall_{key}", meaning, labels=["operation"])
+            for name, load in loads:
+                if (value := getattr(load, key)) is not None:
+                    gauge.add_metric([name], value)
+            yield gauge
+
+
+def _histograms(
+    name: str, meaning: str, by_label: Mapping[str, Histogram], label: str = "operation"
+) -> Any:
+    from prometheus_client.core import HistogramMetricFamily
+
+    family = HistogramMetricFamily(f"alkcall_{name}", meaning, labels=[label])
+    for value, histogram in by_label.items():
+        bounds, counts = (
+            [*map(str, histogram.bounds), "+Inf"],
+            itertools.accumulate(histogram.buckets),
+        )
+        family.add_metric([value], list(zip(bounds, counts, strict=True)), histogram.total)
+    return family
 
 
 async def _page(request: Request) -> Response:

@@ -18,8 +18,8 @@ from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
 log = logging.getLogger("alkcall.http")
 
-# Neither tells anything of the node, and a link on another site may lead to the console.
-_OPEN_TO_LINKS: Final = ("/healthz", "/")
+# None tells anything of the node, and a link on another site may lead to the console.
+_OPEN_TO_LINKS: Final = ("/healthz", "/readyz", "/")
 _PREFLIGHT: Final = {
     "access-control-allow-methods": "GET, POST, DELETE",
     "access-control-allow-private-network": "true",

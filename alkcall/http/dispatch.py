@@ -20,6 +20,7 @@ from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.errors import CallError, timed_out
+from alkcall.wire.events import affinity_key
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import as_lists
 
@@ -27,6 +28,7 @@ from alkcall.wire.values import as_lists
 class CallOptions(TypedDict, total=False):
     request_id: str
     peer: str | None
+    affinity: str | None
     traceparent: str | None
     tracestate: str | None
     baggage: str | None
@@ -46,6 +48,7 @@ class _RootCall:
             request_id=options.get("request_id") or new_request_id(),
             identity=identity,
             peer=options.get("peer"),
+            affinity=affinity_key(options.get("affinity")),
         )
         self.ctx.take_trace(
             options.get("traceparent"), options.get("tracestate"), options.get("baggage")
@@ -128,6 +131,14 @@ class GatewayDispatch:
         ctx = OperationContext(request_id="", identity=identity, peer=peer)
         try:
             return self._spine.table.resolve(operation, ctx).spec
+        except CallError:
+            return None
+
+    async def spec_soon(self, identity: Identity | None, operation: str) -> OperationSpec | None:
+        """As `spec`, after waiting for a route that is expected."""
+        ctx = OperationContext(request_id="", identity=identity)
+        try:
+            return (await self._spine.table.resolve_soon(operation, ctx)).spec
         except CallError:
             return None
 

@@ -61,6 +61,7 @@ def _schemas() -> dict[str, Any]:
             },
             peer={**_PEER, "type": ["string", "null"]},
             resume_from={"type": ["string", "null"]},
+            affinity={"type": ["string", "null"]},
         ),
         "Success": _object(
             ["request_id", "result", "output"],
@@ -123,6 +124,7 @@ def _subscribe() -> dict[str, Any]:
                 },
                 _parameter("peer", "The one node that may serve it"),
                 _parameter("resume_from", "A cursor to go on from"),
+                _parameter("affinity", "Calls with one key prefer one replica"),
                 _parameter("access_token", "The token, where no header can be set"),
                 resume,
             ],
@@ -131,10 +133,20 @@ def _subscribe() -> dict[str, Any]:
     }
 
 
+def _probe(name: str, summary: str) -> dict[str, Any]:
+    text = {"text/plain": {"schema": _STRING}}
+    responses = {
+        "200": {"description": "It is", "content": text},
+        "503": {"description": "It is not", "content": text},
+    }
+    return {
+        "get": {"operationId": name, "summary": summary, "security": [], "responses": responses}
+    }
+
+
 def gateway_document(batch_size: int) -> dict[str, Any]:
     success = {"200": _json("The output", _ref("Success"))}
     results = {"type": "array", "items": {"oneOf": [_ref("Success"), _ref("Failure")]}}
-    text = {"text/plain": {"schema": _STRING}}
     paths = {
         "/call": {
             "post": {
@@ -185,17 +197,8 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
                 "responses": {"200": _json("OpenAPI 3.1", {"type": "object"})} | _failures(403),
             }
         },
-        "/healthz": {
-            "get": {
-                "operationId": "health",
-                "summary": "Whether the node takes calls",
-                "security": [],
-                "responses": {
-                    "200": {"description": "ok", "content": text},
-                    "503": {"description": "shutting down", "content": text},
-                },
-            }
-        },
+        "/healthz": _probe("health", "Whether the node lives, and is not shutting down"),
+        "/readyz": _probe("ready", "Whether it has loaded, and has the routes that it expects"),
     }
     return {
         "openapi": "3.1.0",

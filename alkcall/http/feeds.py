@@ -77,8 +77,13 @@ def running(
     timeout: float | None = None,
 ) -> Producer:
     """Whichever kind the operation is."""
-    start = streaming if streams(dispatch, caller, operation) else answering
-    return start(dispatch, caller, operation, input, notices=notices, timeout=timeout)
+
+    async def produce(sink: StoppableSink) -> None:
+        spec = await dispatch.spec_soon(caller.identity, operation)
+        start = streaming if spec is not None and spec.streams else answering
+        await start(dispatch, caller, operation, input, notices=notices, timeout=timeout)(sink)
+
+    return produce
 
 
 def generated(dispatch: GatewayDispatch, values: Callable[[], AsyncIterator[Any]]) -> Producer:

@@ -36,6 +36,7 @@ class CallRequest(msgspec.Struct):
     timeout_ms: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_TIMEOUT_MS)] | None = None
     peer: Label | None = None
     resume_from: str | None = None
+    affinity: str | None = None
 
 
 @attrs.frozen
@@ -45,11 +46,12 @@ class Caller:
     token: str | None = attrs.field(repr=False)
     headers: Mapping[str, str] = attrs.field(repr=False)
 
-    def options(self, peer: str | None = None) -> CallOptions:
+    def options(self, peer: str | None = None, affinity: str | None = None) -> CallOptions:
         """For one call."""
         return {
             "request_id": new_request_id(),
             "peer": peer,
+            "affinity": affinity,
             "traceparent": self.headers.get("traceparent"),
             "tracestate": self.headers.get("tracestate"),
             "baggage": self.headers.get("baggage"),

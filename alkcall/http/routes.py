@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Final
 
 import msgspec
@@ -38,7 +39,8 @@ RESERVED_PATHS: Final = frozenset({
 
 
 class Gateway:
-    def __init__(self, dispatch: GatewayDispatch, gate: Gate) -> None:
+    def __init__(self, dispatch: GatewayDispatch, gate: Gate, is_ready: Callable[[], bool]) -> None:
+        self._is_ready = is_ready
         self.dispatch = dispatch
         self.limits = gate.limits
         self.gate = gate
@@ -52,10 +54,11 @@ class Gateway:
             Route("/schema", self._schema),
             Route("/openapi.json", self._document),
             Route("/healthz", self._health),
+            Route("/readyz", self._ready),
         ]
 
     async def run(self, caller: Caller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
-        options = caller.options(call.peer)
+        options = caller.options(call.peer, call.affinity)
         timeout = None if call.timeout_ms is None else call.timeout_ms / 1000
         outcome = await self.dispatch.invoke(
             caller.identity, call.operation, call.input, timeout=timeout, **options
@@ -127,6 +130,11 @@ class Gateway:
             return Response(b"shutting down", 503, {**_PLAIN, "retry-after": "1"})
         return Response(b"ok", 200, {**_PLAIN})
 
+    async def _ready(self, request: Request) -> Response:
+        if self.gate.draining or self._is_ready():
+            return await self._health(request)
+        return Response(b"waiting for routes", 503, {**_PLAIN, "retry-after": "1"})
+
     async def _subscribe(self, request: Request) -> Response:
         by_get = request.method != "POST"
         last_id = request.headers.get("last-event-id")
@@ -144,7 +152,7 @@ class Gateway:
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
         call = from_query or await self._read_call(request)
-        options = caller.options(call.peer)
+        options = caller.options(call.peer, call.affinity)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"
             feed = feeds.failing(errors.internal(errors.CONNECTION_CLOSED, message))
@@ -174,7 +182,9 @@ class Gateway:
             (query.get("input") or "null").encode(), msgspec.Raw, self.limits, "input"
         )
         peer, resume_from = query.get("peer") or None, query.get("resume_from")
-        return CallRequest(query["operation"], input, None, peer, resume_from)
+        return CallRequest(
+            query["operation"], input, None, peer, resume_from, query.get("affinity")
+        )
 
     def _streamed(
         self,

@@ -11,7 +11,7 @@ from alkcall.node.tables import Table
 from alkcall.operation.spec import operation_name
 from alkcall.registry.registry import OperationRegistry
 
-_COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env")
+_COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env", "concurrency", "queue")
 
 
 def read_adapters(top: Table) -> tuple[Adapter, ...]:
@@ -39,6 +39,7 @@ def _common(table: Table) -> dict[str, Any]:
         "export": table.get("export", bool, False),
         "scopes": table.each("scopes", str),
         "secret": table.secret("secret"),
+        **table.capacity(),
     }
 
 

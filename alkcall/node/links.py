@@ -30,7 +30,8 @@ class Links:
     def __init__(self, endpoint: Endpoint, graph: Graph, identities: Identities) -> None:
         self.endpoint = endpoint
         self.identities = identities
-        self.sessions: set[Session] = set()
+        self.sessions: dict[Session, None] = {}
+        self._neighbours: dict[Neighbour, str] = {}  # With the name of each one's peer
         self.dialled = 0
         self._graph = graph
         self._options = DialOptions()
@@ -42,30 +43,43 @@ class Links:
 
         `current_peer` is asked again at each reload. If the peer is then gone, so is its link.
         """
-        self.sessions.add(session)
+        self.sessions[session] = None
         try:
             async with background() as nursery:
                 nursery.start_soon(self._import_from, session, current_peer)
                 await session.wait_until_closed()
         finally:
-            self.sessions.discard(session)
+            del self.sessions[session]
 
     async def _import_from(self, session: Session, current_peer: Callable[[], Peer | None]) -> None:
-        while True:
-            peer = current_peer()
-            async with background() as nursery:
-                if peer is not None and peer.rules.patterns:
-                    nursery.start_soon(self._follow, session, peer)
-                while _terms(current_peer()) == _terms(peer):
-                    await self._reloaded.park()
-            if current_peer() is None:
-                return await session.finish(linger=True)
+        neighbour = None
+        while current_peer() is None:  # A client, unless a reload makes it a peer
+            await self._reloaded.park()
+        async with background() as nursery:
+            while (peer := current_peer()) is not None:
+                if neighbour is not None and neighbour.rules != peer.rules:
+                    self._graph.change_rules(neighbour, peer.rules)
+                elif neighbour is None and peer.rules.patterns:
+                    neighbour = Neighbour(session, peer.name, peer.rules)
+                    nursery.start_soon(self._follow, neighbour, peer)
+                await self._reloaded.park()
+        await session.finish(linger=True)
 
-    async def _follow(self, session: Session, peer: Peer) -> None:
-        await session.settle()
+    async def _follow(self, neighbour: Neighbour, peer: Peer) -> None:
+        session = neighbour.session
+        while not (session.end.heard or session.end.closed):  # It may still be loading.
+            await session.settle()
         node = session.end.greeting.node if session.end.greeting else None
-        name = node.name if peer.identity is None and node is not None else peer.name
-        await follow(self._graph, Neighbour(session, name, peer.rules))
+        if peer.identity is None and node is not None:
+            neighbour.name = node.name
+        self._neighbours[neighbour] = peer.name
+        try:
+            await follow(self._graph, neighbour)
+        finally:
+            del self._neighbours[neighbour]
+
+    def peers_that_have_told_all(self) -> set[str]:
+        return {name for neighbour, name in self._neighbours.items() if neighbour.has_told_all}
 
     def configure(
         self, nursery: trio.Nursery, peers: tuple[Peer, ...], options: DialOptions
@@ -73,9 +87,9 @@ class Links:
         """Dial these peers from now on. Links that the change does not touch stay as they are."""
         self._options = options
         wanted = {_how_dialled(peer): peer for peer in peers if peer.address is not None}
-        for key in self._diallers.keys() - wanted.keys():
+        for key in [key for key in self._diallers if key not in wanted]:
             self._diallers.pop(key).set()
-        for key in wanted.keys() - self._diallers.keys():
+        for key in [key for key in wanted if key not in self._diallers]:
             self._diallers[key] = stop = trio.Event()
             nursery.start_soon(self._dial_until, stop, wanted[key])
         self._reloaded.unpark_all()
@@ -99,6 +113,9 @@ class Links:
             else:
                 began, last_cause = trio.current_time(), None
                 error = await session.round_trip()
+                while not (session.end.heard or session.end.closed):
+                    log.info("peer has yet to answer", extra={"fields": {"peer": peer.name}})
+                    error = await session.round_trip()
                 if session.end.greeting and session.end.greeting.node == self.endpoint.node:
                     session.end.close("it is this node")
                     fields = {"peer": peer.name}
@@ -171,10 +188,6 @@ def _report_link(name: str, error: CallError | None) -> None:
         log.warning("peer refuses this node", extra={"fields": fields})
     elif error is None or error.reason != CONNECTION_CLOSED:
         log.info("peer connected", extra={"fields": {"peer": name}})
-
-
-def _terms(peer: Peer | None) -> object:
-    return None if peer is None else (peer.name, peer.rules)
 
 
 def _how_dialled(peer: Peer) -> object:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import errno
 import logging
+import math
 import socket
 from contextvars import copy_context
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Final
 
 import trio
@@ -24,10 +25,12 @@ from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
+from alkcall.node.starting import Arrival, accept
 from alkcall.operation.access import Identity
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
+from alkcall.transport.tls import TlsStream
 from alkcall.transport.tls_engine import ALPN_FRAMES
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE
 from alkcall.wire.errors import CallError, overloaded
@@ -52,6 +55,7 @@ class Acceptor:
         self.tls: TlsServer | None = None
         self.connections = 0
         self._refusing = 0
+        self._ended = False
         self._tasks: dict[Socket, LightTask] = {}
         self._context = copy_context()
 
@@ -66,6 +70,7 @@ class Acceptor:
                 self.scheduler.batch(self._end_all)
 
     def _end_all(self) -> None:
+        self._ended = True
         for carrier, task in self._tasks.items():
             task.cancel()
             carrier.close()
@@ -75,24 +80,23 @@ class Acceptor:
             await lightly(partial(self._accept, listener, watch, address))
 
     async def _accept(self, listener: socket.socket, watch: Watch, address: Address) -> None:
-        local = address.local
         while not TRIO.is_cancelled():
             await TRIO.wait(watch.readable())
             try:
                 for _ in range(64):
-                    sock, remote = listener.accept()
-                    label = (
-                        f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
-                    )
-                    carrier = Socket(sock, self.limits)
-                    serving = self._guard(_Visitor(self, carrier, address, local, label))
-                    self._tasks[carrier] = LightTask(self.scheduler, serving, self._context.copy())
+                    self.admit(accept(listener, address, self.limits))
             except OSError as exc:  # Nothing more to accept, or a client that has left already
                 if exc.errno in _OUT_OF_RESOURCES:
                     log.error(
                         "cannot accept a connection", extra={"fields": {"cause": exc.strerror}}
                     )
                     await sleep_until(TRIO, TRIO.now() + 0.1)
+
+    def admit(self, arrival: Arrival) -> None:
+        if self._ended:
+            return arrival.carrier.close()
+        serving = self._guard(_Visitor(self, arrival))
+        self._tasks[arrival.carrier] = LightTask(self.scheduler, serving, self._context.copy())
 
     async def _guard(self, visitor: _Visitor) -> None:
         """Whatever happens on one connection ends that connection alone."""
@@ -121,21 +125,25 @@ class Acceptor:
             self._refusing -= not admitted
 
 
+@lru_cache(64)
+def _is_local(address: Address) -> bool:
+    return address.local
+
+
 class _Visitor:
     """One accepted connection. Until it is known, it lives only for `handshake_time`."""
 
-    def __init__(
-        self, acceptor: Acceptor, carrier: Socket, address: Address, local: bool, label: str
-    ) -> None:
-        self.carrier = carrier
-        self.label = label
+    def __init__(self, acceptor: Acceptor, arrival: Arrival) -> None:
+        self.carrier = arrival.carrier
+        self.label = arrival.label
         self.probation = LightScope()
         self._acceptor = acceptor
+        self._arrival = arrival
         self._timers = acceptor.scheduler.timers
         self._identities = acceptor.links.identities
-        self._address = address
-        self._local = local
-        self._fingerprint: str | None = None
+        self._address = arrival.address
+        self._local = _is_local(arrival.address)
+        self._fingerprint = arrival.fingerprint
         self._link_token: str | None = None
         self._known = False
         self._session: Session | None = None
@@ -159,12 +167,12 @@ class _Visitor:
 
     async def serve(self, admitted: bool) -> None:
         acceptor = self._acceptor
-        stream: ByteStream = self.carrier
-        said_http = False
-        if self._address.encrypted and acceptor.tls is not None:
+        stream = self._arrival.stream or self.carrier
+        if self._address.encrypted and acceptor.tls is not None and stream is self.carrier:
             stream, self._fingerprint = await acceptor.tls.accept(stream)
-            said_http = stream.engine.protocol() not in (None, ALPN_FRAMES)
-        head = await self._first_bytes(stream, admitted, said_http)
+        protocol = stream.engine.protocol() if isinstance(stream, TlsStream) else None
+        said_http = protocol not in (None, ALPN_FRAMES)
+        head = self._arrival.head or await self._first_bytes(stream, admitted, said_http)
         if head is None:
             return
         if head[:1] == bytes([_TLS_HANDSHAKE_BYTE]):
@@ -191,22 +199,18 @@ class _Visitor:
     async def _first_bytes(
         self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool
     ) -> bytes | None:
-        """None if it left. The base protocol has no handshake, so silence means frames."""
-        if said_http and admitted:
+        """None if it left. The base protocol has no handshake, so silence may mean frames."""
+        if not admitted:
+            silence = 1.0
+        elif not said_http and self._identities.peer_with_key(self._fingerprint) is not None:
+            silence = 0.5  # It may be waiting for us to call first.
+        else:
+            silence = math.inf
+        if admitted:
+            self._admit_if_known()
+        with LightScope(TRIO.now() + silence):
             return bytes(await stream.receive_some()) or None
-        now = TRIO.now()
-        deadline = self._timers.due.get(self, now)
-        silence = 0.9 * (deadline - now) if admitted else 1.0
-        if self._identities.peer_with_key(self._fingerprint) is not None:
-            silence = min(silence, 0.5)  # It may be waiting for us to call first.
-        if admitted:  # On a busy node both times could pass at once, and close one that may stay.
-            self._timers.discard(self)
-        try:
-            with LightScope(now + silence):
-                return bytes(await stream.receive_some()) or None
-            return b""
-        finally:
-            self._timers.add(self, deadline)
+        return b""
 
     async def _serve_link(self, stream: ByteStream | Upgrade) -> None:
         async with background() as nursery:

@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import attrs
 import trio
@@ -22,7 +22,7 @@ from alkcall.flow.tasks import background, require_trio
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
-from alkcall.http.admin import Admin
+from alkcall.http.admin import Admin, Load
 from alkcall.http.app import App, Route
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.mcp_route import McpRoute
@@ -35,6 +35,7 @@ from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
 from alkcall.node.stalls import watching_for_stalls
+from alkcall.node.starting import Doorman
 from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
@@ -45,6 +46,9 @@ from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.errors import SHUTTING_DOWN, internal
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
+
+if TYPE_CHECKING:
+    from alkcall.transport.tls_server import TlsServer
 
 log = logging.getLogger("alkcall.node")
 
@@ -83,20 +87,26 @@ class Node:
         self._gate = Gate(config.limits)
         self._identities = Identities(config)
         self._accepting = trio.CancelScope()
+        self._was_ready = False
         node = NodeName(f"{self.name}~{os.urandom(4).hex()}", self.name)
         self._graph = Graph(registry, node, config.limits)
-        registry.table.imports = Router(self._graph)
+        registry.table.imports = router = Router(self._graph)
         registry.spine.default_deadline = config.limits.deadline
-        for registration in Catalogue(self._graph).registrations():
+        for registration in [*Catalogue(self._graph).registrations(), router.slot_registration()]:
             registry.table.add(registration)
         endpoint = Endpoint(registry.spine, self._gate, node, (WATCH_FEATURE,))
         self._links = Links(endpoint, self._graph, self._identities)
-        gateway = Gateway(GatewayDispatch(registry, self._gate, for_json=True), self._gate)
+        gateway = Gateway(
+            GatewayDispatch(registry, self._gate, for_json=True), self._gate, self.is_ready
+        )
         self._mcp = McpRoute(gateway)
-        routes = [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
-        routes += [route for dialect in config.dialects for route in dialect.routes(gateway)]
+        # Configured paths first, so that a route which a later release adds takes none of them.
+        routes = [route for dialect in config.dialects for route in dialect.routes(gateway)]
+        routes += [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
         registry.spine.meter = meter = Meter(self.name)
-        routes += Admin(self._gate, meter, self._gauges, lambda: bool(self._config.tokens)).routes()
+        routes += Admin(
+            self._gate, meter, self._gauges, self._loads, lambda: bool(self._config.tokens)
+        ).routes()
         self._http = HttpServer(App(routes, config.origin_rules, config.http_prefix), config.limits)
         self._acceptor = Acceptor(self._links, self._http)
 
@@ -115,6 +125,35 @@ class Node:
 
     def _gauges(self) -> dict[str, int]:
         return attrs.asdict(self.statistics()) | {"origins": len(list(self._graph.table.origins()))}
+
+    def _loads(self) -> dict[str, Load]:
+        graph, table = self._graph, self.registry.table
+        loads = {
+            name: Load(slots.concurrency, slots.in_use, slots.queued, 0)
+            for name, slots in table.slots.items()
+            if table.local[name].spec.concurrency
+        }
+        for name in graph.names():
+            replicas, slots = graph.replicas.get(name), graph.slots(name)
+            if name not in table.local and replicas is not None:
+                running = sum(replica.calls for replica in replicas.by_origin.values())
+                loads[name] = Load(
+                    slots, running, len(replicas.queue.places), len(replicas.set_aside())
+                )
+            elif name not in table.local and slots:
+                loads[name] = Load(slots, 0, 0, 0)
+        return loads
+
+    def is_ready(self) -> bool:
+        """Whether the routes that it expects are in. A peer that stays away is given `route_wait`,
+        unless this node would then have nothing to serve."""
+        if not self._was_ready:
+            expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
+            self._was_ready = expected <= self._links.peers_that_have_told_all() or (
+                trio.current_time() >= self._graph.any_name_expected_until
+                and bool(self._graph.local.entries or self._graph.names())
+            )
+        return self._was_ready and not self._gate.draining
 
     def reload(self) -> None:
         """Read the configuration again, and apply its peers, tokens, keys and certificates.
@@ -137,18 +176,7 @@ class Node:
             )
 
     def _apply(self, config: Config) -> None:
-        try:
-            key = None if config.key is None else Key(config.key)
-            if any(listener.address.encrypted for listener in self._listeners):
-                from alkcall.transport.tls_server import TlsServer
-
-                self._acceptor.tls = TlsServer(
-                    key,
-                    config.certificate,
-                    knows_keys=any(peer.fingerprints for peer in config.peers),
-                )
-        except (OSError, ValueError) as exc:
-            raise ConfigError(str(exc)) from None
+        key, self._acceptor.tls = _key_and_tls(config, self._listeners)
         if key is not None and key.path.stat().st_mode & 0o077:
             log.warning(
                 "others can read the key; chmod 600 it", extra={"fields": {"key": key.path}}
@@ -162,10 +190,12 @@ class Node:
         )
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[None]:
+    async def serving(self, doorman: Doorman) -> AsyncIterator[None]:
         async with background() as nursery:
             await nursery.start(self._acceptor.run)
             self._start(nursery)
+            from_thread = self._acceptor.scheduler.from_thread
+            doorman.relieve(lambda arrival: from_thread(partial(self._acceptor.admit, arrival)))
             with watching_for_stalls(self.registry.spine):
                 yield
                 await self._drain()
@@ -173,6 +203,10 @@ class Node:
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
+        if any(peer.rules.patterns for peer in self._config.peers):
+            self._graph.any_name_expected_until = (
+                trio.current_time() + self._config.limits.route_wait
+            )
         self._http.start(nursery)
         nursery.start_soon(self._graph.run)
         nursery.start_soon(self._mcp.run)
@@ -227,19 +261,40 @@ class Node:
                 await self._http.close()
 
 
+def _key_and_tls(
+    config: Config, listeners: list[Listener], *, http2: bool = True
+) -> tuple[Key | None, TlsServer | None]:
+    try:
+        key = None if config.key is None else Key(config.key)
+        if not any(listener.address.encrypted for listener in listeners):
+            return key, None
+        from alkcall.transport.tls_server import TlsServer
+
+        knows_keys = any(peer.fingerprints for peer in config.peers)
+        return key, TlsServer(key, config.certificate, knows_keys=knows_keys, http2=http2)
+    except (OSError, ValueError) as exc:
+        raise ConfigError(str(exc)) from None
+
+
 def _default_name(listeners: list[Listener]) -> str:
     host = socket.gethostname().partition(".")[0][:50].replace("~", "-") or "node"
     port = next((listener.address.port for listener in listeners if listener.address.port), None)
     return f"{host}-{port or os.getpid()}"
 
 
-def build_registry(config: Config, registries: Iterable[OperationRegistry]) -> OperationRegistry:
-    registry = OperationRegistry()
-    for other in dict.fromkeys([*map(load_operations, config.operations), *registries]):
+def build_registry(
+    config: Config, registries: Iterable[OperationRegistry], note: Callable[[str], object] = len
+) -> OperationRegistry:
+    registry, loaded = OperationRegistry(), []
+    for source in config.operations:
+        note(f"the import of {source}")
+        loaded.append(load_operations(source))
+    for other in dict.fromkeys([*loaded, *registries]):
         try:
             registry.include(other)
         except ValueError as exc:
             raise ConfigError(str(exc)) from None
+    note("the adapters")
     for adapter in config.adapters:
         adapter.load(registry)
     return registry
@@ -263,14 +318,16 @@ async def running(
     load: Callable[[], Config], registries: Iterable[OperationRegistry]
 ) -> AsyncIterator[Node]:
     config = load()
-    registry = build_registry(config, registries)
     addresses = (Address.parse(DEFAULT_ADDRESS),) if config.listen is None else config.listen
     async with AsyncExitStack() as stack:
         # Ports first, since a busy one should not cost the minute that loading a model may.
         listeners = [await _bind(stack, address, config.limits) for address in addresses]
-        await stack.enter_async_context(registry.open())
+        doorman = Doorman(listeners, config.limits, _key_and_tls(config, listeners, http2=False)[1])
+        stack.callback(doorman.relieve)
+        registry = build_registry(config, registries, doorman.note)
+        await stack.enter_async_context(registry.open_noting(doorman.note))
         node = Node(load, config, registry, listeners)
-        async with node.serving():
+        async with node.serving(doorman):
             yield node
 
 

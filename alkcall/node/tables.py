@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Final, TypeVar
 
 from alkcall.node.config import ConfigError
+from alkcall.operation.spec import check_capacity
 from alkcall.wire.text import decode_text
 
 T = TypeVar("T")
@@ -114,6 +115,14 @@ class Table:
         if variable is not None and not os.environ.get(variable, "").strip():
             raise self.error(from_env, "the environment variable that it names is not set")
         return None if variable is None else os.environ[variable].strip()
+
+    def capacity(self) -> dict[str, Any]:
+        values = {key: self.get(key, int) for key in ("concurrency", "queue")}
+        try:
+            check_capacity(**values)
+        except ValueError as exc:
+            raise self.error(*str(exc).split(" ", 1)) from None
+        return values
 
     def table(self, key: str) -> Table:
         if isinstance(self.values.get(key), list):

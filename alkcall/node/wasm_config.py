@@ -22,7 +22,7 @@ def read_wasm(table: Table) -> Callable[[], HandlerRegistration]:
     """Check the table, which is cheap. The function that is returned compiles the module."""
     table.allow(
         "name", "module", "op_type", "description", "input_schema", "output_schema", "scopes",
-        "visibility", *_LIMIT_KEYS,
+        "visibility", "concurrency", "queue", *_LIMIT_KEYS,
     )  # fmt: skip
     with table.blame("name"):
         name = operation_name(table.require("name", "text/count"))
@@ -37,6 +37,7 @@ def read_wasm(table: Table) -> Callable[[], HandlerRegistration]:
         "output_schema": _schema(table, "output_schema"),
         "scopes": table.each("scopes", str),
         "visibility": table.choice("visibility", "external", "internal"),
+        **table.capacity(),
         **{key: _limit(table, key) for key in _LIMIT_KEYS},
     }
     with table.blame("input_schema"):

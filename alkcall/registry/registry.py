@@ -121,15 +121,19 @@ class OperationRegistry:
         self._resources.append(resource)
         return resource
 
-    @asynccontextmanager
-    async def open(self) -> AsyncIterator[None]:
+    def open(self) -> AbstractAsyncContextManager[None]:
         """Open the resources, in order. A node or a connection that serves this does it for you."""
+        return self.open_noting(lambda _: None)
+
+    @asynccontextmanager
+    async def open_noting(self, note: Callable[[str], object]) -> AsyncIterator[None]:
         require_trio("open", "alkcall.testing.aio_connect or alkcall.aio.open_node")
         leftovers.watch()
         current_scheduler()
         async with AsyncExitStack() as stack:
             for resource in self._resources:
                 if not resource.is_open:
+                    note(f"the resource {getattr(resource, 'name', type(resource).__name__)}")
                     await stack.enter_async_context(resource.opened())
             await stack.enter_async_context(self.spine.detached.open())
             yield

@@ -23,7 +23,7 @@ class Resource(Generic[T]):
 
     def __init__(self, factory: Callable[[], Any], runtime: RuntimeName = "trio") -> None:
         self._runtime = runtime
-        self._name = getattr(factory, "__name__", repr(factory))
+        self.name = getattr(factory, "__name__", repr(factory))
         if inspect.isasyncgenfunction(factory):
             factory = asynccontextmanager(factory)
         elif inspect.isgeneratorfunction(factory):
@@ -39,7 +39,7 @@ class Resource(Generic[T]):
     def value(self) -> T:
         if not self._held:
             raise RuntimeError(
-                f"the resource {self._name} is not open: serve its registry, "
+                f"the resource {self.name} is not open: serve its registry, "
                 "or use `async with ops.open()`"
             )
         return self._held[-1]
@@ -70,7 +70,7 @@ class Resource(Generic[T]):
                 else:
                     value = stack.enter_context(manager)
             except Exception as exc:
-                exc.add_note(f"while opening the resource {self._name}{runtime_advice(exc)}")
+                exc.add_note(f"while opening the resource {self.name}{runtime_advice(exc)}")
                 raise
             with self.replaced(value):
                 yield

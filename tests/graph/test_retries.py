@@ -74,28 +74,28 @@ def streams_asked_of(server):
 
 
 @pytest.mark.parametrize("hubs", [0, 1])
-async def test_a_query_is_tried_an_eighth_time(hubs):
-    server = Flaky(failures=7)
+async def test_a_query_is_tried_a_third_time(hubs):
+    server = Flaky(failures=2)
     async with serving(server.serve) as address, reaching(address, "old/add", hubs) as conn:
         assert await conn.call("old/add", TERMS) == 3
-    assert server.attempts == 8
+    assert server.attempts == 3
 
 
 @pytest.mark.parametrize("hubs", [0, 1])
-async def test_a_query_is_not_tried_a_ninth_time(hubs):
-    server = Flaky(failures=8)
+async def test_a_query_is_not_tried_a_fourth_time(hubs):
+    server = Flaky(failures=3)
     async with serving(server.serve) as address, reaching(address, "old/add", hubs) as conn:
         with fails("INTERNAL", "connection_closed"):
             await conn.call("old/add", TERMS)
-    assert server.attempts == 8
+    assert server.attempts == 3
 
 
 async def test_attempts_do_not_multiply_along_a_path():
-    server = Flaky(failures=8)
+    server = Flaky(failures=3)
     async with serving(server.serve) as address, reaching(address, "old/add", hubs=3) as conn:
         with fails("INTERNAL", "connection_closed"):
             await conn.call("old/add", TERMS)
-    assert server.attempts == 8
+    assert server.attempts == 3
 
 
 async def test_a_node_in_mid_path_hands_back_a_failure_from_further_on():
@@ -209,8 +209,7 @@ async def test_a_hub_resumes_past_a_replica_that_is_not_resumable():
 async def test_a_hub_takes_a_callers_own_cursor_only_to_a_resumable_replica(tmp_path):
     ops, _ = stalling()
     async with node(ops) as worker, base_server() as replica:
-        # Of equally near replicas, the first by name decides whether a hub accepts a cursor.
-        text = LISTEN + peer_table("a", worker) + '[[peers]]\nname = "b"\n'
+        text = LISTEN + peer_table("z", worker) + '[[peers]]\nname = "b"\n'
         text += f'address = "{replica.address}"\nimport = ["*"]\nexport = true\n'
         async with configured(tmp_path, text) as hub, client(hub) as conn:
             await until(lambda: origins(hub) == 2)

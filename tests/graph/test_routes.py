@@ -7,7 +7,7 @@ import random
 import attrs
 import pytest
 
-from alkcall.graph.routes import Route, RouteTable, choose
+from alkcall.graph.routes import Route, RouteTable
 
 
 class Network:
@@ -95,9 +95,12 @@ class Network:
         via = ()
         while node != origin:
             ways = [way for way in self.tables[node].routes(origin) if name in way[1].offer]
-            chosen = choose(ways, via, self.hops, lambda *_: 0, lambda *_: self.rng.random())
-            if chosen is None:
+            ways = [
+                w for w in ways if len(via + w[1].path) <= self.hops and not {*via} & {*w[1].path}
+            ]
+            if not ways:
                 return None
+            chosen = min(ways, key=lambda way: (way[1].held, len(way[1].path), self.rng.random()))
             assert node not in via and len(via) < self.hops
             via, node = (*via, node), chosen[0]
         return via

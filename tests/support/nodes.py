@@ -50,13 +50,15 @@ def node(*registries, peers=(), listen=(ANY_PORT,), name=None, **limits):
         listen=listen,
         peers=addresses,
         name=name,
-        limits=Limits(**{"grace": 0, **limits}),
+        limits=Limits(**{"grace": 0, "route_wait": 0, **limits}),
     )
 
 
 def configured(tmp_path, text, *registries, file="node.toml"):
     path = tmp_path / file
-    path.write_text(text if "[limits]" in text else text + "\n[limits]\ngrace = 0\n")
+    path.write_text(
+        text if "[limits]" in text else text + "\n[limits]\ngrace = 0\nroute_wait = 0\n"
+    )
     return open_node(*registries, config=path)
 
 

@@ -1,0 +1,268 @@
+"""The nodes that serve one operation, and this node's queue for them. See `adr/queues.md`."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import zlib
+from collections.abc import Awaitable, Callable, Hashable
+from contextvars import Context
+from typing import Any, Final, Protocol, TypeAlias
+
+from alkcall.calling.failover import Hop
+from alkcall.dispatch.capacity import Place, Queue
+from alkcall.flow.runtime import sleep_until
+from alkcall.flow.scheduler import LightTask, current_scheduler
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.graph.health import Health, is_failure
+from alkcall.graph.offers import Offer
+from alkcall.graph.routes import Route
+from alkcall.wire.errors import TIMEOUT, CallError, is_busy, overloaded
+
+log = logging.getLogger("alkcall.graph")
+
+Way: TypeAlias = tuple[Any, Route[Offer]]  # A neighbour, and a route through it
+
+_KEYS_REMEMBERED: Final = 10_000
+_ASK_AGAIN: Final = 0.25
+_turns = itertools.count(1)
+
+
+class Seeker(Protocol):
+    """One call that is looking for a replica."""
+
+    order: int
+    affinity: str | None
+    failed: list[Hashable]
+    refused_by: set[str] | None  # Replicas that were busy with other nodes' calls
+    admitted: bool  # It has had its place, or is a stream that moves.
+
+    def ways(self) -> list[Way]: ...
+
+    def hop(self, way: Way, ticket: str | None) -> Hop: ...
+
+    def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> Awaitable[None]: ...
+
+
+class Replica:
+    __slots__ = ("asking", "calls", "health", "last_used", "ticket")
+
+    def __init__(self) -> None:
+        self.calls = self.last_used = 0
+        self.health = Health()
+        self.asking: LightTask | None = None  # For its next free slot
+        self.ticket: str | None = None
+
+
+class _ByOrigin(dict[str, Replica]):
+    def __missing__(self, origin: str) -> Replica:
+        return self.setdefault(origin, Replica())
+
+
+class _Waiting(Place):
+    def __init__(self, seeker: Seeker, deadline: float) -> None:
+        super().__init__(deadline)
+        self.seeker = seeker
+
+
+class Replicas:
+    """The invariant: no call waits while a replica that it may take is known to have room."""
+
+    def __init__(self, name: str, origins: Callable[[], set[str]]) -> None:
+        self.name = name
+        self.by_origin = _ByOrigin()
+        self.queue: Queue[_Waiting] = Queue()
+        self._origins = origins
+        self._had: dict[str, str] = {}  # The origin of each affinity key, the oldest first
+
+    def choose(self, seeker: Seeker, ways: list[Way]) -> Hop | None:
+        """None if the best of them are full."""
+        if len(ways) > 1:
+            ways = self._best(seeker, ways)
+        free = [way for way in ways if self._has_room(way, seeker)]
+        if not free:
+            return None
+        way = free[0] if len(free) == 1 else min(free, key=lambda way: self._cost(way, seeker))
+        origin = way[1].path[-1]
+        replica, limited = self.by_origin[origin], self._concurrency(way) is not None
+        hop = seeker.hop(way, (replica.ticket or "") if limited else None)
+        hop.began = now = TRIO.now()
+        replica.calls += 1
+        replica.ticket, replica.last_used = None, next(_turns)
+        replica.health.tried(now)
+        if (key := seeker.affinity) is not None:
+            self._had.pop(key, None)
+            self._had[key] = origin
+            if len(self._had) > _KEYS_REMEMBERED:
+                del self._had[next(iter(self._had))]
+        return hop
+
+    def _best(self, seeker: Seeker, ways: list[Way]) -> list[Way]:
+        """Those that have failed this call least, and of them the ones that are not set aside."""
+        failed: Any = seeker.failed
+        now, ranks = TRIO.now(), []
+        for neighbour, route in ways:
+            origin = route.path[-1]
+            here = failed.count((neighbour, origin)) if failed else 0
+            there = sum(key[1] == origin for key in failed) if failed else 0
+            ranks.append((here, there, self.by_origin[origin].health.is_resting(now)))
+        best = min(ranks)
+        return [way for way, rank in zip(ways, ranks, strict=True) if rank == best]
+
+    def _concurrency(self, way: Way) -> int | None:
+        return way[1].offer.entries[self.name].spec.concurrency
+
+    def _has_room(self, way: Way, seeker: Seeker) -> bool:
+        if (concurrency := self._concurrency(way)) is None:
+            return True
+        replica = self.by_origin[origin := way[1].path[-1]]
+        return replica.ticket is not None or (
+            replica.asking is None
+            and replica.calls < concurrency
+            and origin not in (seeker.refused_by or ())
+        )
+
+    def _cost(self, way: Way, seeker: Seeker) -> tuple[float, ...]:
+        neighbour, route = way
+        replica, key = self.by_origin[origin := route.path[-1]], seeker.affinity
+        return (
+            replica.ticket is None,
+            route.held,
+            key is not None and self._had.get(key) != origin,
+            len(route.path),
+            replica.calls / (self._concurrency(way) or 1),
+            # Other hubs give a new key the same replica, if their loads allow.
+            replica.last_used if key is None else zlib.crc32(f"{key} {origin}".encode()),
+            neighbour.calls,
+            neighbour.last_used,
+        )
+
+    async def wait(
+        self, seeker: Seeker, ways: list[Way], deadline: float, give_back: Callable[[Hop], object]
+    ) -> Hop | None:
+        """None at the deadline, or once it has no way left. Raises `overloaded`."""
+        specs = {route.path[-1]: route.offer.entries[self.name].spec for _, route in ways}
+        size, places = sum(spec.queue_size for spec in specs.values()), self.queue.places
+        if not size or (len(places) >= size and not seeker.admitted):
+            raise overloaded("queue", size)
+        seeker.admitted, place = True, _Waiting(seeker, deadline)
+        later = itertools.takewhile(lambda p: p.seeker.order > seeker.order, reversed(places))
+        for moved in [place, *reversed(list(later))]:
+            places.pop(moved, None)
+            places[moved] = None
+        try:
+            if seeker.refused_by:
+                self.serve()
+            return await self.queue.wait(place, give_back) or None
+        finally:
+            if not places:
+                self.serve()
+
+    def serve(self, *, routes_changed: bool = False) -> None:
+        """Give each waiting call what there is for it, and ask the busy replicas for more."""
+        queue, spoken_for = self.queue, set[str]()
+        everyone = self._origins() if queue.places else spoken_for
+        for place in list(queue.places):
+            if spoken_for >= everyone and not routes_changed:
+                break
+            seeker = place.seeker
+            if not (ways := seeker.ways()):
+                queue.settle(place, False)
+                continue
+            best = self._best(seeker, ways)
+            if not any(self._has_room(way, seeker) for way in best):
+                spoken_for.update(self._ask(way, seeker) for way in best)
+                spoken_for.update(self.set_aside(resting=True))
+            elif not queue.turn_away_if_late(place):
+                try:
+                    queue.settle(place, self.choose(seeker, best))
+                except CallError as error:
+                    queue.settle(place, error)
+        for replica in () if queue.places else self.by_origin.values():
+            if replica.asking is not None:
+                replica.asking.cancel()
+                replica.asking = None
+
+    expire = serve
+
+    def _ask(self, way: Way, seeker: Seeker) -> str:
+        """A replica that is full of this node's own calls need not be asked."""
+        replica = self.by_origin[origin := way[1].path[-1]]
+        if replica.asking is None and replica.calls < (self._concurrency(way) or 0):
+            replica.asking = LightTask(current_scheduler(), self._asking(way, seeker), Context())
+        return origin
+
+    async def _asking(self, way: Way, seeker: Seeker) -> None:
+        await TRIO.pause()
+        replica = self.by_origin[origin := way[1].path[-1]]
+
+        def use(ticket: str) -> bool:
+            replica.asking, replica.ticket = None, ticket
+            self.serve()
+            unused, replica.ticket = replica.ticket, None
+            return unused is None
+
+        task = replica.asking
+        try:
+            await seeker.ask_for_slot(way, use)
+        except CallError:  # As from a node on the way that knows no tickets
+            await sleep_until(TRIO, TRIO.now() + _ASK_AGAIN)
+        if replica.asking is task:
+            replica.asking = None
+            for place in self.queue.places:
+                (place.seeker.refused_by or set()).discard(origin)
+            self.serve()
+
+    def release(self, seeker: Seeker, hop: Hop, deadline: float | None) -> None:
+        assert hop.node is not None
+        replica, outcome, now = self.by_origin[hop.node], hop.outcome, TRIO.now()
+        replica.calls -= 1
+        failure = None
+        if outcome is True:
+            self.queue.note(now - hop.began)
+            failure = False
+        elif isinstance(outcome, CallError) and outcome.code != TIMEOUT:
+            failure = is_failure(outcome)
+            if is_busy(outcome):
+                seeker.refused_by = {hop.node, *(seeker.refused_by or ())}
+                if first := next(iter(self.queue.places), None):  # So that it asks for a ticket
+                    first.seeker.refused_by = {hop.node, *(first.seeker.refused_by or ())}
+        # A caller's own timer is the first to fire. Not every short deadline is a slow replica.
+        elif outcome or (deadline is not None and deadline - now < 0.1 * (now - hop.began)):
+            failure = now - hop.began > 2 * self.queue.typical or None
+        health = replica.health
+        if failure or (failure is not None and health.failures):
+            self._note_health(hop.node, hop.began, failure)
+        if self.queue.places:
+            self.serve()
+
+    def _note_health(self, origin: str, began: float, failure: bool) -> None:
+        health, now = self.by_origin[origin].health, TRIO.now()
+        was_aside = health.rests_until is not None
+        if failure:
+            health.failed(began, now, is_last=not self._origins() - {origin, *self.set_aside()})
+        else:
+            health.succeeded(began, now)
+        fields = {"fields": {"operation": self.name, "node": origin}}
+        if health.rests_until is not None:
+            current_scheduler().timers.add(self, health.rests_until)
+            if not was_aside:
+                log.warning("a replica keeps failing, and is set aside", extra=fields)
+        elif was_aside:
+            log.info("a replica that was set aside is back", extra=fields)
+
+    def set_aside(self, *, resting: bool = False) -> list[str]:
+        now = TRIO.now()
+        return [
+            origin
+            for origin, replica in self.by_origin.items()
+            if (replica.health.is_resting(now) if resting else replica.health.rests_until)
+        ]
+
+    def forget_the_departed(self) -> bool:
+        """True if nothing is left to remember."""
+        origins = self._origins()
+        for origin, replica in list(self.by_origin.items()):
+            if origin not in origins and not replica.calls and replica.asking is None:
+                del self.by_origin[origin]
+        return not (origins or self.by_origin or self.queue.places)

@@ -1,0 +1,164 @@
+"""Who answers a node's ports while it loads.
+
+Modules and resources load on trio's thread, since what they make may be bound to it, and may block
+it for minutes. Meanwhile a thread answers `/healthz` and `/readyz`, and logs what is awaited. Every
+other connection is kept, with what has been read of it, and handed to the node when it is ready.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+import socket
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Final
+
+import attrs
+import trio
+
+from alkcall.transport.address import Address
+from alkcall.transport.link import STREAM_ERRORS, ByteStream
+from alkcall.transport.sockets import Listener, Socket
+from alkcall.wire.limits import Limits
+
+if TYPE_CHECKING:
+    from alkcall.transport.tls_server import TlsServer
+
+log = logging.getLogger("alkcall.node")
+
+_QUICK_START: Final = 0.1
+_LOOK_TIME: Final = 0.02
+_FIRST_LOG: Final = 1.0
+_LOG_TIME: Final = 10.0
+_MOST_READ: Final = 32 * 1024
+_PROBE: Final = re.compile(rb"(GET|HEAD) \S*/(healthz|readyz)(\?\S*)? HTTP/1")
+_NODES_HELLO: Final = re.compile(rb'....\{"type":"link.hello".*"node":\{', re.DOTALL)
+
+
+@attrs.define(eq=False)
+class Arrival:
+    """An accepted connection, and how far it has got."""
+
+    carrier: Socket
+    address: Address
+    label: str
+    stream: ByteStream | None = None  # Once any TLS handshake is done
+    fingerprint: str | None = None
+    head: bytes = b""
+
+
+def accept(listener: socket.socket, address: Address, limits: Limits) -> Arrival:
+    """Raises `OSError`, also if nobody is there."""
+    sock, remote = listener.accept()
+    label = f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
+    return Arrival(Socket(sock, limits), address, label)
+
+
+class Doorman:
+    def __init__(self, listeners: list[Listener], limits: Limits, tls: TlsServer | None) -> None:
+        self.waiting_for = "the configuration"
+        self._listeners = listeners
+        self._limits = limits
+        self._tls = tls
+        self._count = 0
+        self._relieved = threading.Event()
+        self._hand_over: Callable[[Arrival], None] = _turn_away
+        self._thread = threading.Thread(target=self._run, name="alkcall starting", daemon=True)
+        self._thread.start()
+
+    def note(self, waiting_for: str) -> None:
+        self.waiting_for = waiting_for
+
+    def relieve(self, hand_over: Callable[[Arrival], None] | None = None) -> None:
+        """`hand_over` is called from its thread. Without one, the connections are closed."""
+        if not self._relieved.is_set():
+            self._hand_over = hand_over or _turn_away
+            self._relieved.set()
+
+    def _run(self) -> None:
+        if not self._relieved.wait(_QUICK_START):
+            trio.run(self._serve)
+
+    async def _serve(self) -> None:
+        began, next_log = time.monotonic(), _FIRST_LOG
+        self._done = trio.Event()
+        async with trio.open_nursery() as nursery:
+            while not self._relieved.is_set():
+                self._accept_all(nursery)
+                if (seconds := time.monotonic() - began) >= next_log:
+                    next_log = seconds + _LOG_TIME
+                    fields = {"waiting_for": self.waiting_for, "seconds": round(seconds)}
+                    log.info("still starting", extra={"fields": fields})
+                await trio.sleep(_LOOK_TIME)
+            self._done.set()
+
+    def _accept_all(self, nursery: trio.Nursery) -> None:
+        for listener in self._listeners:
+            for sock in listener.sockets:
+                with suppress(OSError):
+                    while self._count < self._limits.connections:
+                        nursery.start_soon(
+                            self._attend, accept(sock, listener.address, self._limits)
+                        )
+                        self._count += 1
+
+    async def _attend(self, arrival: Arrival) -> None:
+        keep = False
+        try:
+            with suppress(*STREAM_ERRORS, trio.TooSlowError):
+                arrival.stream = arrival.carrier
+                if arrival.address.encrypted and self._tls is not None:
+                    with trio.fail_after(self._limits.handshake_time):
+                        arrival.stream, arrival.fingerprint = await self._tls.accept(
+                            arrival.carrier
+                        )
+                keep = True
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._cancel_when_done, nursery.cancel_scope)
+                    with suppress(*STREAM_ERRORS):
+                        await self._keep_waiting(arrival, arrival.stream)
+                    keep = False
+                    nursery.cancel_scope.cancel()
+        finally:
+            self._count -= 1
+            (self._hand_over if keep else _turn_away)(arrival)
+
+    async def _cancel_when_done(self, scope: trio.CancelScope) -> None:
+        await self._done.wait()
+        scope.cancel()
+
+    async def _keep_waiting(self, arrival: Arrival, stream: ByteStream) -> None:
+        """Returns if the connection is to be closed."""
+        arrival.head = bytes(await stream.receive_some())
+        if probe := _PROBE.match(arrival.head):
+            alive = probe[2] == b"healthz"
+            status, body = (
+                (b"200 OK", b"ok") if alive else (b"503 Service Unavailable", b"starting")
+            )
+            stream.try_send(
+                b"HTTP/1.1 %b\r\ncontent-type: text/plain; charset=utf-8\r\n%b"
+                b"connection: close\r\ncontent-length: %d\r\n\r\n%b"
+                % (
+                    status,
+                    b"retry-after: 1\r\n" * (not alive),
+                    len(body),
+                    body * (probe[1] == b"GET"),
+                )
+            )
+            return stream.say_goodbye()
+        # A first-release hub takes a peer that stays silent for a base one. So it must dial again.
+        patience = self._limits.handshake_time if _NODES_HELLO.match(arrival.head) else float("inf")
+        with trio.move_on_after(patience):
+            while arrival.head and len(arrival.head) < _MOST_READ:
+                if not (more := await stream.receive_some()):
+                    return  # Its caller has left, so its call must never start.
+                arrival.head += more
+            if arrival.head:
+                await trio.sleep_forever()
+
+
+def _turn_away(arrival: Arrival) -> None:
+    arrival.carrier.close()
