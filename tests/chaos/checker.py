@@ -41,11 +41,12 @@ class History:
     crashes: list = attrs.Factory(list)
 
 
-def violations(history):
+def violations(history, also_excused=()):
     found = [f"1 every call ends: {crash}" for crash in history.crashes]
+    excused = {*EXCUSED, *also_excused}
     ran = collections.Counter(history.journal)
     for call in history.calls:
-        found += [f"{problem}: {call}" for problem in _problems(call, ran[call.key])]
+        found += [f"{problem}: {call}" for problem in _problems(call, ran[call.key], excused)]
     for node, (before, after) in history.at_rest.items():
         if after != before:
             found.append(f"2 nothing is left: {node} began with {before} and ended with {after}")
@@ -58,7 +59,7 @@ def violations(history):
     return found
 
 
-def _problems(call, times_run):
+def _problems(call, times_run, excused):
     if call.ending in (None, "hung"):
         yield "1 every call ends: it hung"
     if len(call.runs) > 1 or (call.runs and call.runs[0][0] != 0):
@@ -67,7 +68,7 @@ def _problems(call, times_run):
         yield "1 a broken stream never looks whole: it completed short"
     if call.foreign:
         yield "4 calls touch no other: it got another's data"
-    if call.ending not in {None, "hung", "ok", "aborted", *(() if call.calm else EXCUSED)}:
+    if call.ending not in {None, "hung", "ok", "aborted", *(() if call.calm else excused)}:
         yield "4 calls touch no other: it failed with no fault to blame"
     if times_run > 1:
         yield "5 nothing runs twice: its handler did"
