@@ -87,7 +87,7 @@ def shared_queue_time(times: list[float], count: int) -> float:
 
 
 def burst(hubs: int) -> str:
-    times, count = [0.05, 0.5], 44
+    times, count = [0.05, 0.5], 100
     with fleet(times, hubs) as (_, fronts):
         began = time.perf_counter()
         outcomes = trio.run(offer, fronts, count, 0, 30)

@@ -430,6 +430,6 @@ async def test_a_generator_that_never_awaits_is_stopped_though_its_reader_left_a
             yield "x" * 50_000
 
     monkeypatch.setattr(Handoff, "put", put_and_be_left)
-    async with testing.connect(ops) as conn, conn.subscribe("a/flood") as items:
+    async with alkcall.testing.connect(ops) as conn, conn.subscribe("a/flood") as items:
         assert [item async for item in items] == []
     assert len(made) <= 2

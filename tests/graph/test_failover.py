@@ -96,7 +96,7 @@ async def test_a_stream_that_finds_no_thread_goes_elsewhere(monkeypatch):
 
 async def test_a_mutation_that_was_turned_away_goes_elsewhere():
     async with (
-        node(Service("full").ops, name="full", total_calls=2) as full,
+        node(Service("full").ops, name="full", total_calls=1) as full,
         node(Service("free").ops) as free,
         node(peers=[full, free]) as hub,
         client(hub) as conn,
@@ -151,7 +151,7 @@ async def test_a_resumable_stream_fails_when_no_route_comes_back_in_time():
                     await worker.kill()
                     [item async for item in items]
         await until(lambda: hub.statistics().served_calls == hub.statistics().buffered_bytes == 0)
-        assert not hub._graph.calls
+        assert not any(load.running for load in hub._loads().values())
 
 
 async def test_a_reader_can_resume_by_hand_and_only_a_resumable_stream():

@@ -3,6 +3,7 @@ import contextlib
 import itertools
 
 import pytest
+import trio
 
 from tests.support.graphs import offering, origins
 from tests.support.nodes import (
@@ -37,9 +38,11 @@ async def test_the_shortest_route_wins_and_equal_ones_share_by_load():
             return collections.Counter([(await conn.call("test/who"))["node"] for _ in range(10)])
 
         assert await served() == {"one": 5, "two": 5}
-        async with conn.subscribe("test/count", {"to": 1, "hang": True}, peer="one") as busy:
-            await anext(busy)
-            assert await served() == {"two": 10}
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(lambda: conn.call("test/wait", peer="one"))
+            await until(lambda: services["one"].counts["started"])
+            assert {await conn.call("test/wait", {"seconds": 0}) for _ in range(10)} == {"two"}
+            nursery.cancel_scope.cancel()
         assert (await conn.call("test/who", peer="worker"))["node"] == "far"
         with fails("NOT_FOUND", match="on node nowhere"):
             await conn.call("test/who", peer="nowhere")

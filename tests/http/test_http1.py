@@ -9,9 +9,10 @@ import time
 
 import pytest
 import trio
-from trio_websocket import ConnectionClosed, open_websocket_url
+from trio_websocket import ConnectionClosed, wrap_client_stream
 
 from alkcall import OperationContext, connect
+from alkcall.flow.tasks import background
 from tests.http.raw import dial, exchange, post, read_until
 from tests.support.nodes import chain, client, configured, connect_fails, killable, node, until
 from tests.support.operations import Service
@@ -204,7 +205,8 @@ async def test_a_client_that_leaves_behind_a_pipelined_request_stops_the_handler
 
 async def test_a_websocket_is_closed_with_a_code():
     async with killable(node()) as server:
-        async with open_websocket_url(f"ws://{server.addresses[0]}/alknet/call") as socket:
+        async with await dial(server) as stream, background() as nursery:
+            socket = await wrap_client_stream(nursery, stream, "127.0.0.1", "/alknet/call")
             await server.drain()
             with pytest.raises(ConnectionClosed) as closed:
                 await socket.get_message()

@@ -131,7 +131,7 @@ async def test_a_base_client_may_stay_silent_at_first(busy):
     async with node(Service().ops, handshake_time=0.1) as server, raw(server.addresses[0]) as wire:
         await trio.testing.wait_all_tasks_blocked()
         time.sleep(busy)
-        await until(lambda: server._links.sessions)
+        await trio.sleep(0.2)
         await wire.request("1", "test/wait", {"seconds": 0.2})
         assert (await wire.receive())["type"] == "call.responded"
 
