@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Final, Protocol, Self
 
 import attrs
@@ -56,6 +56,7 @@ class Hop:
     key: Hashable = None
     node: str | None = None  # The id of the one that it leads to
     began: float = 0.0
+    has_items: Callable[[], bool] = bool
     outcome: CallError | bool | None = None  # True for an answer, and None if it was left
 
     def __attrs_post_init__(self) -> None:
@@ -288,7 +289,7 @@ class ResumingFeed:
             return
         if hop.node is not None and hop.node == self._cut_from and self._attempts.spent:
             self._attempts.spent -= 1  # That node lives, so only the way to it broke.
-        self._cut_from = None
+        self._cut_from, hop.has_items = None, self._is_delivering
         if self._has_items:
             hop.payload["resume_from"] = self._cursor
         self._began, self._hop_has_items = self.runtime.now(), False
@@ -302,6 +303,9 @@ class ResumingFeed:
                 self._let_go()
         if self._feed is not None and self._signals_ended:
             self._feed.end_signals()
+
+    def _is_delivering(self) -> bool:
+        return self._hop_has_items or (self._tap is not None and self._tap.was_used)
 
     def _broke(self, error: CallError) -> None:
         self._noted([])
@@ -343,8 +347,7 @@ class ResumingFeed:
         if self._failure is None or self._unread:
             self._failure = aborted()
         self._unread = None
-        self._noted([])
-        if self._hop is not None and self._hop_has_items:
+        if self._hop is not None and self._is_delivering():
             self._hop.outcome = True
         self._let_go()
         if feed is not None and feed.buffer.error is None:  # It was read to its end.

@@ -10,6 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Awaitable, Callable, Sequence
+from concurrent import futures
 from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import Context
@@ -25,6 +26,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _IDLE_TIME: Final = 60.0
+_LOOK_TIME: Final = 0.02
 
 Entry = tuple[Any, Future[Any]]
 
@@ -73,6 +75,11 @@ class _Batches:
                 result = results if isinstance(results, BaseException) else results[number]
             except Exception as exc:
                 result = exc
+            if isinstance(result, StopIteration) or (
+                isinstance(result, BaseException) and not isinstance(result, Exception)
+            ):  # To the caller's own loop these would mean something else.
+                cause, result = result, RuntimeError(f"the batch raised {type(result).__name__}")
+                result.__cause__ = cause
             if isinstance(result, BaseException):
                 future.set_exception(result)
             else:
@@ -148,11 +155,13 @@ class _OnALoop(_Batches):
                     runtime, lambda: len(self.waiting) >= self.size, self._changed, due
                 )
                 if batch := self.take():
-                    results: Any = RuntimeError("the batch was cancelled")
+                    results: Any = None
                     try:
                         results = await self.function([value for value, _ in batch])
-                    except (Exception, SystemExit) as exc:
+                    except BaseException as exc:
                         results = exc
+                        if self._task.cancelling() if self._task else runtime.is_cancelled():
+                            raise
                     finally:
                         self.settle(batch, results)
         finally:
@@ -175,7 +184,13 @@ class Batched(Generic[T, R]):
             return self._awaited(value, loop)
         if self._is_async:
             raise RuntimeError("an async batched function must be awaited; make it a plain def")
-        self._batches(None).add(value, future := Future[R]())
+        (batches := self._batches(None)).add(value, future := Future[R]())
+        try:
+            while not futures.wait([future], _LOOK_TIME).done:
+                with suppress(RuntimeError):  # It is no handler's thread.
+                    trio.from_thread.check_cancelled()
+        finally:
+            batches.withdraw(future)
         return future.result()
 
     def _batches(self, loop: Any) -> Any:

@@ -43,9 +43,15 @@ class Health:
     def is_resting(self, now: float) -> bool:
         return self.rests_until is not None and now < self.rests_until
 
-    def tried(self, now: float) -> None:
+    def tried(self, now: float) -> float | None:
         if self.rests_until is not None:
             self.rests_until = now + self._rest
+        return self.rests_until
+
+    def not_tried(self, now: float) -> None:
+        """Its call was refused, which shows nothing."""
+        if self.rests_until is not None:
+            self.rests_until = now
 
     def succeeded(self, began: float, now: float) -> None:
         if began >= self._changed_at:

@@ -7,6 +7,7 @@ import logging
 import zlib
 from collections.abc import Awaitable, Callable, Hashable
 from contextvars import Context
+from functools import partial
 from typing import Any, Final, Protocol, TypeAlias
 
 from alkcall.calling.failover import Hop
@@ -32,6 +33,7 @@ class Seeker(Protocol):
     """One call that is looking for a replica."""
 
     order: int
+    pin: str | None
     affinity: str | None
     failed: list[Hashable]
     refused_by: set[str] | None  # Replicas that were busy with other nodes' calls
@@ -45,9 +47,11 @@ class Seeker(Protocol):
 
 
 class Replica:
-    __slots__ = ("asking", "calls", "health", "last_used", "ticket")
+    __slots__ = ("asking", "calls", "expire", "health", "last_used", "ticket", "trial")
 
-    def __init__(self) -> None:
+    def __init__(self, after_a_rest: Callable[[], None]) -> None:
+        self.expire = after_a_rest
+        self.trial: Hop | None = None  # The one call that it has, while it is set aside
         self.calls = self.last_used = 0
         self.health = Health()
         self.asking: LightTask | None = None  # For its next free slot
@@ -55,8 +59,11 @@ class Replica:
 
 
 class _ByOrigin(dict[str, Replica]):
+    def __init__(self, after_a_rest: Callable[[str], None]) -> None:
+        self._after_a_rest = after_a_rest
+
     def __missing__(self, origin: str) -> Replica:
-        return self.setdefault(origin, Replica())
+        return self.setdefault(origin, Replica(partial(self._after_a_rest, origin)))
 
 
 class _Waiting(Place):
@@ -70,7 +77,7 @@ class Replicas:
 
     def __init__(self, name: str, origins: Callable[[], set[str]]) -> None:
         self.name = name
-        self.by_origin = _ByOrigin()
+        self.by_origin = _ByOrigin(self._after_a_rest)
         self.queue: Queue[_Waiting] = Queue()
         self._origins = origins
         self._had: dict[str, str] = {}  # The origin of each affinity key, the oldest first
@@ -89,7 +96,9 @@ class Replicas:
         hop.began = now = TRIO.now()
         replica.calls += 1
         replica.ticket, replica.last_used = None, next(_turns)
-        replica.health.tried(now)
+        if (rests_until := replica.health.tried(now)) is not None:
+            replica.trial = hop
+            current_scheduler().timers.add(replica, rests_until)
         if (key := seeker.affinity) is not None:
             self._had.pop(key, None)
             self._had[key] = origin
@@ -99,13 +108,12 @@ class Replicas:
 
     def _best(self, seeker: Seeker, ways: list[Way]) -> list[Way]:
         """Those that have failed this call least, and of them the ones that are not set aside."""
-        failed: Any = seeker.failed
-        now, ranks = TRIO.now(), []
-        for neighbour, route in ways:
-            origin = route.path[-1]
-            here = failed.count((neighbour, origin)) if failed else 0
-            there = sum(key[1] == origin for key in failed) if failed else 0
-            ranks.append((here, there, self.by_origin[origin].health.is_resting(now)))
+        now, failures = TRIO.now(), seeker.failed.count
+        ranks = [
+            (failures((neighbour, origin)), self.by_origin[origin].health.is_resting(now))
+            for neighbour, route in ways
+            for origin in route.path[-1:]
+        ]
         best = min(ranks)
         return [way for way, rank in zip(ways, ranks, strict=True) if rank == best]
 
@@ -125,12 +133,16 @@ class Replicas:
     def _cost(self, way: Way, seeker: Seeker) -> tuple[float, ...]:
         neighbour, route = way
         replica, key = self.by_origin[origin := route.path[-1]], seeker.affinity
+        failed: Any = seeker.failed
         return (
             replica.ticket is None,
+            sum(key[1] == origin for key in failed) if failed else 0,
             route.held,
             key is not None and self._had.get(key) != origin,
+            # Slots are scarcer than hops.
+            replica.calls / concurrency if (concurrency := self._concurrency(way)) else 0,
             len(route.path),
-            replica.calls / (self._concurrency(way) or 1),
+            replica.calls,
             # Other hubs give a new key the same replica, if their loads allow.
             replica.last_used if key is None else zlib.crc32(f"{key} {origin}".encode()),
             neighbour.calls,
@@ -143,7 +155,8 @@ class Replicas:
         """None at the deadline, or once it has no way left. Raises `overloaded`."""
         specs = {route.path[-1]: route.offer.entries[self.name].spec for _, route in ways}
         size, places = sum(spec.queue_size for spec in specs.values()), self.queue.places
-        if not size or (len(places) >= size and not seeker.admitted):
+        is_full = len(places) >= size and sum(p.seeker.pin == seeker.pin for p in places) >= size
+        if not size or (is_full and not seeker.admitted):
             raise overloaded("queue", size)
         seeker.admitted, place = True, _Waiting(seeker, deadline)
         later = itertools.takewhile(lambda p: p.seeker.order > seeker.order, reversed(places))
@@ -172,7 +185,6 @@ class Replicas:
             best = self._best(seeker, ways)
             if not any(self._has_room(way, seeker) for way in best):
                 spoken_for.update(self._ask(way, seeker) for way in best)
-                spoken_for.update(self.set_aside(resting=True))
             elif not queue.turn_away_if_late(place):
                 try:
                     queue.settle(place, self.choose(seeker, best))
@@ -183,7 +195,11 @@ class Replicas:
                 replica.asking.cancel()
                 replica.asking = None
 
-    expire = serve
+    def _after_a_rest(self, origin: str) -> None:
+        trial = replica.trial if (replica := self.by_origin.get(origin)) else None
+        if trial is not None and trial.has_items():  # A stream need not end to prove it well.
+            self._note_health(origin, trial.began, False)
+        self.serve()
 
     def _ask(self, way: Way, seeker: Seeker) -> str:
         """A replica that is full of this node's own calls need not be asked."""
@@ -217,6 +233,10 @@ class Replicas:
         assert hop.node is not None
         replica, outcome, now = self.by_origin[hop.node], hop.outcome, TRIO.now()
         replica.calls -= 1
+        if replica.trial is hop:
+            replica.trial = None
+            if isinstance(outcome, CallError) and is_failure(outcome) is None:
+                replica.health.not_tried(now)
         failure = None
         if outcome is True:
             self.queue.note(now - hop.began)
@@ -245,18 +265,17 @@ class Replicas:
             health.succeeded(began, now)
         fields = {"fields": {"operation": self.name, "node": origin}}
         if health.rests_until is not None:
-            current_scheduler().timers.add(self, health.rests_until)
+            current_scheduler().timers.add(self.by_origin[origin], health.rests_until)
             if not was_aside:
                 log.warning("a replica keeps failing, and is set aside", extra=fields)
         elif was_aside:
             log.info("a replica that was set aside is back", extra=fields)
 
-    def set_aside(self, *, resting: bool = False) -> list[str]:
-        now = TRIO.now()
+    def set_aside(self) -> list[str]:
         return [
             origin
             for origin, replica in self.by_origin.items()
-            if (replica.health.is_resting(now) if resting else replica.health.rests_until)
+            if replica.health.rests_until is not None
         ]
 
     def forget_the_departed(self) -> bool:

@@ -100,8 +100,8 @@ class _CallRoutes:
 
     __slots__ = (
         "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
-        "attempts", "failed", "first", "limits", "order", "patience", "refused_by", "runtime",
-        "stop",
+        "attempts", "failed", "first", "limits", "order", "patience", "pin", "refused_by",
+        "runtime", "stop",
     )  # fmt: skip
 
     def __init__(
@@ -118,7 +118,7 @@ class _CallRoutes:
         self.attempts = min(ctx.state.attempts or limits.attempts, limits.attempts)
         self.patience = limits.route_wait
         self.order = next(graph.turns)
-        self.affinity = ctx.affinity
+        self.affinity, self.pin = ctx.affinity, ctx.peer
         self.refused_by: set[str] | None = None
         self.stop: Callable[[CallError], None] | None = None  # For a stream
 
@@ -134,12 +134,13 @@ class _CallRoutes:
             if not self.first:  # The first node has chosen the replica, and keeps the queue.
                 return self.hop(self._nearest(ways), self._ctx.state.ticket)
             self._replicas = replicas = graph.replicas[name]
-            if hop := replicas.choose(self, ways):
-                return hop
-            began = TRIO.now()
-            hop = await replicas.wait(self, ways, deadline, self.release)
-            if (meter := graph.registry.spine.meter) is not None:
-                meter.queued(name, TRIO.now() - began)
+            hop, waited = replicas.choose(self, ways), 0.0
+            if hop is None:
+                began = TRIO.now()
+                hop = await replicas.wait(self, ways, deadline, self.release)
+                waited = TRIO.now() - began
+            if hop and "ticket" in hop.payload and (meter := graph.registry.spine.meter):
+                meter.queued(name, waited)
             if hop is not None or TRIO.now() >= deadline:
                 return hop
 

@@ -33,7 +33,6 @@ _QUICK_START: Final = 0.1
 _LOOK_TIME: Final = 0.02
 _FIRST_LOG: Final = 1.0
 _LOG_TIME: Final = 10.0
-_MOST_READ: Final = 32 * 1024
 _PROBE: Final = re.compile(rb"(GET|HEAD) \S*/(healthz|readyz)(\?\S*)? HTTP/1")
 _NODES_HELLO: Final = re.compile(rb'....\{"type":"link.hello".*"node":\{', re.DOTALL)
 
@@ -63,7 +62,7 @@ class Doorman:
         self._listeners = listeners
         self._limits = limits
         self._tls = tls
-        self._count = 0
+        self._count = self._held = 0
         self._relieved = threading.Event()
         self._hand_over: Callable[[Arrival], None] = _turn_away
         self._thread = threading.Thread(target=self._run, name="alkcall starting", daemon=True)
@@ -152,12 +151,15 @@ class Doorman:
         # A first-release hub takes a peer that stays silent for a base one. So it must dial again.
         patience = self._limits.handshake_time if _NODES_HELLO.match(arrival.head) else float("inf")
         with trio.move_on_after(patience):
-            while arrival.head and len(arrival.head) < _MOST_READ:
-                if not (more := await stream.receive_some()):
-                    return  # Its caller has left, so its call must never start.
-                arrival.head += more
-            if arrival.head:
-                await trio.sleep_forever()
+            read = [arrival.head]
+            try:
+                # It reads on, to see its caller leave: then that call must never start.
+                while read[-1] and self._held <= self._limits.buffered_bytes:
+                    read.append(bytes(await stream.receive_some()))
+                    self._held += len(read[-1])
+            finally:
+                arrival.head = b"".join(read)
+                self._held -= len(arrival.head) - len(read[0])
 
 
 def _turn_away(arrival: Arrival) -> None:

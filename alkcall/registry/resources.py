@@ -56,6 +56,7 @@ class Resource(Generic[T]):
             else:
                 entered = self._entered()
             async with entered:
+                await trio.lowlevel.checkpoint_if_cancelled()  # Or its starter would never return.
                 scope.shield = True
                 task_status.started(scope)
                 await release.wait()

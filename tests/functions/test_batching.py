@@ -16,6 +16,10 @@ KINDS = [
 ]
 
 
+def cancelled(_):
+    raise asyncio.CancelledError
+
+
 def serving(runtime, kind, compute, **options):
     async def on_the_loop(values):
         await (trio if runtime == "trio" else asyncio).sleep(0)
@@ -63,7 +67,17 @@ async def test_full_batches_go_at_once_and_each_caller_gets_its_own(runtime, kin
 
 
 @pytest.mark.parametrize(("runtime", "kind"), KINDS)
-@pytest.mark.parametrize("wrong", [lambda _: [], lambda _: None, lambda _: 1 / 0, lambda _: "a"])
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        lambda _: [],
+        lambda _: None,
+        lambda _: 1 / 0,
+        lambda _: "a",
+        lambda _: next(iter([])),
+        cancelled,
+    ],
+)
 async def test_a_lone_value_goes_after_the_wait_and_a_failed_batch_stops_no_later_one(
     runtime, kind, wrong
 ):
@@ -75,7 +89,7 @@ async def test_a_lone_value_goes_after_the_wait_and_a_failed_batch_stops_no_late
         assert await conn.call("a/b", {"n": 1}) == 1
 
 
-@pytest.mark.parametrize("runtime", ["trio", "asyncio"])
+@pytest.mark.parametrize("runtime", ["trio", "asyncio", "thread"])
 async def test_the_value_of_a_caller_who_has_left_is_not_run(runtime):
     seen, release = [], threading.Event()
 
@@ -89,6 +103,7 @@ async def test_the_value_of_a_caller_who_has_left_is_not_run(runtime):
         await until(lambda: seen)
         with fails("TIMEOUT"):
             await conn.call("a/b", {"n": 1}, timeout=0.1)
+        await until(lambda: conn.caller._dispatch._spine.detached.count <= 1)
         release.set()
         assert await conn.call("a/b", {"n": 2}) == 2
     assert seen == [0, 2]

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+from functools import partial
 
 import pytest
 import trio
@@ -253,3 +254,44 @@ async def test_metrics_and_the_graph_show_slots_and_queues():
 def test_a_capacity_that_makes_no_sense_is_refused(options):
     with pytest.raises(ValueError, match=f"a/b: {[*options][-1]}"):
         OperationRegistry().query("a/b", **options)(lambda: None)
+
+
+async def test_calls_pinned_to_one_replica_do_not_fill_the_queue_for_another():
+    async with (
+        fleet(2, concurrency=1, queue=1) as (_, (hub,), (conn,), _),
+        trio.open_nursery() as nursery,
+    ):
+        for count, peer in enumerate(["w0", "w0", "w1", "w1"], 1):
+            nursery.start_soon(partial(conn.call, "a/work", {"key": count}, peer=peer))
+            await until(lambda: hub.statistics().served_calls == count)  # noqa: B023
+        assert queued(hub) == 2
+        nursery.cancel_scope.cancel()
+
+
+async def test_a_query_whose_way_broke_may_take_another_way_to_the_same_replica():
+    ops, starts = OperationRegistry(), []
+
+    @ops.query("a/work", concurrency=1)
+    async def work(key: int):
+        starts.append(key)
+        await trio.sleep(0 if starts.count(key) == 2 else 100)
+
+    async with (
+        node(ops, name="a") as a,
+        node(ops, name="b") as b,
+        killable(node(peers=[a])) as near,
+        node(peers=[a]) as further,
+        node(peers=[further]) as far,
+        node(peers=[near, far, b]) as hub,
+        client(hub) as conn,
+        trio.open_nursery() as nursery,
+    ):
+        await until(lambda: len(list(hub._graph.ways("a/work", None))) == 3)
+        nursery.start_soon(partial(conn.call, "a/work", {"key": 0}, peer="b"))
+        await until(lambda: starts)
+        async with trio.open_nursery() as second:
+            second.start_soon(conn.call, "a/work", {"key": 1})
+            await until(lambda: len(starts) == 2)
+            await near.kill()
+        nursery.cancel_scope.cancel()
+    assert starts == [0, 1, 1]

@@ -125,3 +125,35 @@ async def test_an_input_that_kills_its_worker_kills_three(operation, hubs):
             with fails("INTERNAL", "connection_closed"):
                 await (conn.call(operation) if operation == "a/query" else collect(conn, operation))
     assert len(killed) == 3
+
+
+async def test_a_stream_that_delivers_brings_its_replica_back(monkeypatch):
+    sick, running = {"a"}, Counter()
+
+    def replica(name):
+        ops = OperationRegistry()
+
+        @ops.subscription("a/long", concurrency=3)
+        async def long():
+            if name in sick:
+                raise RuntimeError
+            running[name] += 1
+            yield
+            await trio.sleep_forever()
+
+        return node(ops, name=name)
+
+    monkeypatch.setattr(health, "FIRST_REST", 0.3)
+    async with replica("a") as a, replica("b") as b, node(peers=[a, b]) as hub, client(hub) as conn:
+        await until(lambda: origins(hub) == 2)
+        for _ in range(3):
+            with fails("INTERNAL"):
+                await collect(conn, "a/long", peer="a")
+        assert await set_aside(conn) == {"a"}
+        sick.clear()
+        async with trio.open_nursery() as nursery:
+            for _ in range(6):
+                nursery.start_soon(collect, conn, "a/long")
+            await until(lambda: running == {"a": 3, "b": 3})
+            assert not await set_aside(conn)
+            nursery.cancel_scope.cancel()

@@ -26,6 +26,8 @@ SOURCES = {
     "import": HEAD.format("") + "load()",
     "plain resource": HEAD.format("") + "@ops.resource\ndef model():\n    yield load()",
     "async resource": HEAD.format("") + "@ops.resource\nasync def model():\n    yield load()",
+    "trio thread": HEAD.format("")
+    + "import trio\n@ops.resource\nasync def model():\n    yield await trio.to_thread.run_sync(time.sleep, 2)",
     "asyncio resource": HEAD.format('runtime="asyncio"')
     + "@ops.resource\ndef model():\n    yield load()",
 }
@@ -78,6 +80,19 @@ def test_a_signal_stops_it(way, number, loading):
     daemon, _ = loading(way)
     daemon.process.send_signal(number)
     assert daemon.process.wait(20) == 0
+
+
+def test_a_large_call_whose_caller_left_meanwhile_never_starts(loading, tmp_path):
+    _, address = loading("import")
+    with pytest.raises(httpx.ReadTimeout):
+        httpx.post(
+            f"http://{address}/call",
+            json={"operation": "a/b", "input": {}, "x": "x" * 500_000},
+            timeout=0.5,
+        )
+    httpx.get(f"http://{address}/healthz")
+    (tmp_path / "go").touch()
+    assert 'operation="a/b"' not in httpx.get(f"http://{address}/metrics", timeout=20).text
 
 
 def test_a_reload_is_done_once_it_has_started(loading, tmp_path):
