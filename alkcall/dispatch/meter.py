@@ -19,6 +19,8 @@ from alkcall.wire.trace import sdk_is_loaded
 log = logging.getLogger("alkcall.call")
 
 BUCKETS: Final = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0)
+_TOKEN_TIMES: Final = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
+_TOKEN_RATES: Final = (1.0, 5.0, 10.0, 20.0, 35.0, 50.0, 75.0, 100.0, 200.0, 500.0)
 # Peers choose names too, so past this many the rest are counted together.
 MOST_OPERATIONS: Final = 1000
 OTHER: Final = "(other)"
@@ -61,6 +63,9 @@ class Meter:
         self.operations: dict[str, Tally] = {}
         self.refusals: Counter[str] = Counter()
         self.queue_times = Histograms()
+        self.first_token_times = Histograms(_TOKEN_TIMES)  # By model
+        self.token_rates = Histograms(_TOKEN_RATES)
+        self.tokens: Counter[str] = Counter()
         self.traces = sdk_is_loaded()
         self.node = node
         self._logs = log.isEnabledFor(logging.DEBUG)
@@ -70,6 +75,14 @@ class Meter:
 
     def queued(self, name: str, seconds: float) -> None:
         self.queue_times[name].add(seconds)
+
+    def answered(self, model: str, tokens: int, seconds: float) -> None:
+        """`seconds` is from a streamed answer's first token to its last, and otherwise 0."""
+        self.tokens[
+            model if model in self.tokens or len(self.tokens) < MOST_OPERATIONS else OTHER
+        ] += tokens
+        if tokens > 1 and seconds:
+            self.token_rates[model].add((tokens - 1) / seconds)
 
     def ended(
         self, name: str, ctx: OperationContext, began: float, outcome: str, span: Span | None

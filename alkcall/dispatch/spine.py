@@ -14,7 +14,6 @@ import trio
 from msgspec import Raw
 
 from alkcall.dispatch import leftovers
-from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
 from alkcall.dispatch.failures import as_call_error, log_refusal
@@ -195,9 +194,14 @@ class Spine:
                 and table.local[spec.name] is registration
                 and (spec.concurrency or not ctx.internal)
             ):
+                came = TRIO.now() if spec.concurrency else None
                 if not slots.take(state.ticket if spec.concurrency else None):
-                    await self._wait_for_slot(slots, spec.name, ctx)
-                state.slots, state.slot_since = slots, TRIO.now() if spec.concurrency else None
+                    await slots.wait(ctx.deadline)
+                state.slots, state.slot_since = slots, None
+                if came is not None:
+                    state.slot_since = TRIO.now()
+                    if self.meter is not None:
+                        self.meter.queued(spec.name, state.slot_since - came)
         except CallError as error:
             if not is_busy(error):
                 self.refused(name, ctx, error)
@@ -209,9 +213,3 @@ class Spine:
             raise failure from failure.__cause__
         state.composer, state.registration = self, registration
         return registration, checked
-
-    async def _wait_for_slot(self, slots: Slots, name: str, ctx: OperationContext) -> None:
-        began = perf_counter()
-        await slots.wait(ctx.deadline)
-        if self.meter is not None:
-            self.meter.queued(name, perf_counter() - began)

@@ -47,6 +47,13 @@ class Table:
         if self.imports is not None:
             self.imports.local_changed()
 
+    def remove(self, name: str) -> None:
+        """Calls that have begun go on."""
+        del self.local[name]
+        self.slots.pop(name, None)
+        if self.imports is not None:
+            self.imports.local_changed()
+
     def names(self) -> set[str]:
         return {*self.local, *(self.imports.names() if self.imports else ())}
 

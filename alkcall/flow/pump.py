@@ -61,6 +61,8 @@ async def pour(take: Callable[[Tap], Awaitable[list[Any]]], sink: Sink) -> None:
         if not tap.is_open:
             if tap.failure is not None:
                 raise tap.failure
+            if sink.closed:
+                return
             await sink.wait_for_room()
             tap.is_open = True
         batch.reverse()

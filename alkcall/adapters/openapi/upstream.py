@@ -112,7 +112,9 @@ class Upstream:
         ]
 
     @contextlib.asynccontextmanager
-    async def exchange(self, request: httpx.Request, deadline: float) -> AsyncIterator[Reply]:
+    async def exchange(
+        self, request: httpx.Request, deadline: float, tries: int = _ATTEMPTS
+    ) -> AsyncIterator[Reply]:
         """Yields a successful reply. Leaving the block closes the request."""
         async with contextlib.AsyncExitStack() as stack:
             transport = (
@@ -121,7 +123,7 @@ class Upstream:
                 else await stack.enter_async_context(_transport())
             )
             with trio.move_on_at(deadline) as waiting:
-                reply = await self._with_retries(transport, request, deadline)
+                reply = await self._with_retries(transport, request, deadline, tries)
             if waiting.cancelled_caught:
                 raise CallError(
                     errors.TIMEOUT, f"{self.label} did not answer in time", retryable=True
@@ -132,7 +134,11 @@ class Upstream:
                 await reply.close()
 
     async def _with_retries(
-        self, transport: httpx.AsyncHTTPTransport, request: httpx.Request, deadline: float
+        self,
+        transport: httpx.AsyncHTTPTransport,
+        request: httpx.Request,
+        deadline: float,
+        tries: int,
     ) -> Reply:
         """A PUT or DELETE is a mutation, so it is repeated only if it certainly did not run."""
         attempt = 1
@@ -150,7 +156,7 @@ class Upstream:
             again = (not_run and request.method in _IDEMPOTENT) or (
                 passing and request.method in _SAFE
             )
-            if not again or attempt == _ATTEMPTS or trio.current_time() + delay >= deadline:
+            if not again or attempt == tries or trio.current_time() + delay >= deadline:
                 raise error
             attempt += 1
             await trio.sleep(delay)

@@ -1,0 +1,1 @@
+"""The models of an OpenAI-compatible server, as operations."""

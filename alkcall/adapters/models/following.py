@@ -1,0 +1,90 @@
+"""Keeps a table's operations the same as a server's list of models."""
+
+from __future__ import annotations
+
+import logging
+from contextlib import suppress
+from typing import Annotated, Any, Final
+
+import httpx
+import msgspec
+import trio
+
+from alkcall.adapters.models.serving import Model, ModelUpstream
+from alkcall.adapters.models.settings import ModelServer
+from alkcall.dispatch.table import Table
+from alkcall.operation.model_names import name_of
+from alkcall.wire.errors import TIMEOUT, CallError, clip
+
+log = logging.getLogger("alkcall.models")
+
+LOOK_TIME: Final = 1.0
+_PATIENCE: Final = 10.0
+_LONGEST_LIST: Final = 16 * 1024 * 1024
+# For a server that does not say. It has a queue of its own, and replicas still share by load.
+_ASSUMED_SLOTS: Final = 256
+
+
+class _Listed(msgspec.Struct):
+    id: str
+
+
+class _List(msgspec.Struct):
+    data: list[_Listed] | None  # Ollama's is null when it has no model.
+
+
+class _Properties(msgspec.Struct):
+    total_slots: Annotated[int, msgspec.Meta(ge=1, le=100_000)]
+
+
+async def follow_server(settings: ModelServer, table: Table) -> None:
+    upstream = ModelUpstream(settings)
+    served: list[str] = []
+    slots, last_cause = settings.concurrency, None
+    fields = {"server": upstream.base.netloc.decode()}
+    async with upstream.pool.opened():
+        while True:
+            try:
+                listed = await _get(upstream, upstream.url("models"), _List)
+                models, last_cause = list(dict.fromkeys(m.id for m in listed.data or ())), None
+            except (CallError, ValueError) as exc:
+                is_slow = isinstance(exc, CallError) and exc.code == TIMEOUT
+                models = served if is_slow else []  # A server that is only busy keeps its models.
+                if (cause := _cause(exc)) != last_cause:
+                    last_cause, more = cause, {**fields, "cause": cause}
+                    log.warning("cannot list the models; still trying", extra={"fields": more})
+            if models and not served:
+                slots = settings.concurrency or await _slots_of(upstream)
+            for model in set(served) - set(models):
+                table.remove(name_of(model))
+            for model in set(models) - set(served):
+                table.add(Model(model, upstream, settings).registration(slots or _ASSUMED_SLOTS))
+            if set(models) != set(served):
+                more = {**fields, "models": clip(",".join(models))}
+                log.info("the server's models have changed", extra={"fields": more})
+            served = models
+            with trio.move_on_after(LOOK_TIME):
+                await upstream.failed.park()
+
+
+def _cause(exc: Exception) -> str:
+    if isinstance(exc, CallError):
+        advice = {"HTTP_404": "; base_url usually ends in /v1", "HTTP_401": "; check its secret"}
+        return exc.message + advice.get(exc.code, "")
+    return "its answer is no list of models; base_url usually ends in /v1"
+
+
+async def _slots_of(upstream: ModelUpstream) -> int | None:
+    """llama.cpp tells."""
+    with suppress(CallError, ValueError):
+        url = upstream.url("models").join("../props")
+        return int((await _get(upstream, url, _Properties)).total_slots)
+    return None
+
+
+async def _get(upstream: ModelUpstream, url: httpx.URL, shape: type[Any]) -> Any:
+    request = httpx.Request("GET", url, headers=upstream.headers)
+    with trio.move_on_after(_PATIENCE):
+        async with upstream.exchange(request, trio.current_time() + _PATIENCE, tries=1) as reply:
+            return msgspec.json.decode((await reply.read(_LONGEST_LIST))[0], type=shape)
+    raise CallError(TIMEOUT, f"{upstream.label} did not answer in time")

@@ -1,0 +1,289 @@
+"""One model as one subscription, so that all its routes share its slots.
+
+The input is a request of OpenAI's API. The items are the chunks of its answer, or the whole answer
+as one. `resume_from` is the text that was delivered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Any, Final
+
+import httpx
+import msgspec
+import trio
+from msgspec import Raw
+
+from alkcall.adapters.models import continuing
+from alkcall.adapters.models.settings import ModelServer
+from alkcall.adapters.openapi.adapter import parse_base_url
+from alkcall.adapters.openapi.events import EventParser, Lines, TooLong
+from alkcall.adapters.openapi.upstream import Reply, Upstream
+from alkcall.dispatch.context import OperationContext
+from alkcall.operation import model_names
+from alkcall.operation.handlers import HandlerRegistration, Provenance, Stream
+from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, ROUTE_MEMBER
+from alkcall.operation.schemas import invalid_input, read_output
+from alkcall.operation.spec import OperationSpec, OperationType
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError
+from alkcall.wire.limits import MAX_FRAME_SIZE, MIB
+from alkcall.wire.values import Packed, as_json
+
+_ROUTES: Final = {"messages": CHAT, "prompt": COMPLETIONS, "input": EMBEDDINGS}
+_LONGEST_EVENT: Final = 16 * MIB
+
+
+class _Outline(msgspec.Struct):
+    """Decoding a chunk as this checks that it is JSON, and builds little."""
+
+    error: Any = None
+
+
+_outline_of: Final = msgspec.json.Decoder(_Outline).decode
+
+
+class ModelUpstream(Upstream):
+    def __init__(self, settings: ModelServer) -> None:
+        secrets = [settings.secret] if settings.secret else []
+        super().__init__("the model's server", parse_base_url(settings.base_url), secrets)
+        self.headers = {"authorization": f"Bearer {settings.secret}"} if secrets else {}
+        self.failed = trio.lowlevel.ParkingLot()  # For whoever follows its list of models
+
+    def url(self, route: str) -> httpx.URL:
+        return self.base.copy_with(path=f"{self.base.path.rstrip('/') or '/v1'}/{route}")
+
+
+class Model:
+    def __init__(self, model: str, upstream: ModelUpstream, settings: ModelServer) -> None:
+        self._model = model
+        self._upstream = upstream
+        self._settings = settings
+
+    def registration(self, concurrency: int) -> HandlerRegistration:
+        members = {
+            "messages": {"type": "array", "items": _MESSAGE, "description": "For a chat"},
+            "prompt": {"description": "For a completion"},
+            "input": {"description": "For embeddings"},
+            "max_tokens": {"type": "integer"},
+            "temperature": {"type": "number"},
+            "stream": {"type": "boolean", "default": True},
+            "model": {"type": "string", "default": self._model},
+            ROUTE_MEMBER: {"enum": [*_ROUTES.values()]},
+        }
+        spec = OperationSpec(
+            model_names.name_of(self._model),
+            OperationType.SUBSCRIPTION,
+            {"type": "object", "properties": members},
+            {"type": "object"},
+            description="A model. It takes a request of OpenAI's API, and yields its chunks.",
+            resumable=self._settings.continues,
+            concurrency=concurrency,
+            queue=self._settings.queue,
+        )
+        secret = self._settings.secret
+        return HandlerRegistration(
+            spec,
+            Stream(self._answer),
+            provenance=Provenance.FROM_OPENAPI,
+            capabilities={"secret": secret} if secret else {},
+            check_input=self._check,
+        )
+
+    def _check(self, packed: Packed) -> tuple[str, dict[str, Any]]:
+        """The rest is the server's to check."""
+        try:
+            body = msgspec.json.decode(as_json(packed), type=dict[str, Any])
+        except ValueError as exc:
+            raise invalid_input(f"the input must be a request of OpenAI's API: {exc}") from None
+        route = body.pop(ROUTE_MEMBER, None) or next((_ROUTES[k] for k in _ROUTES if k in body), "")
+        if route not in _ROUTES.values():
+            raise invalid_input("the input needs messages, a prompt, or an input to embed")
+        if route != EMBEDDINGS:
+            body.setdefault("stream", True)
+        return route, body | {"model": self._model}
+
+    def _answer(self, input: tuple[str, dict[str, Any]], ctx: OperationContext) -> Any:
+        route, body = input
+        if ctx.resume_from is None:
+            return self._items(route, body, ctx)
+        if obstacle := continuing.obstacle(route, body) or (not body.get("stream") and "stream"):
+            raise invalid_input(f"this answer cannot be continued, because of its {obstacle}")
+        return self._go_on(route, body, ctx.resume_from, ctx)
+
+    async def _go_on(
+        self, route: str, body: dict[str, Any], text: str, ctx: OperationContext
+    ) -> AsyncGenerator[Any]:
+        """Only the server can count tokens. Both questions read a prompt that it needs anyway."""
+        longer = continuing.continued(route, body, text)
+        prompt, answer = await self._count(route, body, ctx)
+        delivered = max(0, (await self._count(route, longer, ctx))[0] - prompt)
+        if (rest := continuing.less(longer, delivered)) is None:
+            for chunk in _last_chunks(route, body, answer, prompt, delivered):
+                yield chunk
+            return
+        async with aclosing(self._items(route, rest, ctx)) as items:
+            async for item in items:
+                chunk = read_output(item)
+                if isinstance(chunk.get("usage"), dict):
+                    chunk["usage"] = continuing.whole_usage(chunk["usage"], prompt, delivered)
+                if not _says_nothing(chunk):
+                    yield chunk
+
+    async def _count(
+        self, route: str, body: dict[str, Any], ctx: OperationContext
+    ) -> tuple[int, dict[str, Any]]:
+        (answer,) = [
+            read_output(a) async for a in self._items(route, continuing.for_counting(body), ctx)
+        ]
+        try:
+            return int(answer["usage"]["prompt_tokens"]), answer
+        except (KeyError, TypeError, ValueError):
+            message = f"{self._upstream.label} tells no usage, so it cannot continue an answer"
+            raise CallError(errors.INTERNAL, message) from None
+
+    async def _items(
+        self, route: str, body: dict[str, Any], ctx: OperationContext
+    ) -> AsyncGenerator[Raw]:
+        upstream, patience = self._upstream, self._settings.idle_timeout
+        headers = {**upstream.headers, **ctx.trace_context(), "content-type": "application/json"}
+        content = msgspec.json.encode(body)
+        request = httpx.Request("POST", upstream.url(route), headers=headers, content=content)
+        try:
+            async with upstream.exchange(request, trio.current_time() + patience) as reply:
+                if "text/event-stream" not in reply.headers.get("content-type", ""):
+                    yield await self._whole(reply)
+                    return
+                chunks = _Chunks(self)
+                while not chunks.done:
+                    with trio.move_on_after(patience) as waiting:
+                        data = await reply.receive()
+                    if waiting.cancelled_caught:
+                        raise CallError(errors.TIMEOUT, f"{upstream.label} has stopped answering")
+                    for chunk in chunks.feed(data):
+                        yield chunk
+                    chunks.raise_failure()
+        except CallError as error:
+            if error.reason == errors.CONNECTION_CLOSED:
+                upstream.failed.unpark_all()
+            elif error.code in ("HTTP_429", "HTTP_503"):  # Another replica may take it.
+                raise errors.turned_away(
+                    errors.OVERLOADED, error.message, **error.details
+                ) from None
+            raise
+
+    async def _whole(self, reply: Reply) -> Raw:
+        with trio.move_on_after(self._settings.idle_timeout):
+            text, is_whole = await reply.read(MAX_FRAME_SIZE)
+            if not is_whole:
+                raise errors.too_large("the answer", "frame_size", MAX_FRAME_SIZE)
+            return self.checked(text)
+        raise CallError(errors.TIMEOUT, f"{self._upstream.label} has stopped answering")
+
+    def checked(self, text: bytes) -> Raw:
+        """As the server sent it. Raises the error that it stands for, if it is one."""
+        upstream = self._upstream
+        text = text if text.isascii() else text.decode(errors="replace").encode()
+        try:
+            error = _outline_of(text).error
+        except (ValueError, RecursionError):
+            raise CallError(errors.INTERNAL, f"{upstream.label} sent no JSON object") from None
+        if error is None:
+            return Raw(text)
+        code = error.get("code") if isinstance(error, dict) else None
+        status = code if type(code) is int and 400 <= code <= 599 else 500
+        details = {"status": status, "body": upstream.details(text)}
+        raise CallError(f"HTTP_{status}", f"{upstream.label} reported an error", details=details)
+
+    def cut(self) -> CallError:
+        return self._upstream.cut()
+
+
+class _Chunks:
+    """A first chunk that says nothing is kept until the next, so that until there is a token, a
+    failure can still be a status, and the request can go elsewhere."""
+
+    def __init__(self, model: Model) -> None:
+        self.done = False
+        self._model = model
+        self._lines, self._events = Lines(_LONGEST_EVENT), EventParser(_LONGEST_EVENT)
+        self._kept: list[Raw] | None = []  # None once any has gone
+        self._recent: list[Raw] = []
+        self._failure: CallError | None = None
+
+    def feed(self, data: bytes) -> list[Raw]:
+        ready: list[Raw] = []
+        try:
+            for line in self._lines.feed(data):
+                if line.startswith(b"error:"):  # As older llama.cpp reports one
+                    self._model.checked(b'{"error":%b}' % line[6:])
+                if (event := self._events.line(line)) is None or self.done:
+                    continue
+                self.done = event.data == "[DONE]"
+                if not self.done:
+                    ready.append(self._model.checked(event.data.encode()))
+        except TooLong:
+            self._failure = errors.too_large("a chunk", "event_size", _LONGEST_EVENT)
+        except CallError as error:
+            self._failure = error
+        self._recent = [*self._recent[-1:], *ready[-2:]] if ready else self._recent
+        if not data:  # Not every server says [DONE], but each says why an answer ended.
+            self.done = any(_is_finished(read_output(chunk)) for chunk in self._recent)
+            self._failure = None if self.done else self._model.cut()
+        if self._kept is not None:
+            ready = self._kept + ready
+            if (
+                len(ready) <= 1
+                and not self.done
+                and all(_says_nothing(read_output(c)) for c in ready)
+            ):
+                self._kept = ready
+                return []
+            self._kept = None
+        return ready
+
+    def raise_failure(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+
+_MESSAGE: Final = {
+    "type": "object",
+    "properties": {"role": {"type": "string", "default": "user"}, "content": {"type": "string"}},
+}
+
+
+def _choices(chunk: dict[str, Any]) -> list[dict[str, Any]]:
+    choices = chunk.get("choices")
+    return [c for c in choices if isinstance(c, dict)] if isinstance(choices, list) else []
+
+
+def _is_finished(chunk: dict[str, Any]) -> bool:
+    return any(choice.get("finish_reason") for choice in _choices(chunk))
+
+
+def _says_nothing(chunk: dict[str, Any]) -> bool:
+    """At most, who is speaking."""
+    deltas = [choice.get("delta") for choice in _choices(chunk)]
+    return (
+        bool(deltas)
+        and not (chunk.get("usage") or _is_finished(chunk))
+        and all(isinstance(d, dict) and not any(d[k] for k in d if k != "role") for d in deltas)
+    )
+
+
+def _last_chunks(
+    route: str, body: dict[str, Any], answer: dict[str, Any], prompt: int, delivered: int
+) -> list[dict[str, Any]]:
+    """For an answer whose budget was spent just as it was cut off."""
+    kind = "chat.completion.chunk" if route == CHAT else "text_completion"
+    empty: dict[str, Any] = {"delta": {}} if route == CHAT else {"text": ""}
+    head = {key: answer.get(key) for key in ("id", "created", "model")} | {"object": kind}
+    chunks = [head | {"choices": [{"index": 0, **empty, "finish_reason": "length"}]}]
+    options = body.get("stream_options")
+    if isinstance(options, dict) and options.get("include_usage"):
+        chunks.append(
+            head | {"choices": [], "usage": continuing.whole_usage({}, prompt, delivered)}
+        )
+    return chunks

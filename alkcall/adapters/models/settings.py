@@ -1,0 +1,17 @@
+"""One `[[models]]` table."""
+
+from __future__ import annotations
+
+import attrs
+
+
+@attrs.frozen
+class ModelServer:
+    base_url: str
+    export: bool = False
+    scopes: tuple[str, ...] = ()
+    secret: str | None = attrs.field(default=None, repr=False)
+    concurrency: int | None = None  # By default, what the server says of itself
+    queue: int | None = None
+    continues: bool = False
+    idle_timeout: float = 600.0
