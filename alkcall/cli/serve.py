@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("alkcall.node")
 
+_STOP_TIME: Final = 5.0
 _STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
 _SIGNALS: Final = (*_STOPPING, signal.SIGHUP)
 
@@ -48,6 +49,12 @@ _SIGNALS: Final = (*_STOPPING, signal.SIGHUP)
     "--peer", "peers", multiple=True, metavar="ADDR", help="Import and serve all that it offers."
 )
 @click.option("--key", type=click.Path(path_type=Path), metavar="FILE", help="This node's key.")
+@click.option(
+    "--models", multiple=True, metavar="URL", help="Serve this OpenAI-compatible server's models."
+)
+@click.option(
+    "--openai", is_flag=True, help="Serve all models in the graph by OpenAI's API, under /v1."
+)
 @click.option("--demo", is_flag=True, help="Serve the demo's operations too.")
 @click.option("--log-format", type=click.Choice(["text", "json"]))
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
@@ -59,6 +66,8 @@ def serve(
     listen: tuple[str, ...],
     peers: tuple[str, ...],
     key: Path | None,
+    models: tuple[str, ...],
+    openai: bool,
     demo: bool,
     log_format: str | None,
     log_level: str | None,
@@ -78,7 +87,15 @@ def serve(
     sources = (*modules, *(["alkcall.cli.demo_operations"] if demo else []))
 
     def load() -> Config:
-        config = load_config(file, name=name, listen=listen or None, peers=peers, key=key)
+        config = load_config(
+            file,
+            name=name,
+            listen=listen or None,
+            peers=peers,
+            key=key,
+            models=models,
+            openai=openai,
+        )
         return attrs.evolve(config, operations=(*config.operations, *sources))
 
     try:
@@ -181,6 +198,10 @@ class _Daemon:
             if signalled:
                 os._exit(0)
             signalled = True
+            # A thread that is still loading something would hold up the exit.
+            last_resort = threading.Timer(_STOP_TIME, os._exit, [0])
+            last_resort.daemon = True
+            last_resort.start()
             token.run_sync_soon(self._scope.cancel)
             if not trio.lowlevel.currently_ki_protected():
                 raise KeyboardInterrupt

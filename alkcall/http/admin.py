@@ -124,6 +124,15 @@ class Admin:
         yield _histograms("call_duration_seconds", "How long they ran", meter.operations)
         yield _histograms("queue_seconds", "How long calls waited for a slot", meter.queue_times)
         yield refusals
+        tokens = CounterMetricFamily("alkcall_model_tokens", "Tokens of answers", labels=["model"])
+        for model, count in meter.tokens.items():
+            tokens.add_metric([model], count)
+        yield tokens
+        for name, meaning, by_model in (
+            ("model_first_token_seconds", "From request to first token", meter.first_token_times),
+            ("model_tokens_per_second", "Of each streamed answer", meter.token_rates),
+        ):
+            yield _histograms(name, meaning, by_model, "model")
         for name, value in self.gauges().items():
             yield GaugeMetricFamily(f"alkcall_{name}", _GAUGES[name], value)
         loads = list(itertools.islice(self.loads().items(), MOST_OPERATIONS))

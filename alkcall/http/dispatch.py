@@ -12,6 +12,7 @@ import trio
 
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
+from alkcall.dispatch.meter import Meter
 from alkcall.flow.children import Child
 from alkcall.flow.notices import NoticeSink
 from alkcall.flow.responses import ResponseStream, StoppableSink, open_responses
@@ -29,6 +30,7 @@ class CallOptions(TypedDict, total=False):
     request_id: str
     peer: str | None
     affinity: str | None
+    attempts: int
     traceparent: str | None
     tracestate: str | None
     baggage: str | None
@@ -50,6 +52,7 @@ class _RootCall:
             peer=options.get("peer"),
             affinity=affinity_key(options.get("affinity")),
         )
+        self.ctx.state.attempts = options.get("attempts")
         self.ctx.take_trace(
             options.get("traceparent"), options.get("tracestate"), options.get("baggage")
         )
@@ -134,13 +137,19 @@ class GatewayDispatch:
         except CallError:
             return None
 
-    async def spec_soon(self, identity: Identity | None, operation: str) -> OperationSpec | None:
-        """As `spec`, after waiting for a route that is expected."""
+    def specs(self, identity: Identity | None, prefix: str = "") -> list[OperationSpec]:
+        """All that this caller may call, whose names begin so."""
+        names = sorted(name for name in self._spine.table.names() if name.startswith(prefix))
+        return [spec for name in names if (spec := self.spec(identity, name))]
+
+    @property
+    def meter(self) -> Meter | None:
+        return self._spine.meter
+
+    async def resolve(self, identity: Identity | None, operation: str) -> OperationSpec:
+        """As `spec`, but it waits for a route that is expected, and raises the refusal."""
         ctx = OperationContext(request_id="", identity=identity)
-        try:
-            return (await self._spine.table.resolve_soon(operation, ctx)).spec
-        except CallError:
-            return None
+        return (await self._spine.table.resolve_soon(operation, ctx)).spec
 
     def _run(
         self,

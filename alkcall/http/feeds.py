@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -79,8 +80,9 @@ def running(
     """Whichever kind the operation is."""
 
     async def produce(sink: StoppableSink) -> None:
-        spec = await dispatch.spec_soon(caller.identity, operation)
-        start = streaming if spec is not None and spec.streams else answering
+        with suppress(CallError):  # The spine refuses it, and logs that.
+            await dispatch.resolve(caller.identity, operation)
+        start = streaming if streams(dispatch, caller, operation) else answering
         await start(dispatch, caller, operation, input, notices=notices, timeout=timeout)(sink)
 
     return produce

@@ -42,6 +42,7 @@ class Framing:
     keep_alive = b""
     # If the body has no way to state an error, the status waits for the first item.
     status_tells_refusal = False
+    has_enough = False  # Once true, the stream is stopped, and ends as if it had completed.
     keeps_chunks_apart = False  # Each item is one chunk of the body.
 
     def item(self, output: Packed, cursor: str | None) -> bytes:

@@ -39,7 +39,14 @@ RESERVED_PATHS: Final = frozenset({
 
 
 class Gateway:
-    def __init__(self, dispatch: GatewayDispatch, gate: Gate, is_ready: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        dispatch: GatewayDispatch,
+        gate: Gate,
+        is_ready: Callable[[], bool],
+        knows_tokens: Callable[[], bool],
+    ) -> None:
+        self.knows_tokens = knows_tokens
         self._is_ready = is_ready
         self.dispatch = dispatch
         self.limits = gate.limits

@@ -14,7 +14,7 @@ from alkcall.http.messages import SEND_LEVEL, Exchange, Response
 from alkcall.http.responses import error_response
 from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.credit import NOTICE_ALLOWANCE
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, too_large
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Binary, Packed, as_lists
 
@@ -24,6 +24,7 @@ _HEADERS: Final = {
     "cache-control": "no-store, no-transform",
     "x-accel-buffering": "no",
 }
+_ITEM_OVERHEAD: Final = 64
 _QUIET_SHARE: Final = 0.7  # Of a heartbeat. The next tick would be too late.
 
 
@@ -85,7 +86,8 @@ class StreamedResponse(Response):
             self._size = self._exchange.unsent
         self._parts.append(data)
         self._size += len(data) + 1
-        return self._size >= SEND_LEVEL
+        self.closed = self._framing.has_enough
+        return self._size >= SEND_LEVEL or self.closed
 
     def _flush(self) -> None:
         parts, exchange = self._parts, self._exchange
@@ -135,3 +137,46 @@ class StreamedResponse(Response):
         if self._signals is None:
             self._signals = Signals(ItemBuffer(0, lambda _: None))
         return self._signals
+
+
+class Collected:
+    """A sink for a route that answers only at the end. `each` sees every item."""
+
+    takes_arrays = False
+
+    def __init__(
+        self, most: int, framing: Framing, each: Callable[[Packed], object] | None
+    ) -> None:
+        self.items: list[Packed] = []
+        self.closed = False
+        self.signals = Signals(ItemBuffer(0, lambda _: None))
+        self._most = most
+        self._framing = framing
+        self._each = each
+        self._size = 0
+
+    def put(self, value: Packed, cursor: str | None) -> bool:
+        if not self.closed:
+            self._size += len(value) + _ITEM_OVERHEAD
+            if self._size > self._most + _ITEM_OVERHEAD:
+                raise too_large("the answer", "frame_size", self._most)
+            if self._each is not None:
+                self._each(value)
+            self.items.append(value)
+            self.closed = self._framing.has_enough
+        return self.closed
+
+    def clear(self) -> None:
+        self.items, self._size = [], 0
+
+    def put_notice(self, notice: Notice) -> bool:
+        return self.closed
+
+    def is_overdrawn(self) -> bool:
+        return False
+
+    async def wait_for_room(self) -> None:
+        pass  # It is never full, only too large.
+
+    def stop(self) -> None:
+        self.closed = True

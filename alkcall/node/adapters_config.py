@@ -1,4 +1,4 @@
-"""`[[openapi]]`, `[[mcp]]` and `[[wasm]]`: checked when read, and loaded only at start."""
+"""`[[openapi]]`, `[[mcp]]`, `[[wasm]]` and `[[models]]`: checked when read, loaded at start."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from typing import Any
 
+from alkcall.adapters.models.settings import ModelServer
 from alkcall.node.config import Adapter
 from alkcall.node.tables import Table
 from alkcall.operation.spec import operation_name
@@ -93,3 +94,35 @@ def _mcp(table: Table) -> Adapter:
                 yield
 
     return Adapter(table.values, load)
+
+
+def check_base_url(text: str) -> str:
+    from alkcall.adapters.openapi.adapter import parse_base_url
+
+    parse_base_url(text)
+    return text
+
+
+def read_models(table: Table) -> ModelServer:
+    table.allow(*_COMMON[1:], "base_url", "continues", "idle_timeout")
+    table.require("base_url", "http://127.0.0.1:8080/v1")
+    export, scopes = table.get("export", bool, False), table.each("scopes", str)
+    if scopes and not export:
+        raise table.error("scopes", "has no effect without export = true")
+    secret, idle_timeout = table.secret("secret"), table.get("idle_timeout", float, 600.0)
+    if secret is not None and not (secret.isascii() and secret.isprintable()):
+        raise table.error(
+            "secret_env" if "secret_env" in table.values else "secret_file",
+            "the secret must be one line of ASCII",
+        )
+    if not idle_timeout > 0:
+        raise table.error("idle_timeout", "must be more than 0 seconds")
+    return ModelServer(
+        table.parsed("base_url", check_base_url) or "",
+        export,
+        scopes,
+        secret,
+        continues=table.get("continues", bool, False),
+        idle_timeout=idle_timeout,
+        **table.capacity(),
+    )

@@ -9,6 +9,7 @@ from typing import Any
 
 import attrs
 
+from alkcall.adapters.models.settings import ModelServer
 from alkcall.graph.offers import ImportRules
 from alkcall.http.dialects.common import Dialect
 from alkcall.http.origins import OriginRules
@@ -73,6 +74,7 @@ class Config:
     peers: tuple[Peer, ...] = ()
     tokens: tuple[Token, ...] = ()
     adapters: tuple[Adapter, ...] = ()
+    models: tuple[ModelServer, ...] = ()
     dialects: tuple[Dialect, ...] = ()
 
 

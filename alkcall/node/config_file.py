@@ -12,9 +12,11 @@ from typing import Final
 
 import attrs
 
+from alkcall.adapters.models.settings import ModelServer
 from alkcall.graph.offers import ImportRules
+from alkcall.http.dialects.openai.routes import OpenAi
 from alkcall.http.origins import OriginRules, parse_origin
-from alkcall.node.adapters_config import read_adapters
+from alkcall.node.adapters_config import check_base_url, read_adapters, read_models
 from alkcall.node.config import Config, ConfigError, Peer, Token, check_name, check_safety
 from alkcall.node.dialects_config import read_dialects
 from alkcall.node.tables import Table
@@ -28,7 +30,8 @@ FORMAT_VERSION: Final = 1
 
 _TOP_KEYS: Final = (
     "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
-    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "wasm", "dialects",
+    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "wasm", "models",
+    "dialects",
 )  # fmt: skip
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
 _MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")
@@ -41,6 +44,8 @@ def load_config(
     listen: Iterable[str] | None = None,
     peers: Iterable[str] = (),
     key: Path | None = None,
+    models: Iterable[str] = (),
+    openai: bool = False,
 ) -> Config:
     """The file, if any, with flags added to its lists and overriding its values."""
     config = Config() if file is None else _read(file)
@@ -54,6 +59,11 @@ def load_config(
             name=config.name if name is None else check_name(name),
             key=config.key if key is None else Key(key).path,
             peers=(*config.peers, *dialled),
+            models=(
+                *config.models,
+                *(ModelServer(check_base_url(url), export=True) for url in dict.fromkeys(models)),
+            ),
+            dialects=(*config.dialects, *[OpenAi()] * (openai and OpenAi() not in config.dialects)),
         )
     except OSError as exc:
         raise ConfigError(f"cannot read {key}: {exc.strerror}") from None
@@ -95,6 +105,7 @@ def _read(file: Path) -> Config:
         peers=_peers(top.tables("peers")),
         tokens=_tokens(top.tables("tokens")),
         adapters=read_adapters(top),
+        models=tuple(map(read_models, top.tables("models"))),
         dialects=read_dialects(top.table("dialects")),
     )
 

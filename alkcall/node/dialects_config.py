@@ -7,6 +7,7 @@ import re
 from alkcall.http.dialects.common import Dialect
 from alkcall.http.dialects.generate import Generate
 from alkcall.http.dialects.inquir import Inquir
+from alkcall.http.dialects.openai.routes import OpenAi
 from alkcall.http.dialects.tensorwasm import TensorWasm
 from alkcall.http.dialects.xumi import Xumi
 from alkcall.http.routes import RESERVED_PATHS
@@ -15,7 +16,13 @@ from alkcall.operation.spec import operation_name
 
 
 def read_dialects(tables: Table) -> tuple[Dialect, ...]:
-    readers = {"tensorwasm": _tensorwasm, "xumi": _xumi, "generate": _generate, "inquir": _inquir}
+    readers = {
+        "tensorwasm": _tensorwasm,
+        "xumi": _xumi,
+        "generate": _generate,
+        "inquir": _inquir,
+        "openai": _openai,
+    }
     tables.allow(*readers)
     return tuple(
         read(tables.table(name)) for name, read in readers.items() if name in tables.values
@@ -25,6 +32,11 @@ def read_dialects(tables: Table) -> tuple[Dialect, ...]:
 def _name(table: Table, key: str, example: str) -> str:
     with table.blame(key):
         return operation_name(table.require(key, example))
+
+
+def _openai(table: Table) -> Dialect:
+    table.allow()
+    return OpenAi()
 
 
 def _tensorwasm(table: Table) -> Dialect:

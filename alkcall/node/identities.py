@@ -33,6 +33,9 @@ class Identities:
         self._by_key = {key: peer for peer in peers for key in peer.fingerprints}
         self._by_name = {peer.name: peer for peer in peers}
 
+    def knows_tokens(self) -> bool:
+        return bool(self._tokens)
+
     def peer_with_key(self, fingerprint: str | None) -> Peer | None:
         return None if fingerprint is None else self._by_key.get(fingerprint)
 

@@ -15,13 +15,8 @@ from typing import TYPE_CHECKING, Final
 import attrs
 import trio
 
-from alkcall.connection.session import Endpoint
-from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import Meter
 from alkcall.flow.tasks import background, require_trio
-from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
-from alkcall.graph.graph import Graph
-from alkcall.graph.router import Router
 from alkcall.http.admin import Admin, Load
 from alkcall.http.app import App, Route
 from alkcall.http.dispatch import GatewayDispatch
@@ -30,10 +25,12 @@ from alkcall.http.routes import Gateway
 from alkcall.http.server import HttpServer
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.config_file import load_config
+from alkcall.node.core import Core
 from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.loading import load_operations
+from alkcall.node.models import ModelNode
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.node.starting import Doorman
 from alkcall.operation.access import strings
@@ -44,7 +41,6 @@ from alkcall.transport.keys import Key
 from alkcall.transport.options import DialOptions
 from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.errors import SHUTTING_DOWN, internal
-from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
 
 if TYPE_CHECKING:
@@ -84,20 +80,18 @@ class Node:
         self._load = load
         self._config = config
         self._listeners = listeners
-        self._gate = Gate(config.limits)
+        self._core = core = Core(registry, self.name, config.limits)
+        self._gate, self._graph = core.gate, core.graph
         self._identities = Identities(config)
         self._accepting = trio.CancelScope()
         self._was_ready = False
-        node = NodeName(f"{self.name}~{os.urandom(4).hex()}", self.name)
-        self._graph = Graph(registry, node, config.limits)
-        registry.table.imports = router = Router(self._graph)
-        registry.spine.default_deadline = config.limits.deadline
-        for registration in [*Catalogue(self._graph).registrations(), router.slot_registration()]:
-            registry.table.add(registration)
-        endpoint = Endpoint(registry.spine, self._gate, node, (WATCH_FEATURE,))
-        self._links = Links(endpoint, self._graph, self._identities)
+        self._links = Links(core.endpoint, core.graph, self._identities)
+        self._model_servers = [ModelNode(server, core, self._links) for server in config.models]
         gateway = Gateway(
-            GatewayDispatch(registry, self._gate, for_json=True), self._gate, self.is_ready
+            GatewayDispatch(registry, self._gate, for_json=True),
+            self._gate,
+            self.is_ready,
+            self._identities.knows_tokens,
         )
         self._mcp = McpRoute(gateway)
         # Configured paths first, so that a route which a later release adds takes none of them.
@@ -105,7 +99,7 @@ class Node:
         routes += [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
         registry.spine.meter = meter = Meter(self.name)
         routes += Admin(
-            self._gate, meter, self._gauges, self._loads, lambda: bool(self._config.tokens)
+            self._gate, meter, self._gauges, self._loads, self._identities.knows_tokens
         ).routes()
         self._http = HttpServer(App(routes, config.origin_rules, config.http_prefix), config.limits)
         self._acceptor = Acceptor(self._links, self._http)
@@ -149,7 +143,9 @@ class Node:
         unless this node would then have nothing to serve."""
         if not self._was_ready:
             expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
-            self._was_ready = expected <= self._links.peers_that_have_told_all() or (
+            has_all = expected <= self._links.peers_that_have_told_all()
+            has_all &= all(server.is_in() for server in self._model_servers)
+            self._was_ready = has_all or (
                 trio.current_time() >= self._graph.any_name_expected_until
                 and bool(self._graph.local.entries or self._graph.names())
             )
@@ -203,7 +199,9 @@ class Node:
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
-        if any(peer.rules.patterns for peer in self._config.peers):
+        for server in self._model_servers:
+            nursery.start_soon(server.run)
+        if self._model_servers or any(peer.rules.patterns for peer in self._config.peers):
             self._graph.any_name_expected_until = (
                 trio.current_time() + self._config.limits.route_wait
             )

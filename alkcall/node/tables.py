@@ -42,6 +42,7 @@ class Table:
             if key not in known:
                 close = difflib.get_close_matches(key.lower().replace("-", "_"), known, 1)
                 fix = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+                fix = fix if known else "this table takes none"
                 raise self.error(key, f"unknown key; {(elsewhere or {}).get(key, fix)}")
 
     @contextmanager

@@ -1,0 +1,229 @@
+"""The routes under `/v1`."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, Final
+from urllib.parse import quote
+
+import attrs
+import msgspec
+
+from alkcall.adapters.models.continuing import BUDGETS, obstacle
+from alkcall.flow.responses import StoppableSink
+from alkcall.http import feeds
+from alkcall.http.app import AnyRoute, Route
+from alkcall.http.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
+from alkcall.http.dialects.openai.failures import refusal
+from alkcall.http.messages import Request, Response, unreadable
+from alkcall.http.requests import Caller, caller_of, read_json
+from alkcall.http.responses import json_response
+from alkcall.http.routes import Gateway
+from alkcall.http.streaming import Collected, StreamedResponse
+from alkcall.operation import model_names
+from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, NAMESPACE, ROUTE_MEMBER
+from alkcall.operation.spec import OperationSpec
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError, clip
+
+_PREFIX_SIZE: Final = 512
+# What the gateway itself does for a generator
+_OBEYED: Final = frozenset(
+    {"model", "stream", "stream_options", "messages", "prompt", *BUDGETS[:2]}
+)
+
+
+@attrs.frozen
+class OpenAi:
+    def routes(self, gateway: Gateway) -> list[AnyRoute]:
+        asked = [
+            Route(f"/v1/{route}", partial(_guarded, gateway, partial(_ask, route)), ("POST",))
+            for route in (CHAT, COMPLETIONS, EMBEDDINGS)
+        ]
+        return [
+            *asked,
+            Route("/v1/models", partial(_guarded, gateway, _list)),
+            Route("/v1/models/{model}", partial(_guarded, gateway, _describe)),
+        ]
+
+
+async def _guarded(
+    gateway: Gateway,
+    answer: Callable[[Gateway, Caller, Request], Awaitable[Response]],
+    request: Request,
+) -> Response:
+    if not gateway.knows_tokens():  # Its clients insist on some key, even where none is wanted.
+        request.headers.pop("authorization", None)
+    caller = None
+    try:
+        return await answer(gateway, caller := caller_of(request), request)
+    except CallError as error:
+        return refusal(error, caller.identity if caller else None)
+
+
+def _listed(spec: OperationSpec) -> dict[str, Any]:
+    return {"id": model_names.id_of(spec), "object": "model", "created": 0, "owned_by": "alkcall"}
+
+
+async def _list(gateway: Gateway, caller: Caller, _: Request) -> Response:
+    specs = gateway.dispatch.specs(caller.identity, NAMESPACE)
+    return json_response({"object": "list", "data": [_listed(s) for s in specs if s.streams]})
+
+
+async def _describe(gateway: Gateway, caller: Caller, request: Request) -> Response:
+    return json_response(_listed(await _find(gateway, caller, request.path_params["model"])))
+
+
+async def _find(gateway: Gateway, caller: Caller, model: str) -> OperationSpec:
+    spec = gateway.dispatch.spec(caller.identity, NAMESPACE + model)
+    try:
+        if spec is None or model_names.id_of(spec) != model:
+            spec = await gateway.dispatch.resolve(caller.identity, model_names.name_of(model))
+    except CallError as error:
+        if error.code != errors.NOT_FOUND:
+            raise
+        spec = None
+    if spec is None or not spec.streams:
+        raise CallError(errors.NOT_FOUND, f"there is no model {clip(model)}; /v1/models lists them")
+    return spec
+
+
+async def _ask(route: str, gateway: Gateway, caller: Caller, request: Request) -> Response:
+    body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
+    if not isinstance(model := body.get("model"), str):
+        raise unreadable('the request must name its "model"')
+    if not isinstance(streams := body.get("stream") or False, bool):
+        raise unreadable('"stream" must be true or false')
+    spec = await _find(gateway, caller, model)
+    run = _Run(gateway, caller, spec, route, body)
+    answer: Answer
+    if ROUTE_MEMBER in model_names.members_of(spec):
+        answer = ServersAnswer(model, body, gateway.dispatch.meter)
+        produce, headers = partial(run.on_a_server, answer), dict[str, str]()
+    else:
+        answer = GeneratorsAnswer(model, route, body, gateway.dispatch.meter)
+        input, ignored = _input_for(spec, route, body)
+        produce = partial(run.on_a_generator, answer, input)
+        headers = {"x-alkcall-ignored": clip(",".join(ignored))} if ignored else {}
+    refuse = partial(refusal, identity=caller.identity, spec=spec)
+    response: Response
+    if streams and route != EMBEDDINGS:
+        response = StreamedResponse(produce, answer, gateway.limits.heartbeat, refuse)
+    else:
+        each = answer.token if isinstance(answer, GeneratorsAnswer) else None
+        try:
+            await produce(sink := Collected(gateway.limits.frame_size, answer, each))
+            response = json_response(msgspec.Raw(answer.whole(sink.items)))
+        except CallError as error:
+            return refuse(error)
+        finally:
+            answer.measure()
+    response.headers |= {**headers, "x-request-id": run.request_id}
+    return response
+
+
+class _Run:
+    def __init__(
+        self,
+        gateway: Gateway,
+        caller: Caller,
+        spec: OperationSpec,
+        route: str,
+        body: dict[str, Any],
+    ) -> None:
+        self._gateway = gateway
+        self._route = route
+        self._body = body
+        self._spec = spec
+        options = caller.options(affinity=_conversation(body))
+        self._stream = partial(feeds.streaming, gateway.dispatch, caller, spec.name, **options)
+        self.request_id = options["request_id"]
+
+    async def on_a_generator(self, answer: Answer, input: Any, sink: StoppableSink) -> None:
+        try:
+            await self._stream(input)(sink)
+        finally:
+            if not isinstance(sink, Collected):
+                answer.measure()
+
+    async def on_a_server(self, answer: ServersAnswer, sink: StoppableSink) -> None:
+        """Goes on elsewhere if it is cut off, within the call's one budget of attempts."""
+        body, most = self._body, self._gateway.limits.attempts
+        input, spent = body | {ROUTE_MEMBER: self._route}, 0
+        if self._route != EMBEDDINGS:
+            input["stream"] = bool(body.get("stream"))
+        try:
+            while True:
+                text, chunks = answer.text if answer.chunks else None, answer.chunks
+                try:
+                    return await self._stream(input, resume_from=text, attempts=most - spent)(sink)
+                except CallError as error:
+                    if sink.closed or not _was_cut_off(error):
+                        raise
+                    if (
+                        answer.is_finished
+                        and body.get("n") in (None, 1)
+                        and (answer.has_usage or not answer.wants_usage)
+                    ):
+                        return
+                    spent = (0 if answer.chunks > chunks else spent) + error.attempts
+                    error.attempts = spent
+                    if spent >= most or not self._can_go_on(answer, sink):
+                        raise
+                answer.is_continued = answer.chunks > 0
+                if answer.is_finished:  # Only its usage is missing.
+                    input["max_tokens"] = 0
+        finally:
+            if not isinstance(sink, Collected):
+                answer.measure()
+
+    def _can_go_on(self, answer: ServersAnswer, sink: StoppableSink) -> bool:
+        if isinstance(sink, Collected):
+            sink.clear()
+        return not answer.chunks or (
+            self._spec.resumable
+            and answer.text is not None
+            and obstacle(self._route, self._body) is None
+        )
+
+
+def _was_cut_off(error: CallError) -> bool:
+    cut = error.reason in (errors.CONNECTION_CLOSED, errors.SHUTTING_DOWN)
+    return cut and not errors.never_started(error)
+
+
+def _conversation(body: dict[str, Any]) -> str | None:
+    """A key that stays the same as a conversation grows: its messages up to the user's first."""
+    if isinstance(key := body.get("prompt_cache_key"), str):
+        return key
+    start: Any = body.get("prompt")
+    if isinstance(messages := body.get("messages"), list):
+        is_users = [isinstance(m, dict) and m.get("role") == "user" for m in messages]
+        start = messages[: is_users.index(True) + 1] if any(is_users) else messages
+    elif isinstance(start, str):
+        start = start[:_PREFIX_SIZE]
+    return None if start is None else hashlib.sha256(msgspec.json.encode(start)).hexdigest()
+
+
+def _input_for(spec: OperationSpec, route: str, body: dict[str, Any]) -> tuple[Any, list[str]]:
+    """What a generator takes of a request, and the names of what it does not."""
+    if route == EMBEDDINGS:
+        raise unreadable("this model makes no embeddings")
+    if body.get("n") not in (None, 1):
+        raise unreadable("this model gives one choice, so n must be 1")
+    known, asked = model_names.members_of(spec), dict(body)
+    if route == COMPLETIONS and "prompt" not in known:
+        asked["messages"] = [{"role": "user", "content": body.get("prompt")}]
+    elif route == CHAT and "messages" not in known and "prompt" in known:
+        with suppress(KeyError, IndexError, TypeError):
+            asked["prompt"] = body["messages"][-1]["content"]
+    schema = spec.input_schema
+    is_open = not known or (isinstance(schema, dict) and schema.get("additionalProperties"))
+    if isinstance(schema, dict) and schema.get("additionalProperties") is False:
+        is_open = False
+    input = {k: v for k, v in asked.items() if v is not None and (is_open or k in known)}
+    unheeded = (k for k, v in body.items() if v is not None and k not in input and k not in _OBEYED)
+    return input, sorted(quote(name, errors="replace") for name in unheeded)

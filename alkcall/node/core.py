@@ -1,0 +1,39 @@
+"""What makes a registry a member of a graph. A daemon has one, and so has each part behind it."""
+
+from __future__ import annotations
+
+import os
+import socket
+
+from alkcall.connection.session import Endpoint, Session
+from alkcall.dispatch.gate import Gate, Identify, identify_nobody
+from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
+from alkcall.graph.graph import Graph
+from alkcall.graph.router import Router
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.link import Link
+from alkcall.transport.sockets import Socket
+from alkcall.wire.events import NodeName
+from alkcall.wire.limits import Limits
+
+
+class Core:
+    """Its owner runs `graph.run`."""
+
+    def __init__(self, registry: OperationRegistry, name: str, limits: Limits) -> None:
+        node = NodeName(f"{name}~{os.urandom(4).hex()}", name)
+        self.registry = registry
+        self.gate = Gate(limits)
+        self.graph = Graph(registry, node, limits)
+        self.router = registry.table.imports = Router(self.graph)
+        self.endpoint = Endpoint(registry.spine, self.gate, node, (WATCH_FEATURE,))
+        registry.spine.default_deadline = limits.deadline
+        for built_in in [*Catalogue(self.graph).registrations(), self.router.slot_registration()]:
+            registry.table.add(built_in)
+
+    def session_on(
+        self, sock: socket.socket, *, dialled: bool, identify: Identify = identify_nobody
+    ) -> Session:
+        """On one end of a socket pair."""
+        carrier = Socket(sock, self.gate.limits)
+        return Session(Link(carrier, carrier, "inside"), self.endpoint, identify, dialled=dialled)
