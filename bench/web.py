@@ -34,6 +34,19 @@ class Service:
         return ticks / os.sysconf("SC_CLK_TCK")
 
 
+def nginx(folder: Path, front: int, behind: int) -> contextlib.AbstractContextManager:
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    (folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/pid;"
+        "events { worker_connections 8192; }"
+        f"http {{ {' '.join(f'{kind}_temp_path {folder};' for kind in kinds)}"
+        f"access_log off; upstream app {{ keepalive 128; server {HOST}:{behind}; }}"
+        f"server {{ listen {HOST}:{front}; proxy_buffering off; proxy_http_version 1.1;"
+        'proxy_set_header Connection ""; location / { proxy_pass http://app; } } }'
+    )
+    return server([NGINX, "-e", "stderr", "-c", folder / "nginx.conf"], front)
+
+
 @contextlib.contextmanager
 def service(name: str, *, gateway: bool, limits: str = "") -> Iterator[Service]:
     """`name` is the peer, or "alkcall, RUNTIME"."""
@@ -42,17 +55,8 @@ def service(name: str, *, gateway: bool, limits: str = "") -> Iterator[Service]:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         (folder / "c.toml").write_text(f"[limits]\n{limits}")
         if name.startswith(PEER):
-            kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
-            (folder / "nginx.conf").write_text(
-                f"daemon off; master_process off; pid {folder}/pid;"
-                "events { worker_connections 8192; }"
-                f"http {{ {' '.join(f'{kind}_temp_path {folder};' for kind in kinds)}"
-                f"access_log off; upstream app {{ keepalive 128; server {HOST}:{behind}; }}"
-                f"server {{ listen {HOST}:{front}; proxy_buffering off; proxy_http_version 1.1;"
-                'proxy_set_header Connection ""; location / { proxy_pass http://app; } } }'
-            )
             worker = server(python("bench.contenders.fastapi_", behind), behind)
-            proxy = server([NGINX, "-e", "stderr", "-c", folder / "nginx.conf"], front)
+            proxy = nginx(folder, front, behind)
         else:
             worker = daemon(behind, "bench.handlers", "--config", folder / "c.toml")
             proxy = daemon(front, "--peer", f"{HOST}:{behind}", "--config", folder / "c.toml")
