@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
-    from alkcall.node.node import Node, open_node
+    from alkcall.node.node import Node
+    from alkcall.node.opening import open_node
     from alkcall.operation.access import AccessControl, Identity
     from alkcall.operation.handlers import (
         HandlerKind,
@@ -91,7 +92,8 @@ _HOMES = {
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),
-    "node.node": ("Node", "open_node"),
+    "node.node": ("Node",),
+    "node.opening": ("open_node",),
     "operation.access": ("AccessControl", "Identity"),
     "dispatch.context": ("AbortPolicy", "OperationContext", "OperationEnv"),
     "operation.handlers": (

@@ -117,7 +117,7 @@ def open_node(
 ) -> AbstractAsyncContextManager[EmbeddedNode]:
     """As `alkcall.open_node`. Handlers and resources with `runtime="asyncio"` run on this loop."""
     from alkcall.clients.embedded import Embedding
-    from alkcall.node.node import open_node as on_trio
+    from alkcall.node.opening import open_node as on_trio
 
     return Embedding(
         partial(

@@ -98,7 +98,7 @@ def check(file: Path, as_json: bool) -> None:
     """Check a configuration, and load its operations, without serving them."""
     from alkcall.node.config import ConfigError
     from alkcall.node.config_file import load_config
-    from alkcall.node.node import build_registry
+    from alkcall.node.opening import build_registry
     from alkcall.operation.spec import BUILT_IN_NAMESPACE
     from alkcall.transport.address import DEFAULT_ADDRESS
 

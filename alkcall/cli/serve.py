@@ -170,7 +170,7 @@ class _Daemon:
         self._scope = trio.CancelScope()
 
     async def run(self, stop_with_stdin: bool) -> None:
-        from alkcall.node.node import running
+        from alkcall.node.opening import running
 
         async with background() as nursery:
             await nursery.start(self._obey_signals)

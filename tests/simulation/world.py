@@ -21,7 +21,7 @@ from alkcall import CallError, Identity, Item, Limits, OperationContext, Operati
 from alkcall.flow.tasks import background
 from alkcall.graph.offers import ImportRules
 from alkcall.node.config import Config, Peer
-from alkcall.node.node import running
+from alkcall.node.opening import running
 from alkcall.transport.address import Address
 from tests.chaos import checker
 from tests.simulation.network import Network

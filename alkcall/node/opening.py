@@ -1,0 +1,99 @@
+"""`open_node`: a whole daemon, inside a program's own trio run."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+import attrs
+import trio
+
+from alkcall.flow.tasks import require_trio
+from alkcall.node.config import Config, ConfigError
+from alkcall.node.config_file import load_config
+from alkcall.node.loading import load_operations
+from alkcall.node.node import Node, key_and_tls
+from alkcall.node.starting import Doorman
+from alkcall.operation.access import strings
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.address import DEFAULT_ADDRESS, Address
+from alkcall.transport.errors import describe
+from alkcall.transport.sockets import Listener, listening
+from alkcall.wire.limits import Limits
+
+
+def build_registry(
+    config: Config, registries: Iterable[OperationRegistry], note: Callable[[str], object] = len
+) -> OperationRegistry:
+    registry, loaded = OperationRegistry(), []
+    for source in config.operations:
+        note(f"the import of {source}")
+        loaded.append(load_operations(source))
+    for other in dict.fromkeys([*loaded, *registries]):
+        try:
+            registry.include(other)
+        except ValueError as exc:
+            raise ConfigError(str(exc)) from None
+    note("the adapters")
+    for adapter in config.adapters:
+        adapter.load(registry)
+    return registry
+
+
+async def _bind(stack: AsyncExitStack, address: Address, limits: Limits) -> Listener:
+    try:
+        if address.scheme != "nats":
+            return stack.enter_context(listening(address))
+        from alkcall.transport.nats import listening_on_nats
+
+        return await trio.to_thread.run_sync(
+            stack.enter_context, listening_on_nats(address, limits)
+        )
+    except OSError as exc:
+        raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
+
+
+@asynccontextmanager
+async def running(
+    load: Callable[[], Config], registries: Iterable[OperationRegistry]
+) -> AsyncIterator[Node]:
+    config = load()
+    addresses = (Address.parse(DEFAULT_ADDRESS),) if config.listen is None else config.listen
+    async with AsyncExitStack() as stack:
+        # Ports first, since a busy one should not cost the minute that loading a model may.
+        listeners = [await _bind(stack, address, config.limits) for address in addresses]
+        doorman = Doorman(listeners, config.limits, key_and_tls(config, listeners, http2=False)[1])
+        stack.callback(doorman.relieve)
+        registry = build_registry(config, registries, doorman.note)
+        await stack.enter_async_context(registry.open_noting(doorman.note))
+        node = Node(load, config, registry, listeners)
+        async with node.serving(doorman):
+            yield node
+
+
+@asynccontextmanager
+async def open_node(
+    *registries: OperationRegistry,
+    config: str | os.PathLike[str] | None = None,
+    name: str | None = None,
+    listen: Iterable[str] | None = None,
+    peers: Iterable[str] = (),
+    limits: Limits | None = None,
+) -> AsyncIterator[Node]:
+    """Serve for the length of an `async with` block. Raises `ConfigError` if it cannot start.
+
+    The arguments are those of `alkcall serve`. Reaching the end of the block drains the node, as
+    SIGTERM does a daemon; an exception or a cancellation stops it at once.
+    """
+    require_trio("alkcall.open_node", "alkcall.aio.open_node")
+    file = None if config is None else Path(config).absolute()
+    addresses, dialled = None if listen is None else strings(listen), strings(peers)
+
+    def load() -> Config:
+        loaded = load_config(file, name=name, listen=addresses, peers=dialled)
+        return loaded if limits is None else attrs.evolve(loaded, limits=limits)
+
+    async with running(load, registries) as node:
+        yield node
