@@ -12,11 +12,12 @@ _LONGEST_DELAY: Final = 3.0
 class Backoff:
     """Doubling delays, each a random half to whole of its step so that diallers spread out."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest: float = _LONGEST_DELAY) -> None:
+        self._longest = longest
         self._step = _FIRST_DELAY
 
     def next_delay(self) -> float:
-        step, self._step = self._step, min(2 * self._step, _LONGEST_DELAY)
+        step, self._step = self._step, min(2 * self._step, self._longest)
         return step * random.uniform(0.5, 1)
 
     def link_lasted(self, seconds: float) -> None:

@@ -10,7 +10,9 @@ from typing import Any, Final
 import trio
 
 from alkcall.connection.served import RunningCall, Serving
+from alkcall.dispatch.callers import first_caller, take_word
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.gate import KeysAwaited
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.workers import Workers
 from alkcall.operation.access import Identity
@@ -58,14 +60,24 @@ class Dispatcher:
         exempt = request.operation in _OF_THE_GRAPH and self._has_allowance(size)
         if request.forwarded_for is not None:
             ctx.forwarded_for = Identity.from_wire(request.forwarded_for)
+        keys = None
         try:
-            ctx.identity = serving.identify(request.auth_token)
+            try:
+                ctx.identity = ctx.on_behalf_of = serving.identify(request.auth_token)
+            except KeysAwaited as awaited:
+                keys = awaited
+            if request.caller is not None and serving.takes_word:
+                take_word(ctx, request.caller)
+            elif (request.via or request.forwarded_for is not None) and self._from_a_node():
+                ctx.on_behalf_of = first_caller(ctx, request)
             if not exempt:
                 serving.calls.check_room(size)
             if request.expect == "once" or not self._streams(request, ctx):
                 ctx.deadline = serving.calls.deadline_of(request, now)
             call = RunningCall(serving, id_, request, size, ctx)
-            serving.gate.enter(call, now, exempt=exempt)
+            call.keys = keys
+            if keys is None:
+                serving.gate.enter(call, now, exempt=exempt)
         except CallError as error:
             serving.spine.refused(request.operation, ctx, error)
             raise
@@ -73,7 +85,7 @@ class Dispatcher:
         if exempt:
             serving.calls.exempt.add(call)
         # What a name resolves to may change while a call waits to start.
-        if serving.spine.table.needs_task(request.operation) or call.must_wait_to_start():
+        if serving.spine.table.needs_task(request.operation) or keys or call.must_wait_to_start():
             self._workers.submit(call.run)
         else:
             call.start_lightly(self._scheduler, self._context.copy())

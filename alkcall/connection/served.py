@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from alkcall.dispatch.context import OperationContext
-from alkcall.dispatch.gate import Gate, Identify
+from alkcall.dispatch.gate import Gate, Identify, KeysAwaited
 from alkcall.dispatch.spine import Spine
 from alkcall.flow.scheduler import LightTask, Scheduler
 from alkcall.flow.signals import Signals
@@ -29,12 +29,13 @@ class Serving:
     spine: Spine
     gate: Gate
     identify: Identify
+    takes_word: bool
 
 
 class RunningCall(ServedCall):
     """For a subscription, it is also the sink that its handler is pumped into."""
 
-    __slots__ = ("_scope", "_serving", "_signals", "ctx")
+    __slots__ = ("_scope", "_serving", "_signals", "ctx", "keys")
 
     def __init__(
         self, serving: Serving, id_: str, request: Request[Any], size: int, ctx: OperationContext
@@ -44,6 +45,7 @@ class RunningCall(ServedCall):
         self._scope: trio.CancelScope | LightTask | None = None
         self._signals: Signals | None = None
         self.ctx = ctx
+        self.keys: KeysAwaited | None = None  # Then it has yet to be identified and admitted.
 
     @property
     def operation(self) -> str:
@@ -61,6 +63,8 @@ class RunningCall(ServedCall):
         try:
             while scope is not None and self.must_wait_to_start():
                 await TRIO.wait(self._outbox.progress)
+            if self.keys is not None:
+                await self._admit_later(self.keys)
             if request.expect is None and ctx.deadline is not None and not self.closed:
                 await self._learn_its_type()
             if self.closed:
@@ -80,6 +84,15 @@ class RunningCall(ServedCall):
             self._scope = None
             self.release()
             self._serving.gate.leave(self)
+
+    async def _admit_later(self, keys: KeysAwaited) -> None:
+        await keys.wait()
+        try:
+            self.ctx.identity = self.ctx.on_behalf_of = self.identify_again()
+            self._serving.gate.enter(self, TRIO.now())
+        except CallError as error:
+            self._serving.spine.refused(self.operation, self.ctx, error)
+            raise
 
     async def _learn_its_type(self) -> None:
         with suppress(CallError):  # The spine refuses it.

@@ -37,6 +37,7 @@ class Endpoint:
     gate: Gate
     node: NodeName | None = None
     features: tuple[str, ...] = ()
+    takes_word: bool = False  # The other end is a process of the same node.
 
 
 class Session(Calling):
@@ -59,7 +60,9 @@ class Session(Calling):
         )
         super().__init__(End(self, endpoint.gate.limits, trio.current_time, own), TRIO)
         self.link = link
-        self._serving = Serving(self.end.served, endpoint.spine, endpoint.gate, identify)
+        self._serving = Serving(
+            self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.takes_word
+        )
         self._scheduler = current_scheduler()
         self._scope = trio.CancelScope()
         self._sleep = trio.CancelScope()

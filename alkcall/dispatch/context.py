@@ -49,6 +49,7 @@ class OperationContext:
     internal: bool = False
     parent_request_id: str | None = None
     forwarded_for: Identity | None = None
+    on_behalf_of: Identity | None = None
     resume_from: str | None = None
     peer: str | None = None
     via: tuple[str, ...] = ()
@@ -77,6 +78,10 @@ class OperationContext:
             "baggage": self.baggage,
         }
         return {name: value for name, value in members.items() if value is not None}
+
+    @property
+    def operation(self) -> str:
+        return self.state.registration.spec.name
 
     @property
     def env(self) -> OperationEnv:
@@ -195,6 +200,7 @@ def _child(
     return OperationContext(
         identity=registration.authority,
         deadline=None if parent.deadline is None else parent.deadline - parent.state.clock_offset,
+        on_behalf_of=parent.on_behalf_of,
         internal=True,
         parent_request_id=parent.request_id,
         peer=peer,

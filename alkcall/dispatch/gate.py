@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Final, Protocol, TypeAlias
 
 import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import FORBIDDEN, SHUTTING_DOWN, CallError, overloaded, turned_away
+from alkcall.wire.errors import (
+    FORBIDDEN,
+    SHUTTING_DOWN,
+    CallError,
+    access_revoked,
+    overloaded,
+    turned_away,
+)
 from alkcall.wire.limits import Limits
 
 _MOST_EXEMPT: Final = 65_536
+_ACCOUNTS_KEPT: Final = 1024
 
 # From a request's token, if it has one, to the caller; None is anonymous. Raises `FORBIDDEN`.
 Identify: TypeAlias = Callable[[str | None], Identity | None]
+
+
+class KeysAwaited(CallError):
+    """A token's key is being fetched. A way in that can wait does so, and asks again."""
+
+    def __init__(self, wait: Callable[[], Awaitable[object]]) -> None:
+        super().__init__(FORBIDDEN, "the token's key is not known", retryable=True)
+        self.wait = wait
 
 
 def identify_nobody(token: str | None) -> Identity | None:
@@ -37,48 +53,78 @@ class RootCall(Protocol):
         """Stop the handler, and give the caller this error."""
 
 
+class _Account:
+    __slots__ = ("calls", "paid_until")
+
+    def __init__(self, now: float) -> None:
+        self.calls = 0
+        self.paid_until = now
+
+
 class Gate:
     """Counts running calls, limits them, and can end them: on revocation, or at shutdown."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.draining = False
-        self._calls: dict[RootCall, float] = {}  # With when each began
-        self._exempt: set[RootCall] = set()
-        self._paid_until: dict[str | None, float] = {}  # By identity; as many as are configured
+        self._calls: dict[RootCall, tuple[float, _Account]] = {}  # With when each began
+        self._exempt = _Account(0)
+        self._accounts: dict[str | None, _Account] = {}  # By identity
+        self._next_closing = _ACCOUNTS_KEPT
         self._idle = trio.lowlevel.ParkingLot()
 
     def __len__(self) -> int:
         return len(self._calls)
 
     def running(self) -> Iterable[tuple[RootCall, float]]:
-        return self._calls.items()
+        return ((call, began) for call, (began, _) in self._calls.items())
 
     def enter(self, call: RootCall, now: float, *, exempt: bool = False) -> None:
         limits = self.limits
         if self.draining:
             raise turned_away(SHUTTING_DOWN, "the node is shutting down")
-        if exempt and len(self._exempt) < _MOST_EXEMPT:
-            self._exempt.add(call)
-            self._calls[call] = now
+        if exempt and self._exempt.calls < _MOST_EXEMPT:
+            self._exempt.calls += 1
+            self._calls[call] = now, self._exempt
             return
-        if len(self._calls) - len(self._exempt) >= limits.total_calls:
+        if len(self._calls) - self._exempt.calls >= limits.total_calls:
             raise overloaded("total_calls", limits.total_calls)
+        identity, rate, most = call.ctx.identity, limits.call_rate, limits.identity_calls
+        caller = None if identity is None else identity.id
+        if identity is not None and (own := identity.allowance) is not None:
+            rate, most = own.call_rate or rate, own.calls_in_flight or most
+        if (account := self._accounts.get(caller)) is None:
+            account = self._open_account(caller, now)
+        if account.calls >= most:
+            raise overloaded("identity_calls", most)
         # Each call costs its share of a second, and a caller may be one second in debt.
-        caller = None if call.ctx.identity is None else call.ctx.identity.id
-        cost = 1 / limits.call_rate
-        paid_until = self._paid_until.get(caller, now)
-        debt = paid_until - now if paid_until > now else 0.0
-        if debt and debt + cost > 1.000001:
-            raise overloaded("call_rate", limits.call_rate)
-        self._paid_until[caller] = now + debt + cost
-        self._calls[call] = now
+        debt = account.paid_until - now if account.paid_until > now else 0.0
+        if debt and debt + 1 / rate > 1.000001:
+            raise overloaded("call_rate", rate)
+        account.paid_until = now + debt + 1 / rate
+        account.calls += 1
+        self._calls[call] = now, account
+
+    def _open_account(self, caller: str | None, now: float) -> _Account:
+        """An issuer of tokens can name any number of callers, so settled accounts are closed."""
+        if len(self._accounts) >= self._next_closing:
+            self._accounts = {
+                k: a for k, a in self._accounts.items() if a.calls or a.paid_until > now
+            }
+            self._next_closing = max(_ACCOUNTS_KEPT, 2 * len(self._accounts))
+        return self._accounts.setdefault(caller, _Account(now))
 
     def leave(self, call: RootCall) -> None:
-        self._calls.pop(call, None)
-        self._exempt.discard(call)
+        if (entry := self._calls.pop(call, None)) is not None:
+            entry[1].calls -= 1
         if self.draining and not self._calls:
             self._idle.unpark_all()
+
+    def end_expired(self, wall_time: float) -> None:
+        for call in list(self._calls):
+            own = call.ctx.identity and call.ctx.identity.allowance
+            if own and own.expires is not None and own.expires <= wall_time:
+                call.end(access_revoked())
 
     def revalidate(self) -> None:
         """End the calls whose caller is no longer known, or has lost any of its rights."""
@@ -92,7 +138,7 @@ class Gate:
                     continue
             except CallError:
                 pass
-            call.end(CallError(FORBIDDEN, "the caller's access was revoked, or has expired"))
+            call.end(access_revoked())
 
     def end_all(self, error: CallError) -> None:
         for call in list(self._calls):

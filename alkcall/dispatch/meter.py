@@ -59,7 +59,7 @@ class Tally(Histogram):
 
 
 class Meter:
-    def __init__(self, node: str) -> None:
+    def __init__(self, node: str, *, logs: bool = True) -> None:
         self.operations: dict[str, Tally] = {}
         self.refusals: Counter[str] = Counter()
         self.queue_times = Histograms()
@@ -68,7 +68,7 @@ class Meter:
         self.tokens: Counter[str] = Counter()
         self.traces = sdk_is_loaded()
         self.node = node
-        self._logs = log.isEnabledFor(logging.DEBUG)
+        self._logs = logs and log.isEnabledFor(logging.DEBUG)
 
     def refused(self, error: CallError) -> None:
         self.refusals[error.code if error.code in PROTOCOL_CODES else "error"] += 1

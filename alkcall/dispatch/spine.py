@@ -6,9 +6,11 @@ raise nothing but `CallError` and cancellation. Whoever calls `answer` enforces 
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
+from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, Protocol
 
 import trio
 from msgspec import Raw
@@ -30,6 +32,7 @@ from alkcall.operation.schemas import invalid_input, pack_input
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
     INVALID_OPERATION_TYPE,
+    JOINED,
     CallError,
     aborted,
     is_busy,
@@ -38,6 +41,10 @@ from alkcall.wire.errors import (
 )
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed, pack
+
+
+class Layer(Protocol):
+    async def around(self, ctx: OperationContext, call: Callable[[], Awaitable[Any]]) -> Any: ...
 
 
 class Spine:
@@ -116,6 +123,61 @@ class Spine:
             if meter is not None:
                 meter.ended(name, ctx, began, outcome, span)
 
+    def use_middleware(self, layers_of: Callable[[HandlerRegistration], list[Layer]]) -> None:
+        """Until this is called, no call pays for it."""
+        if not self.table.has_middleware:
+            self.table.has_middleware = True
+            for way in ("answer", "stream"):
+                setattr(self, way, partial(self._within, layers_of, getattr(self, way)))
+
+    async def _within(
+        self,
+        layers_of: Callable[[HandlerRegistration], list[Layer]],
+        way: Callable[..., Awaitable[Any]],
+        name: str,
+        input: Any,
+        ctx: OperationContext,
+        *more: Any,
+    ) -> Any:
+        """After visibility and access, and before the input is read or a slot is waited for."""
+        passing: CallError | None = None
+        began = False
+
+        async def innermost() -> Any:
+            nonlocal passing, began
+            began = True
+            try:
+                output = await way(name, input, ctx, *more)
+                if ctx.state.sink is not None and ctx.state.sink.closed:
+                    await trio.lowlevel.checkpoint_if_cancelled()  # As any other abort is seen
+                    raise aborted()
+                return output
+            except CallError as error:
+                passing = error
+                raise
+
+        if way.__name__ == "stream":
+            ctx.deadline, ctx.state.sink = None, more[0]
+        try:
+            registration = await self.table.resolve_soon(name, ctx)
+        except CallError as error:
+            self.refused(name, ctx, error)
+            raise
+        ctx.state.composer, ctx.state.registration = self, registration
+        ctx.state.token = trio.lowlevel.current_trio_token()
+        call: Callable[[], Awaitable[Any]] = innermost
+        for layer in reversed(layers_of(registration)):
+            call = partial(layer.around, ctx, call)
+        try:
+            return await call()
+        except BaseException as exc:
+            if exc is passing:
+                raise
+            failure = as_call_error(exc, registration, ctx)
+            if not began:
+                self.refused(name, ctx, failure)
+            raise failure from failure.__cause__
+
     async def invoke(
         self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
     ) -> ResponseEnvelope:
@@ -162,6 +224,8 @@ class Spine:
 
     def refused(self, name: str, ctx: OperationContext, error: CallError) -> None:
         """Every refusal is logged and counted here, wherever it was made."""
+        if error.details == JOINED:  # It is how a worker learns that, and no fault.
+            return
         log_refusal(name, ctx, error)
         if self.meter is not None:
             self.meter.refused(error)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from alkcall.dispatch.capacity import Slots
@@ -36,6 +36,9 @@ class Table:
         self.local: dict[str, HandlerRegistration] = {}
         self.imports: Imports | None = None
         self.slots: dict[str, Slots] = {}
+        self.has_middleware = False
+        # In a worker process: what a handler gets, if it composes a name that is not here
+        self.elsewhere: Callable[[str, OperationContext], HandlerRegistration] | None = None
 
     def add(self, registration: HandlerRegistration) -> None:
         spec = registration.spec
@@ -60,7 +63,7 @@ class Table:
     def needs_task(self, name: str) -> bool:
         """False if whatever this name resolves to now can run in a light task."""
         local = self.local.get(name.removeprefix("/"))
-        return local is not None and local.needs_task
+        return self.has_middleware or (local is not None and local.needs_task)
 
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
@@ -74,6 +77,8 @@ class Table:
                     unfit = unfit or registration  # Another replica may take the cursor.
         if unfit is not None:
             return unfit
+        if refusal is None and ctx.internal and self.elsewhere is not None:
+            return self.elsewhere(name.removeprefix("/"), ctx)
         raise refusal or not_found(name.removeprefix("/"), pinned=ctx.peer)
 
     async def resolve_soon(self, name: str, ctx: OperationContext) -> HandlerRegistration:

@@ -11,6 +11,7 @@ import msgspec
 import trio
 
 from alkcall.calling.connection import CallConnection, Caller
+from alkcall.dispatch.callers import vouch_for
 from alkcall.dispatch.context import OperationContext
 from alkcall.graph.offers import ImportRules
 from alkcall.graph.relay import Relay
@@ -31,6 +32,10 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
     payload: dict[str, Any] = {"operationId": "/" + name}
     if ctx.identity is not None:
         payload["forwarded_for"] = ctx.identity.to_wire()
+    if ctx.state.vouched:
+        payload["caller"] = vouch_for(ctx)
+    elif ctx.on_behalf_of is not None and (ctx.via or ctx.on_behalf_of is not ctx.identity):
+        payload["on_behalf_of"] = ctx.on_behalf_of.to_wire()
     if ctx.affinity is not None:
         payload["affinity"] = ctx.affinity
     if ctx.resume_from is not None:
@@ -58,7 +63,7 @@ async def from_call(
     visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
     prefix = prefix.strip("/") + "/" if prefix else ""
     return [
-        _registration(
+        forwarding_to(
             connection.caller,
             spec.name,
             attrs.evolve(spec, name=prefix + spec.name, visibility=visibility),
@@ -67,7 +72,7 @@ async def from_call(
     ]
 
 
-def _registration(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
+def forwarding_to(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
     async def once(input: Any, ctx: OperationContext) -> Packed:
         assert ctx.deadline is not None
         return await caller.call(

@@ -24,10 +24,10 @@ from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,
-    FORBIDDEN,
     INTERNAL,
     INVALID_INPUT,
     CallError,
+    access_revoked,
     turned_away,
 )
 from alkcall.wire.values import Packed, pack
@@ -68,10 +68,10 @@ class Router:
 
     def find(self, name: str, peer: str | None) -> Iterable[HandlerRegistration]:
         return [
-            entry.forwarder or self._forwarder(entry) for entry in self._graph.entries(name, peer)
+            entry.forwarder or self.forwarder(entry) for entry in self._graph.entries(name, peer)
         ]
 
-    def _forwarder(self, entry: Entry) -> HandlerRegistration:
+    def forwarder(self, entry: Entry) -> HandlerRegistration:
         graph, spec = self._graph, entry.spec
 
         def once(input: Packed, ctx: OperationContext) -> Awaitable[Packed]:
@@ -210,7 +210,7 @@ class _CallRoutes:
         # A node that drains has withdrawn its offer, so then the spec as it was imported decides.
         taken = map(rules.apply, told or [self._graph.store.entry(self._spec)])
         if self.stop and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
-            self.stop(CallError(FORBIDDEN, "the caller's access was revoked, or has expired"))
+            self.stop(access_revoked())
 
     async def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> None:
         neighbour, route = way

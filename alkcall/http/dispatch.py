@@ -49,6 +49,7 @@ class _RootCall:
         self.ctx = OperationContext(
             request_id=options.get("request_id") or new_request_id(),
             identity=identity,
+            on_behalf_of=identity,
             peer=options.get("peer"),
             affinity=affinity_key(options.get("affinity")),
         )

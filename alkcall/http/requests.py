@@ -11,6 +11,7 @@ import msgspec
 
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.failures import log_refusal
+from alkcall.dispatch.gate import KeysAwaited
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.connection import oversized
 from alkcall.http.dispatch import CallOptions
@@ -85,6 +86,18 @@ def caller_of(request: Request, other_token: str | None = None) -> Caller:
     except CallError as error:
         log_refusal(request.path, OperationContext(), error)
         raise
+
+
+async def wait_for_keys(request: Request) -> None:
+    """A token may be the first that its issuer has signed with a new key."""
+    token = token_in(request.headers) or request.query_params.get("access_token")
+    if token is not None and token.count(".") == 2:
+        try:
+            request.client.identify(token)
+        except KeysAwaited as keys:
+            await keys.wait()
+        except CallError:
+            pass  # Its route refuses it.
 
 
 async def read_body(request: Request, limits: Limits) -> bytes:

@@ -20,6 +20,7 @@ from alkcall.http.connection import HttpConnection, Site
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
 from alkcall.http.messages import Client, Exchange
+from alkcall.http.requests import wait_for_keys
 from alkcall.http.responses import error_response
 from alkcall.http.upgrade import Upgrade
 from alkcall.transport.link import ByteStream, Rewound
@@ -39,6 +40,7 @@ _SWITCHING: Final = (
 class HttpServer:
     def __init__(self, app: App, limits: Limits) -> None:
         self.requests = self.websockets = self._lingering = 0
+        self.has_issuers = False
         self._app = app
         self._limits = limits
         self._connections: dict[HttpConnection, None] = {}
@@ -110,6 +112,7 @@ class HttpServer:
     async def _upgrade(self, upgrade: Upgrade, socket: Socket) -> Upgrade | None:
         try:
             route = self._app.socket_route(upgrade.request)
+            await wait_for_keys(upgrade.request)
             if route is None:
                 upgrade.identify()
                 return upgrade
@@ -139,6 +142,8 @@ class HttpServer:
             try:
                 if exchange.refusal is not None:
                     raise exchange.refusal
+                if self.has_issuers:
+                    await wait_for_keys(exchange.request)
                 response = await self._app.respond(exchange.request)
                 await response.send(exchange)
             except Exception as exc:

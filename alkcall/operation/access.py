@@ -30,6 +30,15 @@ def _resources(resources: Mapping[str, Iterable[str]]) -> Mapping[str, tuple[str
 
 
 @attrs.frozen
+class Allowance:
+    """What one identity may use of this node, where that differs from the node's limits."""
+
+    call_rate: float | None = None
+    calls_in_flight: int | None = None
+    expires: float | None = None  # In seconds since the epoch
+
+
+@attrs.frozen
 class Identity:
     """A caller: its name, its scopes, and the actions that it may take on each resource type."""
 
@@ -38,6 +47,7 @@ class Identity:
     resources: Mapping[str, tuple[str, ...]] = attrs.field(
         factory=dict, converter=_resources, hash=False
     )
+    allowance: Allowance | None = attrs.field(default=None, kw_only=True, eq=False, repr=False)
 
     def to_wire(self) -> dict[str, Any]:
         return {"id": self.id, "scopes": self.scopes, "resources": self.resources}
@@ -125,6 +135,18 @@ class AccessControl:
 
     def with_scopes(self, scopes: Iterable[str]) -> AccessControl:
         return attrs.evolve(self, required_scopes=(*self.required_scopes, *scopes))
+
+
+def allowed_everything(
+    name: str, rules: Iterable[AccessControl], scopes: Iterable[str] = ()
+) -> Identity:
+    """One who passes all these rules, and has these scopes too."""
+    held, resources = [*scopes], dict[str, list[str]]()
+    for rule in rules:
+        held += (*rule.required_scopes, *(rule.required_scopes_any or ()))
+        if rule.resource_type is not None or rule.resource_action is not None:
+            resources.setdefault(rule.resource_type or "", []).append(rule.resource_action or "")
+    return Identity(name, held, resources)
 
 
 class Capabilities(Mapping[str, Any]):

@@ -23,6 +23,7 @@ from alkcall.flow.responses import ResponseStream
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.tasks import require_trio
 from alkcall.functions.functions import Options, on_asyncio, registration_of
+from alkcall.functions.middleware import Middleware
 from alkcall.functions.runtimes import RuntimeName, checked_runtime
 from alkcall.operation.handlers import HandlerRegistration, Openable, Provenance, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
@@ -46,6 +47,9 @@ class OperationRegistry:
         self.spine = Spine(self.table)
         self._includers: weakref.WeakSet[OperationRegistry] = weakref.WeakSet()
         self._resources: list[Openable] = []
+        self._middleware: list[Middleware] = []
+        self._lenders: list[OperationRegistry] = []
+        self._included_from: dict[str, OperationRegistry] = {}
         for registration in discovery.registrations(self.table):
             self.table.add(registration)
 
@@ -79,7 +83,7 @@ class OperationRegistry:
             registration = on_asyncio(registration)
         self.add(registration)
 
-    def add(self, registration: HandlerRegistration) -> None:
+    def add(self, registration: HandlerRegistration, home: OperationRegistry | None = None) -> None:
         """One whose handler is ready for the spine."""
         name = registration.spec.name
         if registration.spec.namespace == BUILT_IN_NAMESPACE:
@@ -91,7 +95,9 @@ class OperationRegistry:
         except NotData as exc:
             raise ValueError(f"{name}: its schemas and description must be JSON: {exc}") from None
         for includer in self._includers:
-            includer.add(registration)
+            includer.add(registration, self)
+        if home is not None:
+            self._included_from[name] = home
         self.table.add(registration)
         self._resources += [r for r in registration.resources if r not in self._resources]
 
@@ -99,9 +105,40 @@ class OperationRegistry:
         """Serve another registry's operations too, present and future, and own its resources."""
         for registration in other.table.local.values():
             if registration.spec.namespace != BUILT_IN_NAMESPACE:
-                self.add(registration)
+                self.add(registration, other)
         self._resources += other._resources
         other._includers.add(self)
+        if other.table.has_middleware:
+            self.note_middleware()
+
+    @overload
+    def middleware(self, function: F) -> F: ...
+    @overload
+    def middleware(self, *, runtime: RuntimeName) -> Callable[[F], F]: ...
+    def middleware(self, function: Any = None, *, runtime: RuntimeName | None = None) -> Any:
+        """Run a generator of `ctx` around every call that this registry serves. It yields once."""
+        if function is None:
+            return partial(self.middleware, runtime=runtime)
+        self._middleware.append(Middleware(function, checked_runtime(runtime or self._runtime)))
+        self.note_middleware()
+        return function
+
+    def borrow_middleware(self, other: OperationRegistry) -> None:
+        """For a node: what it forwards or adapts passes the middleware of its served modules."""
+        self._lenders.append(other)
+
+    def note_middleware(self) -> None:
+        self.spine.use_middleware(self.layers_of)
+        for includer in self._includers:
+            includer.note_middleware()
+
+    def layers_of(self, registration: HandlerRegistration) -> list[Any]:
+        name = registration.spec.name
+        if registration.spec.namespace == BUILT_IN_NAMESPACE:
+            return []
+        home = self._included_from.get(name) if self.table.local.get(name) is registration else None
+        others = self._lenders if home is None else [home]
+        return [*self._middleware, *(m for other in others for m in other.layers_of(registration))]
 
     @overload
     def resource(self, factory: Callable[[], AbstractAsyncContextManager[T]]) -> Resource[T]: ...

@@ -8,7 +8,7 @@ import math
 import os
 import socket
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
 import attrs
@@ -154,8 +154,8 @@ class Listener:
 
 
 @contextlib.contextmanager
-def listening(address: Address) -> Iterator[Listener]:
-    """Raises `OSError`."""
+def listening(address: Address, beside: Iterable[Address] = ()) -> Iterator[Listener]:
+    """Raises `OSError`. `[::]` takes IPv4 too, unless an address `beside` it has that port."""
     with contextlib.ExitStack() as stack:
         if address.scheme == "unix":
             sockets = [stack.enter_context(_listening_unix(address.path))]
@@ -164,8 +164,10 @@ def listening(address: Address) -> Iterator[Listener]:
             found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
             for family, host in dict.fromkeys((entry[0], entry[4][0]) for entry in found):
                 try:
+                    shared = any(o.port == address.port != 0 and ":" not in o.host for o in beside)
+                    both = host == "::" and not shared and socket.has_dualstack_ipv6()
                     sock = socket.create_server(
-                        (host, address.port), family=family, backlog=_BACKLOG
+                        (host, address.port), family=family, backlog=_BACKLOG, dualstack_ipv6=both
                     )
                 except OSError as exc:
                     # `localhost` names ::1 too, also where IPv6 is off.

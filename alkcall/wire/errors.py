@@ -22,6 +22,8 @@ SHUTTING_DOWN: Final = "shutting_down"
 SLOW_CONSUMER: Final = "slow_consumer"
 TOO_LARGE: Final = "too_large"
 ABORTED: Final = "aborted"
+# The details of the `FORBIDDEN` that a good invitation gets, when it is shown with a call
+JOINED: Final = {"joined": True}
 
 
 class CallError(Exception):
@@ -112,6 +114,10 @@ def not_found(name: str, *, pinned: str | None = None) -> CallError:
 
 def authentication_required() -> CallError:
     return CallError(FORBIDDEN, "authentication required")
+
+
+def access_revoked() -> CallError:
+    return CallError(FORBIDDEN, "the caller's access was revoked, or has expired")
 
 
 def clip(text: str, length: int = 200) -> str:

@@ -70,6 +70,8 @@ class Request(Struct, Generic[V], gc=False):
     traceparent: str | None = None
     tracestate: str | None = None
     baggage: str | None = None
+    on_behalf_of: Any = None
+    caller: Any = None  # Only between a daemon and its own worker processes
     affinity: Label | None = None
     attempts: Count | None = None
     ticket: Annotated[str, Meta(max_length=128)] | None = None

@@ -43,6 +43,7 @@ class Limits:
     buffered_bytes: int = limit_field(256 * MIB, least=64 * KIB)
     calls_in_flight: int = limit_field(20_000, least=1)
     total_calls: int = limit_field(100_000, least=1)
+    identity_calls: int = limit_field(100_000, least=1)
     connections: int = limit_field(10_000, least=1)
     call_rate: float = limit_field(200_000.0, least=0.001)
     deadline: float = limit_field(30.0, least=0.001)
