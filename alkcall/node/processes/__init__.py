@@ -1,0 +1,1 @@
+"""`--workers` and `--reload`: a node's operations, in processes behind it."""

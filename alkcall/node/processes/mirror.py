@@ -1,0 +1,58 @@
+"""The worker processes' operations, as the daemon's own.
+
+The processes are replicas in a graph of their own, which nobody outside sees. For each name there,
+the daemon has a local operation that forwards into that graph.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import attrs
+
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.table import Table
+from alkcall.graph.offers import Entry
+from alkcall.node.config import ConfigError
+from alkcall.node.core import Core
+from alkcall.operation.handlers import HandlerRegistration
+
+
+class Mirror:
+    def __init__(self, inner: Core, table: Table, count: int) -> None:
+        self._inner = inner
+        self._table = table
+        self._count = count
+        self._shown: dict[str, bytes] = {}
+
+    def show(self, entries: dict[str, Entry]) -> None:
+        """Raises `ConfigError`. An operation stays while its processes are being replaced."""
+        for name in (entries.keys() & self._table.local.keys()) - self._shown.keys():
+            raise ConfigError(f"{name} is registered twice")
+        for name in [name for name in self._shown if name not in entries]:
+            del self._shown[name]
+            self._table.remove(name)
+        for name, entry in entries.items():
+            if self._shown.get(name) != entry.text:
+                if self._shown.pop(name, None) is not None:
+                    self._table.remove(name)
+                self._shown[name] = entry.text
+                self._table.add(self._registration(entry))
+
+    def _registration(self, entry: Entry) -> HandlerRegistration:
+        forwarder, spec = self._inner.router.forwarder(entry), entry.spec
+        forward: Any = forwarder.handler.handler
+
+        def handler(input: Any, ctx: OperationContext) -> Any:
+            inner = attrs.evolve(ctx, via=(), peer=None)
+            state, outer = inner.state, ctx.state
+            state.notify, state.attempts, state.vouched = outer.notify, outer.attempts, True
+            state.repeatable = outer.repeatable
+            return forward(input, inner)
+
+        if spec.concurrency is not None:
+            count = self._count
+            spec = attrs.evolve(
+                spec, concurrency=count * spec.concurrency, queue=count * spec.queue_size
+            )
+        return attrs.evolve(forwarder, spec=spec, handler=type(forwarder.handler)(handler))

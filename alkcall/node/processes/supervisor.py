@@ -1,0 +1,276 @@
+"""Keeps a number of worker processes running, and replaces them all for a reload."""
+
+from __future__ import annotations
+
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Final
+
+import attrs
+import msgspec
+import trio
+
+from alkcall.calling.backoff import Backoff
+from alkcall.flow.runtime import wait_until
+from alkcall.flow.tasks import background
+from alkcall.flow.trio_runtime import TRIO
+from alkcall.graph.follower import follow
+from alkcall.graph.graph import Neighbour
+from alkcall.graph.offers import Entry, ImportRules
+from alkcall.node.config import Config, ConfigError
+from alkcall.node.core import Core
+from alkcall.node.processes.mirror import Mirror
+from alkcall.node.processes.orders import Orders, Report
+from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.sockets import Socket
+from alkcall.wire.waiters import Waiters
+
+log = logging.getLogger("alkcall.node")
+
+_NEVER: Final = 30_000.0
+_CLOSE_TIME: Final = 6.0  # For its resources, after its drain
+_LOOK_TIME: Final = 0.02
+_STEADY_TIME: Final = 10.0
+
+
+class _Process:
+    def __init__(self) -> None:
+        self.popen: subprocess.Popen[bytes] | None = None
+        self.neighbour: Neighbour | None = None
+        self.report: Report | None = None
+        self.ended = False
+        self.scope = trio.CancelScope()
+
+    @property
+    def is_serving(self) -> bool:
+        return self.neighbour is not None and self.neighbour.has_told_all and not self.ended
+
+    def entries(self) -> dict[str, Entry]:
+        routes = (
+            [route for told in self.neighbour.told.values() for route in told]
+            if self.neighbour
+            else []
+        )
+        return {name: entry for route in routes for name, entry in route.offer.entries.items()}
+
+    def stop(self, within: float) -> None:
+        self.scope.deadline = min(self.scope.deadline, trio.current_time() + within)
+        if self.popen is not None and self.popen.poll() is None:
+            self.popen.terminate()
+
+
+class _Generation:
+    """The processes that were started for one version of the code."""
+
+    def __init__(self) -> None:
+        self.processes: dict[int, _Process] = {}
+        self.is_current = self.is_over = False
+
+
+class Supervisor:
+    def __init__(self, config: Config, registry: OperationRegistry, name: str) -> None:
+        self.folders: list[str] = []
+        self._config = config
+        self._count = config.workers or 1
+        # A process that holds the GIL is silent, and not dead. The daemon has admitted each call.
+        self._limits = attrs.evolve(
+            config.limits,
+            heartbeat=_NEVER,
+            send_stall=_NEVER,
+            call_rate=1e9,
+            calls_in_flight=config.limits.total_calls,
+            identity_calls=config.limits.total_calls,
+            route_wait=config.limits.resume_time,
+        )
+        self._inner = inner = Core(OperationRegistry(), name, self._limits)
+        # What a worker composes comes back to the daemon's own operations, also during a drain.
+        inner.endpoint = attrs.evolve(inner.endpoint, spine=registry.spine, takes_word=True)
+        self._mirror = Mirror(inner, registry.table, self._count)
+        self._generation = _Generation()
+        self._running: dict[_Process, None] = {}
+        self._changed = Waiters()
+
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        async with trio.open_nursery() as self._nursery:
+            task_status.started()
+            await self._inner.graph.run()
+
+    async def replace_all(self) -> None:
+        """Raises `ConfigError`, and then the old processes go on."""
+        new = _Generation()
+        for slot in range(self._count):
+            self._nursery.start_soon(self._keep_one, new, slot)
+        try:
+            while len(new.processes) < self._count or not all(
+                p.is_serving for p in new.processes.values()
+            ):
+                for process in new.processes.values():
+                    self._note_folders(process)
+                    if process.ended:
+                        failure = process.report and process.report.failure
+                        raise ConfigError(
+                            failure or f"a worker process {_fate(process)} while it loaded"
+                        )
+                await trio.sleep(_LOOK_TIME)
+            self._note_folders(first := new.processes[0])
+            self._mirror.show(first.entries())
+        except BaseException:
+            self._end(new, 0)
+            raise
+        new.is_current, old, self._generation = True, self._generation, new
+        for process in new.processes.values():
+            self._let_serve(process)
+        for process in old.processes.values():
+            if process.neighbour is not None:
+                process.neighbour.streams.clear()  # They go on, for as long as it drains.
+                self._inner.graph.change_rules(process.neighbour, ImportRules())
+        self._end(old, self._limits.grace + _CLOSE_TIME)
+
+    def has_middleware(self) -> bool:
+        return any(
+            p.report and p.report.has_middleware for p in self._generation.processes.values()
+        )
+
+    def _note_folders(self, process: _Process) -> None:
+        if process.report is not None:
+            self.folders = sorted({*self.folders, *process.report.folders})
+
+    def _let_serve(self, process: _Process) -> None:
+        if process.neighbour is not None:
+            self._inner.graph.change_rules(process.neighbour, ImportRules(["*"], export=True))
+
+    def _end(self, generation: _Generation, within: float) -> None:
+        generation.is_over = True
+        for process in generation.processes.values():
+            process.stop(within)
+
+    async def stop(self) -> None:
+        self._end(self._generation, self._limits.grace + _CLOSE_TIME)
+        await wait_until(TRIO, lambda: not self._running, self._changed)
+
+    async def _keep_one(self, generation: _Generation, slot: int) -> None:
+        backoff = Backoff(longest=30.0)
+        while not generation.is_over:
+            process = generation.processes[slot] = _Process()
+            began, self._running[process] = trio.current_time(), None
+            try:
+                await self._run_one(process, generation)
+            except OSError as exc:
+                process.report = Report([], f"a worker process cannot be started: {exc.strerror}")
+            finally:
+                process.ended = True
+                del self._running[process]
+                self._changed.wake()
+            if generation.is_over or not generation.is_current:
+                return
+            fields = {
+                "cause": (process.report and process.report.failure) or f"it {_fate(process)}"
+            }
+            log.error("a worker process has ended, and is replaced", extra={"fields": fields})
+            if trio.current_time() - began > _STEADY_TIME:
+                backoff = Backoff(longest=30.0)
+            await trio.sleep(backoff.next_delay())
+
+    async def _run_one(self, process: _Process, generation: _Generation) -> None:
+        (link, their_link), (report, their_report) = socket.socketpair(), socket.socketpair()
+        with link, report:
+            with their_link, their_report:
+                process.popen = popen = self._spawn(their_link.fileno(), their_report.fileno())
+            try:
+                with process.scope:
+                    process.report = await self._read_report(report)
+                    if process.report is not None and process.report.failure is None:
+                        await self._attend(process, generation, link)
+                    process.scope.deadline = min(process.scope.deadline, TRIO.now() + _CLOSE_TIME)
+                    while popen.poll() is None:
+                        await trio.sleep(_LOOK_TIME)
+            finally:
+                with suppress(OSError):  # With whatever it has started itself
+                    os.killpg(popen.pid, signal.SIGKILL)
+                with trio.CancelScope(shield=True):
+                    await trio.to_thread.run_sync(popen.wait)
+
+    def _spawn(self, link: int, report: int) -> subprocess.Popen[bytes]:
+        """From trio's thread, since the system ends a worker with the thread that started it."""
+        config, name = self._config, self._inner.graph.node.name
+        orders = Orders(
+            os.getpid(), name, config.operations, attrs.asdict(self._limits), config.log_format,
+            config.log_level, sys.path, link, report,
+        )  # fmt: skip
+        # A file that is edited twice in a second could be taken for its compiled older self.
+        flags = ["-P", *["-B"] * config.reloads, "-m", "alkcall.node.processes.worker"]
+        return subprocess.Popen(
+            [sys.executable, *flags, msgspec.json.encode(orders).decode()],
+            stdin=subprocess.DEVNULL,
+            pass_fds=(link, report),
+            start_new_session=True,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(_with_alkcall())},
+        )
+
+    async def _read_report(self, sock: socket.socket) -> Report | None:
+        stream, text = Socket(sock, self._limits), b""
+        with suppress(trio.BrokenResourceError):
+            while data := await stream.receive_some():
+                text += data
+        return msgspec.json.decode(text, type=Report) if text else None
+
+    async def _attend(
+        self, process: _Process, generation: _Generation, link: socket.socket
+    ) -> None:
+        session = self._inner.session_on(link, dialled=True)
+        # New code takes no call until all of its generation has loaded.
+        rules = ImportRules(["*"] if generation.is_current else [], export=True)
+        async with background() as nursery:
+            await nursery.start(session.run)
+            await session.settle()
+            process.neighbour = Neighbour(session, self._inner.graph.node.name, rules)
+            nursery.start_soon(follow, self._inner.graph, process.neighbour)
+            await session.wait_until_closed()
+
+
+def _with_alkcall() -> list[str]:
+    """The user's own PYTHONPATH, and where this very alkcall is, if no install would find it."""
+    home = os.path.dirname(os.path.dirname(sys.modules["alkcall"].__file__ or ""))
+    given = os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    return [*filter(None, given), *[home] * (not home.endswith("site-packages"))]
+
+
+def _fate(process: _Process) -> str:
+    status = process.popen.returncode if process.popen else None
+    if status is not None and status < 0:
+        return f"was killed by {signal.Signals(-status).name}"
+    return f"exited with status {status}"
+
+
+@asynccontextmanager
+async def supervising(
+    config: Config, registry: OperationRegistry, name: str
+) -> AsyncIterator[None]:
+    """Raises `ConfigError` if the operations cannot be loaded."""
+    supervisor = Supervisor(config, registry, name)
+    async with background() as nursery:
+        await nursery.start(supervisor.run)
+        began = time.time()
+        await supervisor.replace_all()
+        imports = config.invitations or any(peer.rules.patterns for peer in config.peers)
+        if supervisor.has_middleware() and (imports or config.adapters or config.models):
+            raise ConfigError(
+                "middleware runs in the worker processes, so it would not see the calls that this "
+                "node forwards or gives to adapters; leave out --workers and --reload here"
+            )
+        async with background() as watching:
+            if config.reloads:
+                from alkcall.node.processes.reloading import reload_on_changes
+
+                watching.start_soon(
+                    reload_on_changes, lambda: supervisor.folders, supervisor.replace_all, began
+                )
+            yield
+        await supervisor.stop()

@@ -1,0 +1,153 @@
+"""A worker process. It serves the operations over one link, and ends with it."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import logging
+import os
+import signal
+import socket
+import sys
+import sysconfig
+import traceback
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Final
+
+import attrs
+import msgspec
+import trio
+
+from alkcall.connection.session import Session
+from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.failures import sigint_is_received
+from alkcall.dispatch.meter import Meter
+from alkcall.flow.tasks import background, leaves
+from alkcall.graph.forwarding import forwarding_to
+from alkcall.node.config import Config, ConfigError
+from alkcall.node.core import Core
+from alkcall.node.loading import build_registry, split_source
+from alkcall.node.logs import flush_log, set_up_logging
+from alkcall.node.process import give_children_default_signals, tune_collector
+from alkcall.node.processes.orders import Orders, Report
+from alkcall.node.stalls import watching_for_stalls
+from alkcall.operation.access import allowed_everything
+from alkcall.operation.handlers import HandlerRegistration
+from alkcall.operation.spec import OperationSpec, OperationType
+from alkcall.transport.forks import keep_from_children
+from alkcall.wire.errors import SHUTTING_DOWN, internal
+from alkcall.wire.limits import Limits
+from alkcall.wire.values import pack
+
+log = logging.getLogger("alkcall.node")
+
+_PR_SET_PDEATHSIG: Final = 1
+
+
+def main() -> None:
+    orders = msgspec.json.decode(sys.argv.pop(1), type=Orders)
+    _die_with(orders.parent)
+    sys.path[:] = orders.path
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    set_up_logging(orders.log_format, orders.log_level)
+    give_children_default_signals()
+    keep_from_children(link := socket.socket(fileno=orders.link))
+    keep_from_children(report := socket.socket(fileno=orders.report))
+    for sock in (link, report):
+        sock.set_inheritable(False)
+    try:
+        trio.run(_serve, orders, link, report)
+    except BaseException as exc:
+        cause = next(leaves(exc))
+        if report.fileno() == -1:
+            log.exception("a worker process failed")
+        else:
+            _tell_failure(orders, report, cause)
+        flush_log()
+        os._exit(1)
+
+
+def _die_with(parent: int) -> None:
+    """Even if a handler holds the GIL. Elsewhere than on Linux, the end of its link ends it."""
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    if os.getppid() != parent:
+        sys.exit(1)
+
+
+def _tell_failure(orders: Orders, report: socket.socket, exc: BaseException) -> None:
+    if isinstance(exc, ConfigError):
+        failure, exc = str(exc), exc.__cause__ or exc
+    else:
+        log.error("a worker process cannot start", exc_info=exc)
+        failure = "; ".join([f"{type(exc).__name__}: {exc}", *getattr(exc, "__notes__", ())])
+    files = [frame.filename for frame in traceback.extract_tb(exc.__traceback__)]
+    files.append(getattr(exc, "filename", None) or "")
+    report.sendall(msgspec.json.encode(Report(_own_folders(orders, files), failure)))
+
+
+def _own_folders(orders: Orders, more: list[str]) -> list[str]:
+    modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
+    files = [*more, *(module.get("__file__") for module in modules)]
+    files += [split_source(source)[0] for source in orders.operations]
+    others = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
+    others.append(Path(__file__).resolve().parents[2])
+    folders = {Path(f).resolve().parent for f in files if isinstance(f, str) and f.endswith(".py")}
+    return sorted(str(f) for f in folders if f.is_dir() and not any(map(f.is_relative_to, others)))
+
+
+async def _serve(orders: Orders, link: socket.socket, report: socket.socket) -> None:
+    limits = Limits(**orders.limits)
+    registry = build_registry(Config(operations=orders.operations), ())
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(registry.open())
+        signals = stack.enter_context(
+            trio.open_signal_receiver(signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
+        )
+        sigint_is_received.set(True)
+        core = Core(registry, orders.name, limits)
+        core.endpoint = attrs.evolve(core.endpoint, takes_word=True)
+        registry.spine.meter = Meter(orders.name, logs=False)
+        daemon = allowed_everything(orders.name, (spec.access_control for spec in registry.specs()))
+        session = core.session_on(link, dialled=False, identify=lambda _: daemon)
+        registry.table.elsewhere = partial(_through_the_daemon, session)
+        with report:
+            told = Report(_own_folders(orders, []), None, registry.table.has_middleware)
+            report.sendall(msgspec.json.encode(told))
+        tune_collector()
+        with watching_for_stalls(registry.spine):
+            async with background() as nursery:
+                nursery.start_soon(core.graph.run)
+                nursery.start_soon(_drain_at_a_signal, signals, core, session)
+                await session.run()
+
+
+def _through_the_daemon(session: Session, name: str, ctx: OperationContext) -> HandlerRegistration:
+    """For composing what only the daemon has: adapters, and other nodes' operations."""
+    streams = ctx.state.sink is not None
+    kind = OperationType.SUBSCRIPTION if streams else OperationType.MUTATION
+    ctx.state.vouched = True
+    spec = OperationSpec(name, kind, resumable=streams)
+    return attrs.evolve(forwarding_to(session, name, spec), check_input=pack)
+
+
+async def _drain_at_a_signal(signals: Any, core: Core, session: Session) -> None:
+    async for number in signals:
+        if number == signal.SIGTERM:
+            break
+    core.gate.draining = True
+    core.graph.close()
+    with trio.move_on_after(core.gate.limits.grace):
+        session.end.announce_closing()
+        await core.gate.wait_until_drained()
+        await core.registry.spine.detached.wait_until_idle()
+    core.gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
+    with trio.move_on_after(core.gate.limits.grace):
+        await session.flush()
+    await session.finish(linger=True)
+
+
+if __name__ == "__main__":
+    main()
