@@ -13,9 +13,9 @@ from alkcall.adapters.models.settings import ModelServer
 from alkcall.graph.offers import ImportRules
 from alkcall.http.dialects.common import Dialect
 from alkcall.http.origins import OriginRules
-from alkcall.operation.access import Identity
+from alkcall.operation.access import Allowance, Identity
 from alkcall.registry.registry import OperationRegistry
-from alkcall.transport.address import Address
+from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.wire.limits import Limits
 
 
@@ -32,6 +32,8 @@ class Peer:
     fingerprints: tuple[str, ...] = ()
     rules: ImportRules = attrs.Factory(ImportRules)
     token: str | None = attrs.field(default=None, repr=False)  # What this node shows to it
+    is_joined: bool = False  # A hub whose invitation this node has. It may call every operation.
+    invitation: str | None = None  # The name of the one by which it has joined this node
 
     @classmethod
     def at(cls, address: Address) -> Peer:
@@ -40,6 +42,8 @@ class Peer:
 
     @property
     def name(self) -> str:
+        if self.invitation is not None or self.is_joined:
+            return self.invitation or str(self.address)
         return str(self.address) if self.identity is None else self.identity.id
 
 
@@ -48,6 +52,31 @@ class Token:
     identity: Identity
     sha256: str = attrs.field(repr=False)
     expires: datetime.datetime | None = None
+
+
+@attrs.frozen
+class Invitation:
+    """As the hub knows it."""
+
+    name: str
+    sha256: str = attrs.field(repr=False)
+    rules: ImportRules
+    listen: Address | None = None
+    expires: datetime.datetime | None = None
+
+
+@attrs.frozen
+class Issuer:
+    issuer: str
+    audience: str
+    algorithms: tuple[str, ...]
+    keys: bytes | None = attrs.field(repr=False)  # What its key file holds
+    jwks_url: str | None
+    secret: str | None = attrs.field(repr=False)
+    identity_claim: str
+    scopes_claim: str
+    scopes: tuple[str, ...]
+    allowance: Allowance
 
 
 @attrs.frozen
@@ -73,9 +102,24 @@ class Config:
     http_prefix: str = ""
     peers: tuple[Peer, ...] = ()
     tokens: tuple[Token, ...] = ()
+    invitations: tuple[Invitation, ...] = ()
+    issuers: tuple[Issuer, ...] = ()
+    workers: int | None = None  # Processes for `operations`
+    reloads: bool = False  # When their files change
     adapters: tuple[Adapter, ...] = ()
     models: tuple[ModelServer, ...] = ()
     dialects: tuple[Dialect, ...] = ()
+
+    @property
+    def addresses(self) -> tuple[Address, ...]:
+        """All that it listens on. A worker that joins a hub needs no port of its own."""
+        listen = self.listen
+        if listen is None:
+            joins = any(peer.is_joined for peer in self.peers)
+            listen = () if joins else (Address.parse(DEFAULT_ADDRESS),)
+        ports = {address.port for address in listen if address.encrypted}
+        invited = (i.listen for i in self.invitations if i.listen and i.listen.port not in ports)
+        return (*listen, *dict.fromkeys(invited))
 
 
 def check_name(name: str) -> str:
@@ -86,7 +130,7 @@ def check_name(name: str) -> str:
 
 def check_safety(config: Config) -> None:
     """The rules that span several keys. They hold for flags as well as for a file."""
-    for address in config.listen or ():
+    for address in config.addresses:
         if address.pins:
             raise ConfigError(f"listen: {address} takes no fingerprint; that is for its diallers")
         if address.encrypted and config.key is None and config.certificate is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import os
 import re
 import tomllib
@@ -13,15 +12,22 @@ from typing import Final
 import attrs
 
 from alkcall.adapters.models.settings import ModelServer
-from alkcall.graph.offers import ImportRules
 from alkcall.http.dialects.openai.routes import OpenAi
 from alkcall.http.origins import OriginRules, parse_origin
 from alkcall.node.adapters_config import check_base_url, read_adapters, read_models
-from alkcall.node.config import Config, ConfigError, Peer, Token, check_name, check_safety
+from alkcall.node.callers_config import (
+    read_address,
+    read_invitations,
+    read_issuer,
+    read_peers,
+    read_tokens,
+)
+from alkcall.node.config import Config, ConfigError, Peer, check_name, check_safety
 from alkcall.node.dialects_config import read_dialects
+from alkcall.node.invitations import read_invitation
+from alkcall.node.loading import split_source
 from alkcall.node.tables import Table
-from alkcall.operation.access import Identity
-from alkcall.transport.address import Address, parse_fingerprint
+from alkcall.transport.address import Address
 from alkcall.transport.keys import Key
 from alkcall.wire.limits import Limits
 from alkcall.wire.text import decode_text
@@ -30,8 +36,8 @@ FORMAT_VERSION: Final = 1
 
 _TOP_KEYS: Final = (
     "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
-    "limits", "tls", "http", "log", "peers", "tokens", "openapi", "mcp", "wasm", "models",
-    "dialects",
+    "limits", "tls", "http", "log", "peers", "tokens", "invitations", "jwt", "openapi", "mcp",
+    "wasm", "models", "dialects",
 )  # fmt: skip
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
 _MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")
@@ -46,6 +52,7 @@ def load_config(
     key: Path | None = None,
     models: Iterable[str] = (),
     openai: bool = False,
+    join: Iterable[str] = (),
 ) -> Config:
     """The file, if any, with flags added to its lists and overriding its values."""
     config = Config() if file is None else _read(file)
@@ -54,6 +61,10 @@ def load_config(
             addresses = (*(config.listen or ()), *map(Address.parse, listen))
             config = attrs.evolve(config, listen=addresses)
         dialled = [Peer.at(address) for address in dict.fromkeys(map(Address.parse, peers))]
+        dialled += dict.fromkeys(map(read_invitation, join))
+        joined = {peer.name for peer in dialled if peer.is_joined}
+        if sum(peer.name in joined for peer in dialled) > len(joined):
+            raise ValueError("--join: this node dials that hub already, by --peer or --join")
         config = attrs.evolve(
             config,
             name=config.name if name is None else check_name(name),
@@ -85,7 +96,7 @@ def _read(file: Path) -> Config:
     tls.allow("certificate", "private_key", "ca", elsewhere=_MISPLACED)
     http.allow("origins", "hosts", "prefix", elsewhere=_MISPLACED)
     log.allow("format", "level", elsewhere=_MISPLACED)
-    listen = top.each("listen", lambda text: _address(top, text))
+    listen = top.each("listen", lambda text: read_address(top, text))
     return Config(
         name=top.parsed("name", check_name),
         listen=listen if "listen" in top.values else None,
@@ -102,8 +113,10 @@ def _read(file: Path) -> Config:
             frozenset(http.each("origins", parse_origin)), frozenset(http.each("hosts", str.lower))
         ),
         http_prefix=http.parsed("prefix", _prefix) or "",
-        peers=_peers(top.tables("peers")),
-        tokens=_tokens(top.tables("tokens")),
+        peers=read_peers(top.tables("peers"), _MISPLACED),
+        tokens=read_tokens(top.tables("tokens"), _MISPLACED),
+        invitations=read_invitations(top.tables("invitations"), _MISPLACED),
+        issuers=tuple(read_issuer(table, _MISPLACED) for table in top.tables("jwt")),
         adapters=read_adapters(top),
         models=tuple(map(read_models, top.tables("models"))),
         dialects=read_dialects(top.table("dialects")),
@@ -145,19 +158,13 @@ def _syntax_advice(line: str) -> str:
     return '; text goes in "quotes"' if re.search(r"=\s*[^\s\"'\[{]", line) else ""
 
 
-def _address(table: Table, text: str) -> Address:
-    address = Address.parse(text)
-    if address.scheme == "unix":
-        return attrs.evolve(address, path=str(table.resolve(address.path)))
-    return address
-
-
 def _module(table: Table, text: str) -> str:
-    if not text.endswith(".py") and "/" not in text:
+    place, name, is_file = split_source(text)
+    if not is_file:
         return text
-    if not table.resolve(text).is_file():
-        raise ValueError(f"there is no file {table.resolve(text)}")
-    return str(table.resolve(text))
+    if not table.resolve(place).is_file():
+        raise ValueError(f"there is no file {table.resolve(place)}")
+    return str(table.resolve(place)) + ("" if name == "ops" else f":{name}")
 
 
 def _key(path: Path) -> Path:
@@ -189,81 +196,3 @@ def _limits(table: Table) -> Limits:
         except ValueError as exc:
             raise table.error(key, str(exc).removeprefix(f"{key} ")) from None
     return Limits(**table.values)
-
-
-def _identity(table: Table) -> Identity:
-    with table.blame("name"):
-        name = check_name(table.require("name", "some-name"))
-    resources = table.table("resources")
-    actions = {kind: resources.each(kind, str) for kind in resources.values}
-    return Identity(name, table.each("scopes", str), actions)
-
-
-def _peers(tables: list[Table]) -> tuple[Peer, ...]:
-    peers: dict[str, Peer] = {}
-    owners: dict[str, str] = {}
-    for table in tables:
-        peer = _peer(table)
-        if peers.setdefault(peer.name, peer) is not peer:
-            raise table.error(
-                "name", "an earlier peer has it too; for a second key, add a fingerprint"
-            )
-        for fingerprint in peer.fingerprints:
-            if owners.setdefault(fingerprint, peer.name) != peer.name:
-                raise table.error("fingerprints", f"{owners[fingerprint]} has one of these too")
-    return tuple(peers.values())
-
-
-def _peer(table: Table) -> Peer:
-    table.allow(
-        "name", "fingerprints", "address", "scopes", "resources", "import", "export",
-        "export_scopes", "token_file", "token_env",
-        elsewhere=_MISPLACED,
-    )  # fmt: skip
-    identity = _identity(table)
-    address = table.parsed("address", lambda text: _address(table, text))
-    pins = (*table.each("fingerprints", parse_fingerprint), *(address.pins if address else ()))
-    fingerprints = tuple(dict.fromkeys(pins))
-    if address is None and not fingerprints:
-        raise table.error(
-            "fingerprints", "is missing; a peer needs fingerprints, an address or both"
-        )
-    if address is not None and fingerprints:
-        if not address.encrypted:
-            raise table.error("address", "cannot check a fingerprint; write tls:// or wss://")
-        address = attrs.evolve(address, pins=fingerprints)
-    rules = ImportRules(
-        table.each("import", str),
-        table.get("export", bool, False),
-        table.each("export_scopes", str),
-    )
-    if rules.export and not rules.patterns:
-        raise table.error("export", 'nothing is imported to export; add import = ["*"]')
-    if rules.export_scopes and not rules.export:
-        raise table.error("export_scopes", "has no effect without export = true")
-    return Peer(identity, address, fingerprints, rules, table.secret("token"))
-
-
-def _tokens(tables: list[Table]) -> tuple[Token, ...]:
-    tokens: dict[str, Token] = {}
-    for table in tables:
-        advice = {**_MISPLACED, "token": "only its digest is stored: `alkcall token` prints sha256"}
-        table.allow("name", "sha256", "scopes", "resources", "expires", elsewhere=advice)
-        digest = table.require("sha256", "the digest that `alkcall token` prints").strip().lower()
-        if not re.fullmatch("[0-9a-f]{64}", digest):
-            raise table.error("sha256", "must be 64 hex digits: the token's digest, not the token")
-        if digest in tokens:
-            raise table.error("sha256", f"the token {tokens[digest].identity.id} has it too")
-        tokens[digest] = Token(_identity(table), digest, _expiry(table))
-    return tuple(tokens.values())
-
-
-def _expiry(table: Table) -> datetime.datetime | None:
-    value = table.values.get("expires")
-    if value is None:
-        return None
-    try:
-        moment = datetime.datetime.fromisoformat(str(value))
-    except ValueError:
-        raise table.error("expires", "must be a time, such as 2030-01-31T12:00:00Z") from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)

@@ -6,10 +6,27 @@ import hashlib
 import math
 import secrets
 import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from alkcall.node.config import Config, Peer
+from alkcall.dispatch.gate import KeysAwaited
+from alkcall.node.config import Config, Issuer, Peer
+from alkcall.node.invitations import SECRET_PREFIX
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import FORBIDDEN, CallError, authentication_required
+from alkcall.wire.errors import FORBIDDEN, JOINED, CallError, authentication_required
+
+if TYPE_CHECKING:
+    from alkcall.node.issuers import Verifier
+
+
+class Invited(CallError):
+    """The answer to a call that shows a good invitation. Its link is a worker's."""
+
+
+def _verifier(issuer: Issuer) -> Verifier:
+    from alkcall.node.issuers import Verifier
+
+    return Verifier(issuer)
 
 
 def mint_token() -> str:
@@ -23,18 +40,25 @@ def token_digest(token: str) -> str:
 
 class Identities:
     def __init__(self, config: Config) -> None:
+        self.verifiers: list[Verifier] = []
+        self.hub: Callable[[str], Identity] = Identity  # Of one that this node has joined
         self.update(config)
 
     def update(self, config: Config) -> None:
         self._allow_anonymous = config.allow_anonymous
+        self._invitations = {invitation.sha256: invitation for invitation in config.invitations}
+        kept = {verifier.issuer: verifier for verifier in self.verifiers}
+        self.verifiers = [kept.get(issuer) or _verifier(issuer) for issuer in config.issuers]
         self._tokens = {token.sha256: token for token in config.tokens}
         # A configured peer comes last, and so wins over the same key in a `--peer`.
         peers = sorted(config.peers, key=lambda peer: peer.identity is not None)
-        self._by_key = {key: peer for peer in peers for key in peer.fingerprints}
+        self._by_key = {
+            key: peer for peer in peers for key in peer.fingerprints if not peer.is_joined
+        }
         self._by_name = {peer.name: peer for peer in peers}
 
     def knows_tokens(self) -> bool:
-        return bool(self._tokens)
+        return bool(self._tokens or self.verifiers)
 
     def peer_with_key(self, fingerprint: str | None) -> Peer | None:
         return None if fingerprint is None else self._by_key.get(fingerprint)
@@ -64,15 +88,46 @@ class Identities:
             return self._of_token(token)
         if name not in self._by_name:
             raise authentication_required()
-        return self._by_name[name].identity
+        peer = self._by_name[name]
+        return self.hub(name) if peer.is_joined else peer.identity
+
+    def invited_by(self, secret: str | None) -> Peer | None:
+        known = None if secret is None else self._invitations.get(token_digest(secret))
+        if known is None or (known.expires and known.expires.timestamp() <= time.time()):
+            return None
+        return Peer(None, rules=known.rules, invitation=known.name)
+
+    def _of_jwt(self, token: str) -> Identity:
+        from alkcall.node.issuers import claimed_issuer
+
+        for verifier in self.verifiers:
+            if token in verifier.known:
+                return verifier.identify(token)
+        issuer = claimed_issuer(token)
+        refusal = CallError(FORBIDDEN, "the token is refused: its issuer is not known")
+        for verifier in self.verifiers:  # One issuer may have a table for each audience.
+            if verifier.issuer.issuer == issuer:
+                try:
+                    return verifier.identify(token)
+                except CallError as error:
+                    refusal = refusal if isinstance(refusal, KeysAwaited) else error
+        raise refusal
 
     def _of_token(self, token: str) -> Identity:
         known = self._tokens.get(token_digest(token))
+        if known is None and token.startswith(SECRET_PREFIX):
+            if self.invited_by(token) is None:
+                raise CallError(FORBIDDEN, "the invitation is unknown, has expired, or was revoked")
+            raise Invited(FORBIDDEN, "an invitation admits no calls", details=JOINED)
+        if known is None and self.verifiers and token.count(".") == 2:
+            return self._of_jwt(token)
         if known is None or (known.expires and known.expires.timestamp() <= time.time()):
             raise CallError(FORBIDDEN, "unknown or expired token")
         return known.identity
 
     def next_expiry(self, after: float) -> float:
         """In seconds since the epoch, as `after` is."""
-        times = (token.expires.timestamp() for token in self._tokens.values() if token.expires)
+        ends = [known.expires for known in self._tokens.values()]
+        ends += [known.expires for known in self._invitations.values()]
+        times = (end.timestamp() for end in ends if end)
         return min((moment for moment in times if moment > after), default=math.inf)

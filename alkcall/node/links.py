@@ -19,11 +19,12 @@ from alkcall.node.identities import Identities
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.link import Link
 from alkcall.transport.options import DialOptions
-from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip
+from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, JOINED, CallError, clip
 
 log = logging.getLogger("alkcall.link")
 
 _FLUSH_TIME: Final = 0.05
+_REFUSED: Final = "the invitation was refused"
 
 
 class Links:
@@ -72,6 +73,9 @@ class Links:
         node = session.end.greeting.node if session.end.greeting else None
         if peer.identity is None and node is not None:
             neighbour.name = node.name
+        if peer.invitation is not None:
+            fields = {"peer": neighbour.name, "invitation": peer.invitation}
+            log.info("worker joined", extra={"fields": fields})
         self._neighbours[neighbour] = peer.name
         try:
             await follow(self._graph, neighbour)
@@ -92,6 +96,10 @@ class Links:
         for key in [key for key in wanted if key not in self._diallers]:
             self._diallers[key] = stop = trio.Event()
             nursery.start_soon(self._dial_until, stop, wanted[key])
+        self.look_again()
+
+    def look_again(self) -> None:
+        """Have each link ask again who its peer is."""
         self._reloaded.unpark_all()
 
     async def _dial_until(self, stop: trio.Event, peer: Peer) -> None:
@@ -101,7 +109,7 @@ class Links:
             await trio.sleep(_FLUSH_TIME)  # For the errors that tell its calls why they ended
 
     async def _keep_dialling(self, nursery: trio.Nursery, peer: Peer) -> None:
-        backoff, last_cause = Backoff(), None
+        backoff, last_cause, was_refused = Backoff(), None, False
         while not self.endpoint.gate.draining:
             try:
                 session: Session = await nursery.start(self._guard, peer.name)
@@ -120,7 +128,14 @@ class Links:
                     session.end.close("it is this node")
                     fields = {"peer": peer.name}
                     return log.error("refused to dial this node itself", extra={"fields": fields})
-                _report_link(peer.name, error)
+                if peer.is_joined and _is_refusal(error):
+                    session.end.close(_REFUSED)
+                    if not was_refused:
+                        fields = {"peer": peer.name, "cause": clip(error.message) if error else ""}
+                        log.error("cannot join the hub; still trying", extra={"fields": fields})
+                else:
+                    _report_link(peer.name, error)
+                was_refused = _is_refusal(error)
                 await session.wait_until_ending()
                 backoff.link_lasted(trio.current_time() - began)
             await trio.sleep(backoff.next_delay())
@@ -175,15 +190,20 @@ class Links:
                 await self.attend(session, current_peer)
             finally:
                 self.dialled -= 1
-            log.info(
+            log.log(
+                logging.DEBUG if session.end.close_reason == _REFUSED else logging.INFO,
                 "peer disconnected",
                 extra={"fields": {"peer": name, "cause": session.end.close_reason}},
             )
 
 
+def _is_refusal(error: CallError | None) -> bool:
+    return error is not None and error.code == FORBIDDEN and error.details != JOINED
+
+
 def _report_link(name: str, error: CallError | None) -> None:
     """A refused link is left open, since the peer may still call this node over it."""
-    if error is not None and error.code == FORBIDDEN:
+    if error is not None and _is_refusal(error):
         fields = {"peer": name, "cause": clip(error.message)}
         log.warning("peer refuses this node", extra={"fields": fields})
     elif error is None or error.reason != CONNECTION_CLOSED:

@@ -23,6 +23,8 @@ from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade
+from alkcall.node.config import Peer
+from alkcall.node.identities import Invited
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
 from alkcall.node.starting import Arrival, accept
@@ -145,18 +147,34 @@ class _Visitor:
         self._local = _is_local(arrival.address)
         self._fingerprint = arrival.fingerprint
         self._link_token: str | None = None
+        self._invitation: str | None = None
         self._known = False
         self._session: Session | None = None
 
     def _identify(self, token: str | None) -> Identity | None:
         token = self._link_token if token is None else token
-        identity = self._identities.of_caller(self._fingerprint, self._local, token)
+        try:
+            identity = self._identities.of_caller(self._fingerprint, self._local, token)
+        except Invited:
+            if self._session is not None and self._invitation is None:
+                self._invitation = token
+                self._become_known()
+                self._acceptor.links.look_again()
+            raise
         if not self._known:
-            self._known = True
-            self._timers.discard(self)
-            if self._session is not None:
-                self._session.end.set_known(True)
+            self._become_known()
         return identity
+
+    def _become_known(self) -> None:
+        self._known = True
+        self._timers.discard(self)
+        if self._session is not None:
+            self._session.end.set_known(True)
+
+    def _current_peer(self) -> Peer | None:
+        if self._invitation is not None:
+            return self._identities.invited_by(self._invitation)
+        return self._identities.peer_with_key(self._fingerprint)
 
     def _admit_if_known(self) -> None:
         with contextlib.suppress(CallError):  # A request may still bring a token.
@@ -234,8 +252,8 @@ class _Visitor:
         fields = {"from": self.label} if peer is None else {"from": self.label, "peer": peer.name}
         level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")
         log.log(level, "%s connected", who, extra={"fields": fields})
-        await links.attend(session, lambda: self._identities.peer_with_key(fingerprint))
-        if session.end.close_reason not in (CLOSED_HERE, CLOSED_THERE):
+        await links.attend(session, self._current_peer)
+        if session.end.close_reason not in (CLOSED_HERE, CLOSED_THERE) or self._invitation:
             level = logging.INFO
         log.log(
             level,

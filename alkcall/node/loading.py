@@ -1,32 +1,51 @@
-"""Finding the `ops` of a file or module."""
+"""A node's registry, from its files, modules and adapters."""
 
 from __future__ import annotations
 
+import ast
 import importlib
 import importlib.util
 import sys
 import traceback
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import ModuleType
 
-from alkcall.node.config import ConfigError
+from alkcall.node.config import Config, ConfigError
 from alkcall.registry.registry import OperationRegistry
 
-_OURS = (str(Path(__file__).parent.parent), "<frozen ", str(Path(importlib.__file__).parent))
+_OURS = (
+    str(Path(__file__).parent.parent),
+    "<frozen ",
+    str(Path(importlib.__file__).parent),
+    ast.__file__,
+)
+
+
+def split_source(source: str) -> tuple[str, str, bool]:
+    """The file or module, the name of the registry in it, and whether it is a file."""
+    place, colon, name = source.rpartition(":")
+    if not (colon and name.isidentifier()):
+        place, name = source, "ops"
+    return place, name, place.endswith(".py") or "/" in place
 
 
 def load_operations(source: str) -> OperationRegistry:
-    """`source` is a path to a Python file, or the name of a module."""
-    is_file = source.endswith(".py") or "/" in source
-    if is_file and not Path(source).is_file():
-        raise ConfigError(f"there is no file {source}")
+    """`source` is a path to a Python file or the name of a module, and perhaps `:name`."""
+    place, name, is_file = split_source(source)
+    if is_file and not Path(place).is_file():
+        raise ConfigError(f"there is no file {place}")
     try:
-        module = _import_file(Path(source).resolve()) if is_file else _import_module(source)
+        module = _import_file(Path(place).resolve()) if is_file else _import_module(place)
     except (Exception, SystemExit) as exc:
-        raise ConfigError(f"cannot load {source}: {_describe(exc)}") from exc
-    ops = getattr(module, "ops", None)
+        raise ConfigError(f"cannot load {place}: {_describe(exc)}") from exc
+    ops = getattr(module, name, None)
     if not isinstance(ops, OperationRegistry):
-        raise ConfigError(f"{source} has no registry named ops; add ops = OperationRegistry()")
+        others = [
+            key for key, value in vars(module).items() if isinstance(value, OperationRegistry)
+        ]
+        fix = f"write {place}:{others[0]}" if others else f"add {name} = OperationRegistry()"
+        raise ConfigError(f"{place} has no registry named {name}; {fix}")
     return ops
 
 
@@ -40,6 +59,8 @@ def _import_file(path: Path) -> ModuleType:
     # Last in the search, so that it finds its neighbours and a `queue.py` there breaks nothing.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
+    if levels := _levels_of_relative_imports(path):
+        return _import_in_package(path, levels)
     name = path.stem.replace(".", "_")
     while name in sys.modules or name in sys.stdlib_module_names:
         if getattr(sys.modules.get(name), "__file__", None) == str(path):
@@ -57,9 +78,57 @@ def _import_file(path: Path) -> ModuleType:
     return module
 
 
+def _levels_of_relative_imports(path: Path) -> int:
+    nodes = ast.walk(ast.parse(path.read_bytes(), str(path)))
+    return max((node.level for node in nodes if isinstance(node, ast.ImportFrom)), default=0)
+
+
+def _import_in_package(path: Path, levels: int) -> ModuleType:
+    """Its package begins as far up as its imports reach, or as `__init__.py` files do."""
+    top = path.parents[min(levels, len(path.parents)) - 1]
+    while (top.parent / "__init__.py").is_file():
+        top = top.parent
+    if str(top.parent) not in sys.path:
+        sys.path.append(str(top.parent))
+    package = top.name.replace(".", "_")
+    while True:  # Until a name that is this package's, or nobody's
+        found = importlib.util.find_spec(package)
+        if found is None:
+            spec = importlib.util.spec_from_file_location(
+                package, top / "__init__.py", submodule_search_locations=[str(top)]
+            )
+            assert spec is not None and spec.loader is not None
+            sys.modules[package] = module = importlib.util.module_from_spec(spec)
+            if (top / "__init__.py").is_file():
+                spec.loader.exec_module(module)
+        if found is None or str(top) in (found.submodule_search_locations or ()):
+            parts = path.relative_to(top).with_suffix("").parts
+            return importlib.import_module(".".join([package, *parts]).removesuffix(".__init__"))
+        package += "_"
+
+
 def _describe(exc: BaseException) -> str:
     frames = [
         f for f in traceback.extract_tb(exc.__traceback__) if not f.filename.startswith(_OURS)
     ]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(exc).__name__}: {exc}{place}"
+
+
+def build_registry(
+    config: Config, registries: Iterable[OperationRegistry], note: Callable[[str], object] = len
+) -> OperationRegistry:
+    registry, loaded = OperationRegistry(), []
+    for source in config.operations:
+        note(f"the import of {source}")
+        loaded.append(load_operations(source))
+    for other in dict.fromkeys([*loaded, *registries]):
+        try:
+            registry.include(other)
+            registry.borrow_middleware(other)
+        except ValueError as exc:
+            raise ConfigError(str(exc)) from None
+    note("the adapters")
+    for adapter in config.adapters:
+        adapter.load(registry)
+    return registry

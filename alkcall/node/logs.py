@@ -160,3 +160,8 @@ def set_up_logging(format: str, level: str) -> None:
         "nats",
     ):
         logging.getLogger(talkative).setLevel(logging.CRITICAL)
+
+
+def flush_log() -> None:
+    for handler in logging.getLogger().handlers:
+        handler.flush()

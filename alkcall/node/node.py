@@ -7,7 +7,7 @@ import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Final
 
@@ -30,20 +30,33 @@ from alkcall.node.listeners import Acceptor
 from alkcall.node.models import ModelNode
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.node.starting import Doorman
+from alkcall.operation.access import Identity, allowed_everything
 from alkcall.registry.registry import OperationRegistry
+from alkcall.transport.address import Address
+from alkcall.transport.errors import describe
 from alkcall.transport.keys import Key
 from alkcall.transport.options import DialOptions
-from alkcall.transport.sockets import Listener
+from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.errors import SHUTTING_DOWN, internal
 
 if TYPE_CHECKING:
+    from alkcall.node.issuers import Verifier
     from alkcall.transport.tls_server import TlsServer
 
 log = logging.getLogger("alkcall.node")
 
 _LAST_WORDS_TIME: Final = 0.3
 _CLOCK_CHECK_TIME: Final = 1.0
-_RELOADED: Final = ("peers", "tokens", "allow_anonymous", "key", "certificate", "ca")
+_RELOADED: Final = (
+    "peers",
+    "tokens",
+    "invitations",
+    "issuers",
+    "allow_anonymous",
+    "key",
+    "certificate",
+    "ca",
+)
 
 
 @attrs.frozen
@@ -76,7 +89,11 @@ class Node:
         self._core = core = Core(registry, self.name, config.limits)
         self._gate, self._graph = core.gate, core.graph
         self._identities = Identities(config)
-        self._accepting = trio.CancelScope()
+        self._identities.hub = self._identity_of_a_hub
+        self._bound = set(config.addresses)
+        self._later = ExitStack()  # For the listeners that a reload has added
+        self._fetchers: dict[object, trio.CancelScope] = {}
+        self._hub_rights: tuple[int, Identity] | None = None
         self._was_ready = False
         self._links = Links(core.endpoint, core.graph, self._identities)
         self._model_servers = [ModelNode(server, core, self._links) for server in config.models]
@@ -96,6 +113,14 @@ class Node:
         ).routes()
         self._http = HttpServer(App(routes, config.origin_rules, config.http_prefix), config.limits)
         self._acceptor = Acceptor(self._links, self._http)
+
+    def _identity_of_a_hub(self, name: str) -> Identity:
+        """It holds its own callers to each operation's rules."""
+        if self._hub_rights is None or self._hub_rights[0] != self._graph.local_version:
+            rules = (spec.access_control for spec in self.registry.specs())
+            scopes = (scope for server in self._config.models for scope in server.scopes)
+            self._hub_rights = self._graph.local_version, allowed_everything("hub", rules, scopes)
+        return self._hub_rights[1]
 
     def statistics(self) -> NodeStatistics:
         each = [session.statistics() for session in self._links.sessions]
@@ -138,10 +163,11 @@ class Node:
             expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
             has_all = expected <= self._links.peers_that_have_told_all()
             has_all &= all(server.is_in() for server in self._model_servers)
-            self._was_ready = has_all or (
-                trio.current_time() >= self._graph.any_name_expected_until
-                and bool(self._graph.local.entries or self._graph.names())
-            )
+            has_some = bool(self._graph.local.entries or self._graph.names())
+            has_waited = trio.current_time() >= self._graph.any_name_expected_until
+            if self._config.invitations:  # Nobody knows how many will join, and they need it ready.
+                has_all &= has_waited or bool(self._graph.names())
+            self._was_ready = has_all or (has_waited and has_some)
         return self._was_ready and not self._gate.draining
 
     def reload(self) -> None:
@@ -150,6 +176,8 @@ class Node:
         Callers that it no longer admits lose their running calls. If it raises `ConfigError`,
         nothing has changed.
         """
+        if self._gate.draining:
+            return
         new = self._load()
         self._apply(attrs.evolve(self._config, **{key: getattr(new, key) for key in _RELOADED}))
         fields = {"peers": len(new.peers), "tokens": len(new.tokens)}
@@ -165,23 +193,58 @@ class Node:
             )
 
     def _apply(self, config: Config) -> None:
-        key, self._acceptor.tls = key_and_tls(config, self._listeners)
+        key, tls = key_and_tls(config)
+        for invitation in config.invitations:
+            if invitation.listen in config.addresses and invitation.listen not in self._bound:
+                self._listen_too(invitation.listen)
+        self._acceptor.tls = tls or self._acceptor.tls
         if key is not None and key.path.stat().st_mode & 0o077:
             log.warning(
                 "others can read the key; chmod 600 it", extra={"fields": {"key": key.path}}
             )
         self._config = config
         self._identities.update(config)
+        self._follow_issuers()
         self._gate.revalidate()
         self._graph.tell_everything()
         self._links.configure(
             self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
         )
 
+    def _listen_too(self, address: Address) -> None:
+        try:
+            listener = self._later.enter_context(listening(address))
+        except OSError as exc:
+            raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
+        self._bound.add(address)
+        self._listeners.append(listener)
+        self.addresses.append(str(listener.address))
+        self._accept_from(listener)
+
+    def _accept_from(self, listener: Listener) -> None:
+        for sock in listener.sockets:
+            self._accepting.start_soon(self._acceptor.accept_from, sock, listener.address)
+        log.info("listening on %s", listener.address, extra={"fields": {"node": self.name}})
+
+    def _follow_issuers(self) -> None:
+        async def fetch(verifier: Verifier, scope: trio.CancelScope) -> None:
+            with scope:
+                await verifier.keep_fetching(self._gate.revalidate)
+
+        verifiers = self._identities.verifiers
+        self._http.has_issuers = bool(verifiers)
+        for gone in [verifier for verifier in self._fetchers if verifier not in verifiers]:
+            self._fetchers.pop(gone).cancel()
+        for verifier in verifiers:
+            if verifier not in self._fetchers:
+                self._fetchers[verifier] = scope = trio.CancelScope()
+                self._nursery.start_soon(fetch, verifier, scope)
+
     @asynccontextmanager
     async def serving(self, doorman: Doorman) -> AsyncIterator[None]:
         async with background() as nursery:
             await nursery.start(self._acceptor.run)
+            await nursery.start(self._accept)
             self._start(nursery)
             from_thread = self._acceptor.scheduler.from_thread
             doorman.relieve(lambda arrival: from_thread(partial(self._acceptor.admit, arrival)))
@@ -194,7 +257,11 @@ class Node:
         self._apply(self._config)
         for server in self._model_servers:
             nursery.start_soon(server.run)
-        if self._model_servers or any(peer.rules.patterns for peer in self._config.peers):
+        if (
+            self._model_servers
+            or self._config.invitations
+            or any(peer.rules.patterns for peer in self._config.peers)
+        ):
             self._graph.any_name_expected_until = (
                 trio.current_time() + self._config.limits.route_wait
             )
@@ -202,16 +269,14 @@ class Node:
         nursery.start_soon(self._graph.run)
         nursery.start_soon(self._mcp.run)
         nursery.start_soon(self._end_calls_of_expired_tokens)
-        nursery.start_soon(self._accept)
-        for address in self.addresses:
-            log.info("listening on %s", address, extra={"fields": {"node": self.name}})
+        for listener in self._listeners:
+            self._accept_from(listener)
 
-    async def _accept(self) -> None:
-        with self._accepting:
-            async with trio.open_nursery() as nursery:
-                for listener in self._listeners:
-                    for sock in listener.sockets:
-                        nursery.start_soon(self._acceptor.accept_from, sock, listener.address)
+    async def _accept(self, task_status: trio.TaskStatus[None]) -> None:
+        with self._later:
+            async with trio.open_nursery() as self._accepting:
+                task_status.started()
+                await trio.sleep_forever()
         for listener in self._listeners:
             for sock in listener.sockets:
                 sock.close()
@@ -223,6 +288,9 @@ class Node:
             await trio.sleep(_CLOCK_CHECK_TIME)
             if self._identities.next_expiry(checked - _CLOCK_CHECK_TIME) <= time.time():
                 self._gate.revalidate()
+                self._links.look_again()
+            if self._identities.verifiers:
+                self._gate.end_expired(time.time())
 
     async def _drain(self) -> None:
         gate = self._gate
@@ -241,7 +309,7 @@ class Node:
                 for session in list(self._links.sessions):
                     await session.flush()
                 nursery.cancel_scope.deadline = trio.current_time() + gate.limits.heartbeat / 10
-        self._accepting.cancel()
+        self._accepting.cancel_scope.cancel()
         gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
         with trio.move_on_after(_LAST_WORDS_TIME):
             await self._http.wait_until_idle(websockets=True)
@@ -252,16 +320,14 @@ class Node:
                 await self._http.close()
 
 
-def key_and_tls(
-    config: Config, listeners: list[Listener], *, http2: bool = True
-) -> tuple[Key | None, TlsServer | None]:
+def key_and_tls(config: Config, *, http2: bool = True) -> tuple[Key | None, TlsServer | None]:
     try:
         key = None if config.key is None else Key(config.key)
-        if not any(listener.address.encrypted for listener in listeners):
+        if not any(address.encrypted for address in config.addresses):
             return key, None
         from alkcall.transport.tls_server import TlsServer
 
-        knows_keys = any(peer.fingerprints for peer in config.peers)
+        knows_keys = any(peer.fingerprints and not peer.is_joined for peer in config.peers)
         return key, TlsServer(key, config.certificate, knows_keys=knows_keys, http2=http2)
     except (OSError, ValueError) as exc:
         raise ConfigError(str(exc)) from None

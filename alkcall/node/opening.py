@@ -13,43 +13,25 @@ import trio
 from alkcall.flow.tasks import require_trio
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.config_file import load_config
-from alkcall.node.loading import load_operations
+from alkcall.node.loading import build_registry
 from alkcall.node.node import Node, key_and_tls
 from alkcall.node.starting import Doorman
 from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
-from alkcall.transport.address import DEFAULT_ADDRESS, Address
+from alkcall.transport.address import Address
 from alkcall.transport.errors import describe
 from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.limits import Limits
 
 
-def build_registry(
-    config: Config, registries: Iterable[OperationRegistry], note: Callable[[str], object] = len
-) -> OperationRegistry:
-    registry, loaded = OperationRegistry(), []
-    for source in config.operations:
-        note(f"the import of {source}")
-        loaded.append(load_operations(source))
-    for other in dict.fromkeys([*loaded, *registries]):
-        try:
-            registry.include(other)
-        except ValueError as exc:
-            raise ConfigError(str(exc)) from None
-    note("the adapters")
-    for adapter in config.adapters:
-        adapter.load(registry)
-    return registry
-
-
-async def _bind(stack: AsyncExitStack, address: Address, limits: Limits) -> Listener:
+async def _bind(stack: AsyncExitStack, address: Address, config: Config) -> Listener:
     try:
         if address.scheme != "nats":
-            return stack.enter_context(listening(address))
+            return stack.enter_context(listening(address, config.addresses))
         from alkcall.transport.nats import listening_on_nats
 
         return await trio.to_thread.run_sync(
-            stack.enter_context, listening_on_nats(address, limits)
+            stack.enter_context, listening_on_nats(address, config.limits)
         )
     except OSError as exc:
         raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
@@ -60,15 +42,20 @@ async def running(
     load: Callable[[], Config], registries: Iterable[OperationRegistry]
 ) -> AsyncIterator[Node]:
     config = load()
-    addresses = (Address.parse(DEFAULT_ADDRESS),) if config.listen is None else config.listen
     async with AsyncExitStack() as stack:
         # Ports first, since a busy one should not cost the minute that loading a model may.
-        listeners = [await _bind(stack, address, config.limits) for address in addresses]
-        doorman = Doorman(listeners, config.limits, key_and_tls(config, listeners, http2=False)[1])
+        listeners = [await _bind(stack, address, config) for address in config.addresses]
+        doorman = Doorman(listeners, config.limits, key_and_tls(config, http2=False)[1])
         stack.callback(doorman.relieve)
-        registry = build_registry(config, registries, doorman.note)
+        here = config if config.workers is None else attrs.evolve(config, operations=())
+        registry = build_registry(here, registries, doorman.note)
         await stack.enter_async_context(registry.open_noting(doorman.note))
         node = Node(load, config, registry, listeners)
+        if config.workers is not None:
+            from alkcall.node.processes.supervisor import supervising
+
+            doorman.note("the worker processes")
+            await stack.enter_async_context(supervising(config, registry, node.name))
         async with node.serving(doorman):
             yield node
 
