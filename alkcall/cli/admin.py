@@ -53,7 +53,7 @@ def token(name: str, scopes: tuple[str, ...], expires: str | None, as_json: bool
 
     try:
         check_name(name)
-        expiry = None if expires is None else _moment(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
+        expiry = None if expires is None else moment_of(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
     except (ValueError, OverflowError) as exc:
         fail(BAD_USAGE, str(exc))
     secret = mint_token()
@@ -73,7 +73,7 @@ def token(name: str, scopes: tuple[str, ...], expires: str | None, as_json: bool
     )
 
 
-def _moment(text: str) -> datetime.datetime:
+def moment_of(text: str) -> datetime.datetime:
     now = datetime.datetime.now(datetime.UTC)
     if span := re.fullmatch(r"(\d+)([smhd])", text):
         return now + datetime.timedelta(seconds=int(span[1]) * _UNITS[span[2]])
@@ -98,9 +98,8 @@ def check(file: Path, as_json: bool) -> None:
     """Check a configuration, and load its operations, without serving them."""
     from alkcall.node.config import ConfigError
     from alkcall.node.config_file import load_config
-    from alkcall.node.opening import build_registry
+    from alkcall.node.loading import build_registry
     from alkcall.operation.spec import BUILT_IN_NAMESPACE
-    from alkcall.transport.address import DEFAULT_ADDRESS
 
     try:
         config = load_config(file)
@@ -110,7 +109,7 @@ def check(file: Path, as_json: bool) -> None:
         fail(BAD_USAGE, message, {"ok": False, "message": message} if as_json else None)
     now = datetime.datetime.now(datetime.UTC)
     summary = {
-        "listen": [DEFAULT_ADDRESS] if config.listen is None else list(map(str, config.listen)),
+        "listen": list(map(str, config.addresses)),
         "operations": [spec.name for spec in specs if spec.namespace != BUILT_IN_NAMESPACE],
         "peers": [peer.name for peer in config.peers],
         "tokens": [
@@ -118,6 +117,15 @@ def check(file: Path, as_json: bool) -> None:
             for known in config.tokens
         ],
     }
+    more_kinds = {
+        "invitations": [
+            known.name + (" (expired)" if known.expires and known.expires <= now else "")
+            for known in config.invitations
+        ],
+        "issuers": [issuer.issuer for issuer in config.issuers],
+        "models": [server.base_url for server in config.models],
+    }
+    summary |= {heading: values for heading, values in more_kinds.items() if values}
     if as_json:
         return click.echo(json.dumps({"ok": True, "name": config.name, **summary}))
     click.echo(f"{file}: ok")

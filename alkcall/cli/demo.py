@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shlex
 import shutil
 import subprocess
@@ -61,7 +62,12 @@ def _daemon(name: str, role: str, *arguments: str) -> Iterator[str]:
     command = [sys.executable, "-m", "alkcall", "serve", "--name", name, "--listen", "127.0.0.1:0"]
     command += ["--log-format", "json", "--stop-with-stdin", *arguments]
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+        command,
+        stdin=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        env={name: value for name, value in os.environ.items() if not name.startswith("ALKCALL_")},
     ) as process:
         assert process.stdin is not None and process.stderr is not None
         said = list(_until_listening(process.stderr))

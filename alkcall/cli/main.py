@@ -16,6 +16,7 @@ _COMMANDS: Final = {
     "ls": "listings",
     "schema": "listings",
     "graph": "listings",
+    "invite": "invite",
     "key": "admin",
     "token": "admin",
     "check": "admin",

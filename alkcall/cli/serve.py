@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import contextlib
-import gc
+import difflib
 import io
 import logging
 import os
-import resource
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final
+from typing import TYPE_CHECKING, Any, Final, TypeVar
 
 import attrs
 import click
@@ -22,10 +21,13 @@ import trio
 from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.dispatch.failures import sigint_is_received
 from alkcall.flow.tasks import background
+from alkcall.node.process import allow_descriptors, give_children_default_signals, tune_collector
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config
     from alkcall.node.node import Node
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger("alkcall.node")
 
@@ -34,44 +36,49 @@ _STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
 _SIGNALS: Final = (*_STOPPING, signal.SIGHUP)
 
 
+def _flag(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
+    variable = "ALKCALL_" + flag.removeprefix("--").upper().replace("-", "_")
+    return click.option(flag, *names, envvar=variable, show_envvar=True, **settings)
+
+
+_FILE = {"type": click.Path(path_type=Path), "metavar": "FILE"}
+
+
 @click.command()
-@click.argument("modules", nargs=-1, metavar="[FILE_OR_MODULE]...")
-@click.option(
-    "--config",
-    "file",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="A TOML configuration.",
+@click.argument(
+    "modules", nargs=-1, metavar="[FILE_OR_MODULE[:NAME]]...", envvar="ALKCALL_OPERATIONS"
 )
-@click.option("--name", metavar="NAME", help="What other nodes call this one.")
-@click.option("--listen", multiple=True, metavar="ADDR", help="Default: 127.0.0.1:7470.")
-@click.option(
+@_flag("--config", "file", **_FILE, help="A TOML configuration.")
+@_flag("--name", metavar="NAME", help="What other nodes call this one.")
+@_flag(
+    "--listen", multiple=True, metavar="ADDR", help="Default: 127.0.0.1:7470; with --join, none."
+)
+@_flag(
     "--peer", "peers", multiple=True, metavar="ADDR", help="Import and serve all that it offers."
 )
-@click.option("--key", type=click.Path(path_type=Path), metavar="FILE", help="This node's key.")
-@click.option(
-    "--models", multiple=True, metavar="URL", help="Serve this OpenAI-compatible server's models."
+@_flag(
+    "--join", multiple=True, metavar="INVITATION", help="Offer all to that hub. Or name its file."
 )
-@click.option(
-    "--openai", is_flag=True, help="Serve all models in the graph by OpenAI's API, under /v1."
-)
-@click.option("--demo", is_flag=True, help="Serve the demo's operations too.")
-@click.option("--log-format", type=click.Choice(["text", "json"]))
-@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
+@_flag("--key", **_FILE, help="This node's key.")
+@_flag("--models", multiple=True, metavar="URL", help="Serve an OpenAI-compatible server's models.")
+@_flag("--openai", is_flag=True, help="Serve all models in the graph by OpenAI's API, under /v1.")
+@_flag("--workers", type=click.IntRange(1, 1024), metavar="N", help="Run them in N processes.")
+@_flag("--reload", is_flag=True, help="Start them again when their files change.")
+@_flag("--demo", is_flag=True, help="Serve the demo's operations too.")
+@_flag("--log-format", type=click.Choice(["text", "json"]))
+@_flag("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
 @click.option("--stop-with-stdin", is_flag=True, hidden=True)
 def serve(
     modules: tuple[str, ...],
     file: Path | None,
-    name: str | None,
     listen: tuple[str, ...],
-    peers: tuple[str, ...],
-    key: Path | None,
-    models: tuple[str, ...],
-    openai: bool,
+    workers: int | None,
+    reload: bool,
     demo: bool,
     log_format: str | None,
     log_level: str | None,
     stop_with_stdin: bool,
+    **flags: Any,
 ) -> None:
     """Serve the `ops` of each file or module.
 
@@ -80,81 +87,47 @@ def serve(
     """
     from alkcall.node.config import ConfigError
     from alkcall.node.config_file import load_config
-    from alkcall.node.logs import set_up_logging
+    from alkcall.node.logs import flush_log, set_up_logging
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)  # What a handler prints reaches a log at once.
     sources = (*modules, *(["alkcall.cli.demo_operations"] if demo else []))
 
     def load() -> Config:
-        config = load_config(
-            file,
-            name=name,
-            listen=listen or None,
-            peers=peers,
-            key=key,
-            models=models,
-            openai=openai,
+        config = load_config(file, listen=listen or None, **flags)
+        if (workers or reload) and not (config.operations or sources):
+            raise ConfigError("--workers and --reload are for Python files or modules; name one")
+        return attrs.evolve(
+            config,
+            operations=(*config.operations, *sources),
+            workers=workers or (1 if reload else None),
+            reloads=reload,
+            log_format=log_format or config.log_format,
+            log_level=log_level or config.log_level,
         )
-        return attrs.evolve(config, operations=(*config.operations, *sources))
 
     try:
         config = load()
-        set_up_logging(log_format or config.log_format, log_level or config.log_level)
-        _allow_descriptors(config.limits.connections)
-        _give_children_default_signals()
+        set_up_logging(config.log_format, config.log_level)
+        _warn_of_misspelt_variables()
+        allow_descriptors(config.limits.connections)
+        give_children_default_signals()
         trio.run(_Daemon(load).run, stop_with_stdin)
     except ConfigError as exc:
         if exc.__cause__ is not None:
             log.debug("cannot start", exc_info=exc.__cause__)
-        _flush_log()
+        flush_log()
         fail(BAD_USAGE, str(exc))
     except Exception:
         log.exception("stopped by an error")
         sys.exit(1)
 
 
-def _flush_log() -> None:
-    for handler in logging.getLogger().handlers:
-        handler.flush()
-
-
-def _give_children_default_signals() -> None:
-    """A handler's forked child would ignore SIGTERM, and pass it on to this process instead."""
-    masks: dict[int, set[Any]] = {}
-    daemon = True
-
-    def before() -> None:  # One that comes before the child is ready waits for it.
-        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-
-    def after() -> None:
-        signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
-
-    def in_child() -> None:
-        nonlocal daemon
-        if daemon:
-            daemon = False  # Its own children have what it gives them.
-            signal.set_wakeup_fd(-1)
-            for number in _SIGNALS:
-                signal.signal(number, signal.SIG_DFL)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        after()
-
-    os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
-
-
-def _collect_less_often() -> None:
-    """Python looks for cycles after 700 new objects, which a few calls in flight already are."""
-    if gc.get_threshold()[0] in (700, 2000):  # Unless a served module has chosen its own
-        gc.set_threshold(20_000, 10, 10)
-
-
-def _allow_descriptors(connections: int) -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = connections + 1024 if hard == resource.RLIM_INFINITY else min(connections + 1024, hard)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        with contextlib.suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+def _warn_of_misspelt_variables() -> None:
+    known = [str(parameter.envvar) for parameter in serve.params if parameter.envvar]
+    for name in [name for name in os.environ if name.startswith("ALKCALL_") and name not in known]:
+        for close in difflib.get_close_matches(name, known, 1, 0.92):
+            log.warning("%s has no effect; did you mean %s?", name, close)
 
 
 class _Interrupted(Exception):
@@ -182,8 +155,7 @@ class _Daemon:
                         self._node = await stack.enter_async_context(running(self._load, ()))
                     if self._reload_is_due:
                         self._reload()
-                    gc.freeze()  # What start-up made stays, so no collection need look at it.
-                    _collect_less_often()
+                    tune_collector()
                     await self._stop.wait()
         log.info("stopped")
 

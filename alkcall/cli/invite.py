@@ -1,0 +1,163 @@
+"""`alkcall invite`: adds to a hub's file, and leaves the rest of it byte for byte."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import attrs
+import click
+
+from alkcall.cli.admin import moment_of
+from alkcall.cli.exits import BAD_USAGE, fail
+from alkcall.transport.address import DEFAULT_ADDRESS, Address, is_loopback
+
+if TYPE_CHECKING:
+    from alkcall.node.config import Config
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument("more_patterns", nargs=-1, metavar="")
+@click.option(
+    "--address", required=True, metavar="ADDR", help="As workers will dial it: HOST:PORT."
+)
+@click.option(
+    "--import",
+    "patterns",
+    required=True,
+    multiple=True,
+    metavar="PATTERN...",
+    help="The operations to take from them, such as 'llm/*'.",
+)
+@click.option("--expires", metavar="WHEN", help="Such as 90d, 12h, or 2030-01-31T12:00:00Z.")
+@click.option("--name", metavar="NAME", help="For the log.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def invite(
+    file: Path,
+    more_patterns: tuple[str, ...],
+    address: str,
+    patterns: tuple[str, ...],
+    expires: str | None,
+    name: str | None,
+    as_json: bool,
+) -> None:
+    """Admit workers to the hub that FILE configures, and print their invitation.
+
+    FILE and a key are made if they are absent. To revoke the invitation, delete its table from
+    FILE, and send the hub SIGHUP.
+    """
+    try:
+        dialled = _dialled(address)
+        expiry = None if expires is None else moment_of(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
+        invitation = _add(file.resolve(), dialled, [*patterns, *more_patterns], expiry, name)
+    except OSError as exc:
+        fail(BAD_USAGE, f"{exc.filename or file}: {exc.strerror}")
+    except (ValueError, OverflowError) as exc:
+        fail(BAD_USAGE, str(exc))
+    click.echo(json.dumps({"invitation": invitation, "expires": expiry}) if as_json else invitation)
+    if not as_json:
+        click.echo(
+            "That is a secret, and is shown this once. "
+            "A worker joins with: alkcall serve ops.py --join INVITATION\n"
+            f"Start the hub with: alkcall serve --config {file}\n"
+            "If it is running already, send it SIGHUP.",
+            err=True,
+        )
+
+
+def _dialled(text: str) -> Address:
+    address = Address.parse(text if "://" in text else f"tls://{text}")
+    if address.scheme not in ("tls", "wss") or address.pins or not address.port:
+        raise ValueError(
+            "--address is HOST:PORT, or tls:// or wss:// and that, with no fingerprint"
+        )
+    if address.host in ("0.0.0.0", "::"):
+        raise ValueError("--address is where workers find the hub, so give its name or address")
+    return address
+
+
+def _add(
+    file: Path, address: Address, patterns: list[str], expiry: str | None, name: str | None
+) -> str:
+    from alkcall.node.config import Config, check_name
+    from alkcall.node.config_file import load_config
+    from alkcall.node.identities import token_digest
+    from alkcall.node.invitations import mint_secret, write_invitation
+    from alkcall.transport.keys import Key, create_key
+
+    for pattern in patterns:
+        if "*" not in pattern and os.path.exists(pattern):
+            raise ValueError(f"the pattern {pattern} is a file; put 'quotes' around one that has *")
+    before = file.read_bytes() if file.exists() else b""
+    config = load_config(file) if before else Config()
+    taken = {invitation.name for invitation in config.invitations}
+    name = check_name(
+        name or next(n for i in itertools.count(1) if (n := f"workers-{i}") not in taken)
+    )
+    secret, top = mint_secret(), []
+    table = {"name": name, "sha256": token_digest(secret), "import": patterns}
+    if (listen := _listener_for(address, config)) is not None:
+        table["listen"] = str(listen)
+        if config.listen is None and listen.port == (usual := Address.parse(DEFAULT_ADDRESS)).port:
+            top.append(f'listen = ["{attrs.evolve(usual, port=usual.port + 1)}"]')
+    if (key := config.key) is None:
+        key = file.with_suffix(".key") if file.suffix != ".key" else Path(f"{file}.key")
+        create_key(key)
+        top.append(f"key = {json.dumps(key.name, ensure_ascii=False)}")
+    lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
+    lines = ["", "[[invitations]]", *lines, *([f"expires = {expiry}"] if expiry else [])]
+    fingerprint = Key(key).fingerprint
+    _replace(file, _with_lines(before, top, lines))
+    return write_invitation(address, fingerprint, secret)
+
+
+def _listener_for(address: Address, config: Config) -> Address | None:
+    """None if the file's own `listen` serves. With another port there, a router may map it."""
+    own = config.listen or ()
+    if any(listener.scheme in ("tls", "wss") for listener in own):
+        return None
+    if any(listener.port == address.port for listener in own):
+        raise ValueError(f"the hub listens on port {address.port} without TLS; choose another port")
+    for invitation in config.invitations:
+        if invitation.listen is not None and invitation.listen.port == address.port:
+            return invitation.listen
+    host = address.host if is_loopback(address.host) else "::" if ":" in address.host else "0.0.0.0"
+    return Address("tls", host, address.port)
+
+
+def _with_lines(data: bytes, top: list[str], bottom: list[str]) -> bytes:
+    """In the file's own encoding, and with its own line ends."""
+    marks = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+    encoding = next((name for name in marks if data.startswith("\ufeff".encode(name))), "utf-8")
+    whole = data.decode(encoding)
+    text = whole.removeprefix("\ufeff")
+    end = "\r\n" if "\r\n" in text else "\n"
+    mark, text = whole[: len(whole) - len(text)], text + end * (text[-1:] not in ("", "\n"))
+    head, tail = ("".join(line + end for line in lines) for lines in (top, bottom))
+    return (mark + head + text + tail).encode(encoding)
+
+
+def _replace(file: Path, data: bytes) -> None:
+    """Whole or not at all, and only if the result can be read."""
+    from alkcall.node.config_file import load_config
+
+    with tempfile.NamedTemporaryFile(dir=file.parent, prefix=f".{file.name}.", delete=False) as new:
+        try:
+            new.write(data)
+            new.flush()
+            os.fsync(new.fileno())
+            load_config(Path(new.name))
+            if file.exists():
+                status = file.stat()
+                os.fchmod(new.fileno(), status.st_mode)
+                if (status.st_uid, status.st_gid) != (os.geteuid(), os.getegid()):
+                    os.fchown(new.fileno(), status.st_uid, status.st_gid)
+            os.replace(new.name, file)
+        except BaseException:
+            os.unlink(new.name)
+            raise
