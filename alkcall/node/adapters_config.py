@@ -47,13 +47,16 @@ def _common(table: Table) -> dict[str, Any]:
 def _openapi(table: Table) -> Adapter:
     from alkcall.adapters.openapi.adapter import from_openapi, parse_base_url
 
-    table.allow(*_COMMON, "document", "base_url", "secret_header", "event_names", "idle_timeout")
+    table.allow(
+        *_COMMON, "document", "base_url", "secret_header", "event_names", "idle_timeout", "streams"
+    )
     document = table.require("document", "openapi.json")
     source = document if "://" in document else table.existing_file("document") or document
     table.parsed("base_url", parse_base_url)
-    options = _common(table) | {
+    options: dict[str, Any] = _common(table) | {
         "base_url": table.get("base_url", str),
         "secret_header": table.get("secret_header", str),
+        "streams": table.each("streams", str),
         "event_names": table.get("event_names", bool, False),
     }
     if "idle_timeout" in table.values:

@@ -6,6 +6,7 @@ as one. `resume_from` is the text that was delivered.
 
 from __future__ import annotations
 
+import re
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Any, Final
@@ -19,6 +20,7 @@ from alkcall.adapters.models import continuing
 from alkcall.adapters.models.settings import ModelServer
 from alkcall.adapters.openapi.adapter import parse_base_url
 from alkcall.adapters.openapi.events import EventParser, Lines, TooLong
+from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.adapters.openapi.upstream import Reply, Upstream
 from alkcall.dispatch.context import OperationContext
 from alkcall.operation import model_names
@@ -41,6 +43,7 @@ class _Outline(msgspec.Struct):
     error: Any = None
 
 
+_SURROGATE: Final = re.compile(rb"\\u[dD][89a-fA-F]")
 _outline_of: Final = msgspec.json.Decoder(_Outline).decode
 
 
@@ -186,6 +189,8 @@ class Model:
         upstream = self._upstream
         text = text if text.isascii() else text.decode(errors="replace").encode()
         try:
+            if _SURROGATE.search(text):
+                text = msgspec.json.encode(read_json(text))
             error = _outline_of(text).error
         except (ValueError, RecursionError):
             raise CallError(errors.INTERNAL, f"{upstream.label} sent no JSON object") from None

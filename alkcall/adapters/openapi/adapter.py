@@ -5,13 +5,15 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Iterable
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from typing import Any, TypedDict, Unpack
 
 import attrs
 import httpx
 
 from alkcall.adapters.openapi.credentials import Credentials
-from alkcall.adapters.openapi.documents import Documents
+from alkcall.adapters.openapi.documents import Documents, Place
 from alkcall.adapters.openapi.endpoints import (
     SSE,
     TEMPLATE,
@@ -19,7 +21,7 @@ from alkcall.adapters.openapi.endpoints import (
     operations,
     read_endpoint,
 )
-from alkcall.adapters.openapi.importer import Importer
+from alkcall.adapters.openapi.importer import ANY_STREAM, Importer
 from alkcall.adapters.openapi.schemas import Schemas
 from alkcall.adapters.openapi.upstream import Upstream
 from alkcall.operation.access import AccessControl
@@ -45,12 +47,14 @@ def from_openapi(
     *,
     namespace: str,
     base_url: str | None = None,
+    streams: Iterable[str] = (),
     **options: Unpack[ServiceOptions],
 ) -> list[HandlerRegistration]:
     """A registration for each operation in a file, URL or loaded document, to `register`.
 
     Raises `ValueError` if the document cannot be used. An operation that cannot be imported is
-    logged by name, and the others still load.
+    logged by name, and the others still load. `streams` are names, or patterns, of operations that
+    stream although the document does not say so.
     """
     documents = Documents(document)
     version = str(documents.root.get("openapi").value)
@@ -62,13 +66,18 @@ def from_openapi(
     importer, credentials = _importer(documents, namespace, base_url or _server(documents), options)
     found = list(operations(documents))
     names = _Names([default_name(method, path, operation) for method, path, _, operation in found])
+    marked = _marked(names.first, namespace, [streams] if isinstance(streams, str) else streams)
     registrations = []
     for (method, path, item, operation), short in zip(found, names.first, strict=True):
         try:
             endpoint = read_endpoint(documents, method, path, item, operation)
             once = OperationType.QUERY if method == "GET" else OperationType.MUTATION
+            if short in marked and not endpoint.stream:
+                endpoint = attrs.evolve(endpoint, stream={ANY_STREAM: Place({}, "")})
             kinds = {short: OperationType.SUBSCRIPTION if endpoint.stream else once}
-            if endpoint.stream and endpoint.once is not None:
+            if endpoint.watch_switch is not None:
+                kinds = {short: once, names.unique(f"{short}_watch"): OperationType.SUBSCRIPTION}
+            elif endpoint.stream and endpoint.once is not None:
                 kinds[names.unique(f"{short}_once")] = once
             credential = credentials.for_security(endpoint.security)
             registrations += [
@@ -78,6 +87,17 @@ def from_openapi(
         except (ValueError, RecursionError) as exc:
             log.warning("%s/%s (%s %s) is not imported: %s", namespace, short, method, path, exc)
     return registrations
+
+
+def _marked(names: list[str], namespace: str, patterns: Iterable[str]) -> set[str]:
+    marked: set[str] = set()
+    for pattern in patterns:
+        bare = pattern.removeprefix(f"{namespace}/")
+        if not (matching := [name for name in names if fnmatchcase(name, bare)]):
+            hint = "".join(f"; did you mean {n}?" for n in get_close_matches(bare, names, 1))
+            raise ValueError(f"streams: the document has no operation {pattern}{hint}")
+        marked.update(matching)
+    return marked
 
 
 def from_jsonschema(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 from urllib.parse import unquote, urldefrag, urljoin, urlsplit
@@ -17,6 +19,7 @@ from alkcall.wire.text import decode_text
 
 _FETCH_TIME: Final = 30.0
 _LONGEST_CHAIN: Final = 32
+_NOT_A_STRING: Final = re.compile(r"|~|null|true|false|[-+]?[\d.][\w.+-]*", re.IGNORECASE)
 _IN_MEMORY: Final = "urn:alkcall:document"
 
 
@@ -121,7 +124,30 @@ def parse_document(data: bytes) -> Any:
         try:
             return _plain(yaml12.parse_yaml(text))
         except (ValueError, TypeError) as not_yaml:
+            with suppress(ValueError, RecursionError):
+                return _plain(_lenient_yaml(text))
             raise ValueError(str(not_json if text.lstrip()[:1] == "{" else not_yaml)) from None
+
+
+def _lenient_yaml(text: str) -> Any:
+    """PyYAML allows layouts that the standard does not. Scalars are still read as YAML 1.2's."""
+    import yaml
+    import yaml12
+
+    def value_of(node: Any) -> Any:
+        if isinstance(node, yaml.MappingNode):
+            return {_key(value_of(key)): value_of(member) for key, member in node.value}
+        if isinstance(node, yaml.SequenceNode):
+            return [value_of(member) for member in node.value]
+        is_bare = isinstance(node, yaml.ScalarNode) and not node.style
+        if is_bare and _NOT_A_STRING.fullmatch(node.value):
+            return yaml12.parse_yaml(node.value)
+        return node.value
+
+    try:
+        return value_of(yaml.compose(text, yaml.BaseLoader))
+    except (yaml.YAMLError, AttributeError):
+        raise ValueError from None
 
 
 def _plain(value: Any) -> Any:

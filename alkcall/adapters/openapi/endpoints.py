@@ -10,6 +10,7 @@ import attrs
 
 from alkcall.adapters.openapi.documents import Documents, Place
 from alkcall.adapters.openapi.schemas import is_binary
+from alkcall.adapters.openapi.shapes import Shape
 
 SSE: Final = "text/event-stream"
 NDJSON: Final = frozenset(
@@ -17,6 +18,7 @@ NDJSON: Final = frozenset(
 )
 FORM: Final = "application/x-www-form-urlencoded"
 MULTIPART: Final = "multipart/form-data"
+JSON_PATCH: Final = "application/json-patch+json"
 TEMPLATE: Final = re.compile(r"\{([^{}]+)\}")
 HEADER_NAME: Final = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 
@@ -38,7 +40,19 @@ def is_json(media_type: str) -> bool:
 
 
 def is_stream(media_type: str) -> bool:
-    return bare_type(media_type) == SSE or bare_type(media_type) in NDJSON
+    return bare_type(media_type) in (SSE, *NDJSON) or is_watch(media_type)
+
+
+def is_watch(media_type: str) -> bool:
+    """Kubernetes' way to say that JSON values follow one another."""
+    return is_json(media_type) and "stream=watch" in media_type
+
+
+def is_text(media_type: str) -> bool:
+    kind = bare_type(media_type)
+    return kind.startswith("text/") or kind.endswith(
+        ("/xml", "+xml", "yaml", "ndjson", "graphql", "/jsonl")
+    )
 
 
 @attrs.frozen
@@ -57,12 +71,12 @@ class Parameter:
 
 @attrs.frozen
 class Body:
+    declared: str  # It may have a `*`.
     media_type: str
     required: bool
     schema: Place
     encoding: dict[str, Any]
-    properties: dict[str, Any]  # Their schemas, with references followed
-    files: frozenset[str]
+    shape: Shape
 
 
 @attrs.frozen
@@ -70,12 +84,13 @@ class Endpoint:
     method: str
     path: str
     parameters: tuple[Parameter, ...]
-    body: Body | None
+    bodies: tuple[Body, ...]  # The likeliest first
     once: dict[str, Place] | None  # The media types of a single answer; None if it gives none
     stream: dict[str, Place]
     failures: dict[int, Place]
     description: str
     security: Any
+    watch_switch: str | None  # The parameter that turns a Kubernetes list into a watch
 
 
 def operations(documents: Documents) -> Iterator[tuple[str, str, Place, Place]]:
@@ -109,20 +124,24 @@ def read_endpoint(
     path = path.partition("#")[0]  # Some documents add a fragment to list a path twice.
     if not path.startswith("/") or not path.isprintable() or not HEADER_NAME.fullmatch(method):
         raise ValueError("its path must begin with a slash, and its method be one word")
-    body = _body(documents, documents.follow(operation.get("requestBody")))
+    bodies = _bodies(documents, documents.follow(operation.get("requestBody")))
     once, stream, failures = _responses(documents, operation.get("responses"))
     texts = (operation.get(key).value for key in ("summary", "description"))
     security = operation.get("security").value
+    parameters = _parameters(documents, path, [item, operation], {"body"} if bodies else set())
+    switches = [p.key for p in parameters if (p.place, p.name) == ("query", "watch")]
+    always_watches = str(operation.get("x-kubernetes-action").value).startswith("watch")
     return Endpoint(
         method,
         path,
-        _parameters(documents, path, [item, operation], {"body"} if body else set()),
-        body,
+        parameters,
+        bodies,
         once,
         stream,
         failures,
         "\n\n".join(dict.fromkeys(str(text).strip() for text in texts if text)),
         documents.root.get("security").value if security is None else security,
+        switches[0] if switches and any(map(is_watch, stream)) and not always_watches else None,
     )
 
 
@@ -171,50 +190,38 @@ def _parameter(key: str, name: str, place: str, described: Place) -> Parameter:
     )
 
 
-def _body(documents: Documents, described: Place) -> Body | None:
-    content = described.get("content").members()
-    if not content:
-        return None
-
+def _bodies(documents: Documents, described: Place) -> tuple[Body, ...]:
     def rank(media_type: str) -> tuple[bool, ...]:
         bare = bare_type(media_type)
         return bare != "application/json", not is_json(bare), bare != FORM, bare != MULTIPART
 
-    media_type = min(content, key=rank)
-    media = documents.follow(content[media_type])
-    shape = documents.follow(media.get("schema"))
-    if "*" in media_type:
-        structured = (
-            shape.value and not is_binary(shape.value) and media_type.startswith(("*", "app"))
-        )
-        media_type = "application/json" if structured else "application/octet-stream"
-    if not media_type.isascii() or not media_type.isprintable():
+    content, bodies = described.get("content").members(), []
+    for declared in sorted(content, key=rank):
+        try:
+            bodies.append(_body(documents, declared, content[declared], described))
+        except ValueError:
+            if not bodies:  # The others are only alternatives.
+                raise
+    return tuple(bodies)
+
+
+def _body(documents: Documents, declared: str, media: Place, described: Place) -> Body:
+    if not declared.isascii() or not declared.isprintable():
         raise ValueError("its body's media type cannot go in a header")
-    properties = _properties(documents, shape)
-    files = (
-        name
-        for name, member in properties.items()
-        if is_binary(member.value) or is_binary(documents.follow(member.get("items")).value)
-    )
+    media, media_type = documents.follow(media), declared
+    if "*" in declared:
+        schema = documents.follow(media.get("schema")).value
+        structured = schema and not is_binary(schema) and declared.startswith(("*", "app"))
+        media_type = "application/json" if structured else "application/octet-stream"
+    encodings = media.get("encoding").members()
     return Body(
+        declared,
         media_type,
         described.get("required").value is True,
         media.get("schema"),
-        {
-            k: m.value
-            for k, m in media.get("encoding").members().items()
-            if isinstance(m.value, dict)
-        },
-        {name: member.value for name, member in properties.items()},
-        frozenset(files),
+        {name: each.value for name, each in encodings.items() if isinstance(each.value, dict)},
+        Shape(documents, media.get("schema")),
     )
-
-
-def _properties(documents: Documents, shape: Place, depth: int = 3) -> dict[str, Place]:
-    found: dict[str, Place] = {}
-    for part in shape.get("allOf").elements() if depth else ():
-        found |= _properties(documents, documents.follow(part), depth - 1)
-    return found | {k: documents.follow(m) for k, m in shape.get("properties").members().items()}
 
 
 def _responses(

@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import functools
 import logging
-from collections.abc import AsyncIterator, Callable
-from typing import Any
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Any, Final
 
 import attrs
+import httpx
 import trio
 
 from alkcall.adapters.openapi.documents import Documents, Place
-from alkcall.adapters.openapi.endpoints import FORM, MULTIPART, Endpoint, bare_type, is_json
+from alkcall.adapters.openapi.endpoints import (
+    SSE,
+    Endpoint,
+    bare_type,
+    is_json,
+    is_stream,
+    is_text,
+    is_watch,
+)
+from alkcall.adapters.openapi.inputs import Given, Inputs
 from alkcall.adapters.openapi.replies import SSE_ERROR, Items, output_of
-from alkcall.adapters.openapi.requests import Credential, build_request, is_text
-from alkcall.adapters.openapi.schemas import BYTES, Converted, Schemas
+from alkcall.adapters.openapi.requests import Credential, build_request
+from alkcall.adapters.openapi.schemas import BYTES, Schemas
+from alkcall.adapters.openapi.shapes import Shape
 from alkcall.adapters.openapi.upstream import Upstream
 from alkcall.dispatch.context import OperationContext
 from alkcall.operation.access import AccessControl
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
-from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
 log = logging.getLogger("alkcall.openapi")
+
+ANY_STREAM: Final = "*/*"  # In place of the media type that a document does not declare
 
 
 @attrs.frozen
@@ -43,7 +57,7 @@ class Importer:
         """Raises `ValueError`."""
         streams = op_type is OperationType.SUBSCRIPTION
         answers = endpoint.stream if streams else endpoint.once or {}
-        input = self._input(endpoint)
+        inputs = Inputs(name, endpoint, streams, self.schemas)
         errors = [
             ErrorSpec(f"HTTP_{status}", str(response.get("description").value or ""), {}, status)
             for status, response in endpoint.failures.items()
@@ -53,7 +67,7 @@ class Importer:
         spec = OperationSpec(
             name,
             op_type,
-            self.schemas.published(input),
+            inputs.published(),
             self._output(answers, streams),
             description=endpoint.description,
             visibility=self.visibility,
@@ -64,36 +78,15 @@ class Importer:
         )
         # JSON first: it is the one form that becomes data.
         accept = ", ".join([kind for kind in answers if is_json(kind)] or answers) or "*/*"
-        forwarder = _Forwarder(self, endpoint, accept, credential)
+        forwarder = _Forwarder(self, endpoint, accept, credential, self._says_text(answers))
         return HandlerRegistration(
             spec,
             Stream(forwarder.stream) if streams else Once(forwarder.once),
             provenance=Provenance.FROM_OPENAPI,
             capabilities=self.capabilities,
             resources=(self.upstream.pool,),
-            check_input=self._check(name, input),
+            check_input=inputs.check,
         )
-
-    def _input(self, endpoint: Endpoint) -> Converted:
-        properties: dict[str, Any] = {}
-        uses: dict[str, None] = {}
-        for parameter in endpoint.parameters:
-            converted = self.schemas.convert(parameter.schema)
-            uses |= converted.uses
-            properties[parameter.key] = converted.schema
-            if isinstance(parameter.description, str) and isinstance(converted.schema, dict):
-                properties[parameter.key] = converted.schema | {
-                    "description": parameter.description
-                }
-        required = [parameter.key for parameter in endpoint.parameters if parameter.required]
-        if (body := endpoint.body) is not None:
-            properties["body"] = {"type": "string"} if is_text(body.media_type) else BYTES
-            if is_json(body.media_type) or bare_type(body.media_type) in (FORM, MULTIPART):
-                converted = self.schemas.convert(body.schema)
-                properties["body"], uses = converted.schema, uses | converted.uses
-            required += ["body"] if body.required else []
-        shape = {"type": "object", "properties": properties, "required": required}
-        return Converted(shape | {"additionalProperties": False}, uses)
 
     def _output(self, answers: dict[str, Place], streams: bool) -> Any:
         kind = next((kind for kind in answers if streams or is_json(kind)), None)
@@ -103,9 +96,9 @@ class Importer:
             )
         item = answers[kind].get("itemSchema")
         if streams and (
-            self.event_names or (item.value and bare_type(kind) == "text/event-stream")
+            self.event_names or is_watch(kind) or (item.value and bare_type(kind) == SSE)
         ):
-            return {}  # That schema is of the event around the data.
+            return {}  # That schema is of the event around the data, or of a whole list.
         try:
             return self.schemas.published(
                 self.schemas.convert(item if item.value else answers[kind].get("schema"))
@@ -113,24 +106,15 @@ class Importer:
         except ValueError:
             return {}
 
-    def _check(self, name: str, input: Converted) -> Callable[[Any], Any]:
-        check: SchemaCheck | None = None
-
-        def check_input(packed: Any) -> Any:
-            nonlocal check
-            if check is None:
-                check = SchemaCheck(name, self.schemas.whole(input))
-                try:
-                    check.compile()
-                except (
-                    ValueError
-                ) as exc:  # A pattern in another dialect, say. The service still checks.
-                    log.warning("%s; only the names of its members are checked", exc)
-                    members: dict[str, Any] = {key: {} for key in input.schema["properties"]}
-                    check = SchemaCheck(name, input.schema | {"properties": members})
-            return check(packed)
-
-        return check_input
+    def _says_text(self, answers: dict[str, Place]) -> bool:
+        """Whether an event's data is declared to be a string."""
+        for media in [media for kind, media in answers.items() if bare_type(kind) == SSE]:
+            with suppress(ValueError):
+                data = media.get("itemSchema").get("properties").get("data")
+                if data.get("contentMediaType").value is None:
+                    place = data if data.value else media.get("schema")
+                    return Shape(self.documents, place).types == {"string"}
+        return False
 
 
 @attrs.frozen
@@ -139,39 +123,44 @@ class _Forwarder:
     endpoint: Endpoint
     accept: str
     credential: Credential | None
+    says_text: bool
 
-    def _request(self, input: dict[str, Any], ctx: OperationContext, streams: bool) -> Any:
-        endpoint, body = self.endpoint, input.get("body")
-        # Services that answer either way are told which by a `stream` member, by wide custom.
-        if (
-            endpoint.stream
-            and endpoint.once is not None
-            and endpoint.body
-            and isinstance(body, dict)
-        ):
-            flag = endpoint.body.properties.get("stream")
-            if isinstance(flag, dict) and "boolean" in str(flag.get("type", flag.get("anyOf"))):
-                input = input | {"body": body | {"stream": streams}}
+    def _request(self, given: Given, ctx: OperationContext) -> httpx.Request:
+        base = self.importer.upstream.base
         request = build_request(
-            self.importer.upstream.base, endpoint, input, self.accept, self.credential
+            base, self.endpoint, given.members, given.body, self.accept, self.credential
         )
-
         request.headers.update(ctx.trace_context())
         return request
 
-    async def once(self, input: dict[str, Any], ctx: OperationContext) -> Any:
+    async def once(self, given: Given, ctx: OperationContext) -> Any:
         upstream = self.importer.upstream
         assert ctx.deadline is not None
-        async with upstream.exchange(self._request(input, ctx, False), ctx.deadline) as reply:
-            return await output_of(reply, upstream)
+        async with upstream.exchange(self._request(given, ctx), ctx.deadline) as reply:
+            if is_stream(reply.headers.get("content-type", "")):
+                _advise_streams(ctx.operation)
+            output = await output_of(reply, upstream)
+        if given.with_headers:
+            return {"status": reply.status, "headers": upstream.shown(reply), "body": output}
+        return output
 
-    async def stream(self, input: dict[str, Any], ctx: OperationContext) -> AsyncIterator[Any]:
+    async def stream(self, given: Given, ctx: OperationContext) -> AsyncIterator[Any]:
         importer = self.importer
         upstream, patience = importer.upstream, importer.idle_timeout
         async with upstream.exchange(
-            self._request(input, ctx, True), trio.current_time() + patience
+            self._request(given, ctx), trio.current_time() + patience
         ) as reply:
             async for item in Items(
-                reply, upstream, event_names=importer.event_names, idle_timeout=patience
+                reply,
+                upstream,
+                event_names=importer.event_names,
+                idle_timeout=patience,
+                says_text=self.says_text,
+                always_streams=any(is_watch(k) or k == ANY_STREAM for k in self.endpoint.stream),
             ):
                 yield item
+
+
+@functools.cache
+def _advise_streams(name: str) -> None:
+    log.warning("%s answers with a stream; to subscribe to it, list it in `streams`", name)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import codecs
+from contextlib import suppress
 from typing import Any, Final
 
 import msgspec
 import trio
 
-from alkcall.adapters.openapi.endpoints import NDJSON, SSE, bare_type, is_json
+from alkcall.adapters.openapi.endpoints import NDJSON, SSE, bare_type, is_json, is_text
 from alkcall.adapters.openapi.events import Event, EventParser, Lines, TooLong
-from alkcall.adapters.openapi.requests import is_text
+from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.adapters.openapi.upstream import Reply, Upstream
 from alkcall.wire.errors import INTERNAL, TIMEOUT, CallError, too_large
 from alkcall.wire.limits import MIB
@@ -28,8 +30,10 @@ async def output_of(reply: Reply, upstream: Upstream) -> Any:
         return None
     if is_json(media_type):
         try:
-            return upstream.without_secrets(msgspec.json.decode(body.removeprefix(b"\xef\xbb\xbf")))
-        except (ValueError, RecursionError):
+            text = body.removeprefix(codecs.BOM_UTF8)
+            is_utf8 = (reply.charset or "utf-8").lower() in ("utf-8", "utf8")
+            return upstream.without_secrets(read_json(text if is_utf8 else _decoded(text, reply)))
+        except ValueError:
             raise CallError(INTERNAL, f"the JSON from {upstream.label} cannot be read") from None
     try:
         return (
@@ -41,9 +45,27 @@ async def output_of(reply: Reply, upstream: Upstream) -> Any:
         return body
 
 
+def _decoded(body: bytes, reply: Reply) -> str:
+    """JSON is UTF-8, whatever its header says, unless it cannot be."""
+    for encoding in ("utf-8", reply.charset or "utf-8"):
+        with suppress(ValueError, LookupError):
+            if "\0" not in (text := body.decode(encoding)):
+                return text
+    return body.decode(errors="replace")
+
+
+def _text_decoder(reply: Reply) -> codecs.IncrementalDecoder:
+    try:
+        "a".encode(encoding := reply.charset or "utf-8")
+    except (LookupError, ValueError):  # No such thing, or no encoding of text
+        encoding = "utf-8"
+    return codecs.getincrementaldecoder(encoding)("replace")
+
+
 def _json_or_text(text: str) -> Any:
     try:
-        return msgspec.json.decode(text)
+        # Only what may be an object, a list or a string is read leniently: NaN is also a word.
+        return read_json(text) if text.lstrip()[:1] in '{["' else msgspec.json.decode(text)
     except (ValueError, RecursionError):
         return text
 
@@ -52,15 +74,27 @@ class Items:
     """An async iterator. It is no generator, so that leaving it leaves nothing to close."""
 
     def __init__(
-        self, reply: Reply, upstream: Upstream, *, event_names: bool, idle_timeout: float
+        self,
+        reply: Reply,
+        upstream: Upstream,
+        *,
+        event_names: bool,
+        idle_timeout: float,
+        says_text: bool,
+        always_streams: bool,
     ) -> None:
         self._reply = reply
         self._upstream = upstream
         self._event_names = event_names
         self._idle_timeout = idle_timeout
-        self._kind = bare_type(reply.headers.get("content-type", ""))
+        self._is_text = None if says_text else False  # None until the first event has shown it
+        self._kind = kind = bare_type(reply.headers.get("content-type", ""))
+        self._has_lines = kind == SSE or kind in NDJSON or (always_streams and is_json(kind))
+        self._always_streams = always_streams
         self._lines = Lines(EVENT_SIZE)
         self._events = EventParser(EVENT_SIZE)
+        self._value = bytearray()  # JSON that is spread over lines
+        self._decoder = _text_decoder(reply) if is_text(kind) else None
         self._ready: list[bytes] = []  # Reversed
         self._ended = False
 
@@ -70,23 +104,50 @@ class Items:
     async def __anext__(self) -> Any:
         try:
             while self._ready or not self._ended:
-                if self._kind != SSE and self._kind not in NDJSON:
-                    return await self._whole_answer()
+                if not self._has_lines:
+                    return await (self._chunk() if self._always_streams else self._whole_answer())
                 if not self._ready:
                     await self._read_lines()
                     continue
                 line = self._ready.pop()
-                if self._kind != SSE:
+                if self._kind == SSE:
+                    if event := self._events.line(line):
+                        return self._upstream.without_secrets(self._item(event))
+                elif self._kind in NDJSON:
                     if line.strip():
-                        return self._upstream.without_secrets(
-                            _json_or_text(line.decode(errors="replace"))
-                        )
-                elif event := self._events.line(line):
-                    return self._upstream.without_secrets(self._item(event))
+                        item = _json_or_text(line.decode(errors="replace"))
+                        return self._upstream.without_secrets(item)
+                elif values := self._values(line):
+                    return self._upstream.without_secrets(values[0])
         except TooLong:
             what = f"an event from {self._upstream.label}"
             raise too_large(what, "event_size", EVENT_SIZE) from None
+        if self._value.strip():
+            raise self._upstream.cut()
         raise StopAsyncIteration
+
+    def _values(self, line: bytes) -> list[Any]:
+        """The value that this line completes, if any. An indented line completes none."""
+        self._value += line + b"\n"
+        if len(self._value) > EVENT_SIZE:
+            raise TooLong
+        if line[:1] not in b" \t":
+            with suppress(ValueError):
+                value, self._value = read_json(bytes(self._value)), bytearray()
+                return [value]
+        return []
+
+    async def _chunk(self) -> Any:
+        """A stream with no framing of its own is passed on as it arrives."""
+        with trio.move_on_after(self._idle_timeout):
+            while True:
+                data = await self._reply.receive()
+                self._ended = not data
+                if item := self._decoder.decode(data, self._ended) if self._decoder else data:
+                    return self._upstream.without_secrets(item)
+                if self._ended:
+                    raise StopAsyncIteration
+        raise self._silent()
 
     async def _whole_answer(self) -> Any:
         """The service chose not to stream, so its one answer is the one item."""
@@ -123,6 +184,8 @@ class Items:
             last = self._events.line(b"")
             if partial and not (last and last.data == "[DONE]"):
                 raise self._upstream.cut()
+        elif self._kind not in NDJSON:
+            self._ready = [rest]
         elif rest.strip():
             if not isinstance(_json_or_text(rest.decode(errors="replace")), dict | list):
                 raise self._upstream.cut()
@@ -137,5 +200,9 @@ class Items:
         if event.data == "[DONE]":
             self._ready, self._ended = [], True
             raise StopAsyncIteration
-        data = _json_or_text(event.data)
+        data = event.data if self._is_text else _json_or_text(event.data)
+        if self._is_text is None:
+            # FastAPI, for one, says "string" of every stream, whatever its events hold.
+            is_json_ = data != event.data and data and event.data[0] in '{"'
+            self._is_text, data = not is_json_, data if is_json_ else event.data
         return {"event": event.name, "data": data, "id": event.id} if self._event_names else data

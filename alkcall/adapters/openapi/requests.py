@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import base64
-import binascii
 import re
 from typing import Any, Final
 from urllib.parse import quote, unquote
@@ -13,14 +11,12 @@ import httpx
 import msgspec
 
 from alkcall.adapters.openapi import styles
+from alkcall.adapters.openapi.bodies import content_of
 from alkcall.adapters.openapi.endpoints import (
-    FORM,
-    MULTIPART,
     TEMPLATE,
     Body,
     Endpoint,
     Parameter,
-    bare_type,
     is_json,
 )
 from alkcall.operation.schemas import invalid_input
@@ -48,6 +44,7 @@ def build_request(
     base: httpx.URL,
     endpoint: Endpoint,
     input: dict[str, Any],
+    body: Body | None,
     accept: str,
     credential: Credential | None,
 ) -> httpx.Request:
@@ -75,8 +72,8 @@ def build_request(
     if parts.cookie:
         headers["cookie"] = "; ".join(f"{key}={text}" for key, text in parts.cookie)
     content: dict[str, Any] = {}
-    if endpoint.body is not None and "body" in input:
-        content = _content(endpoint.body, input["body"], headers)
+    if body is not None and "body" in input:
+        content = content_of(body, input["body"], headers)
     try:
         url = base.copy_with(raw_path=target.encode())
     except httpx.InvalidURL:
@@ -139,77 +136,3 @@ def _add_credential(parts: _Parts, credential: Credential) -> None:
     name = styles.percent(credential.name)
     value = styles.percent(credential.value) if credential.place == "query" else credential.value
     pairs[:] = [*(pair for pair in pairs if pair[0] != name), (name, value)]
-
-
-def _content(body: Body, value: Any, headers: httpx.Headers) -> dict[str, Any]:
-    kind = bare_type(body.media_type)
-    if kind in (FORM, MULTIPART) and not isinstance(value, dict):
-        raise invalid_input("a form is an object", "$.body")
-    if kind == MULTIPART:
-        members = ((name, member) for name, member in value.items() if member is not None)
-        return {
-            "files": [part for name, member in members for part in _parts_of(body, name, member)]
-        }
-    headers["content-type"] = body.media_type
-    if is_json(kind):
-        return {"content": msgspec.json.encode(value)}
-    if kind == FORM:
-        pairs = [
-            pair
-            for name, member in value.items()
-            if member is not None
-            for pair in _styled(name, member, body.encoding.get(name, {}), styles.percent)
-        ]
-        return {"content": "&".join(f"{key}={text}" for key, text in pairs).encode()}
-    if isinstance(value, str) and is_text(kind):
-        return {"content": value.encode()}
-    return {"content": _bytes(value, "$.body")}
-
-
-def is_text(media_type: str) -> bool:
-    kind = bare_type(media_type)
-    return kind.startswith("text/") or kind.endswith(
-        ("/xml", "+xml", "yaml", "ndjson", "graphql", "/jsonl")
-    )
-
-
-def _has_style(encoding: dict[str, Any]) -> bool:
-    return bool(encoding.keys() & {"style", "explode", "allowReserved"})
-
-
-def _styled(
-    name: str, value: Any, encoding: dict[str, Any], escape: styles.Escape
-) -> list[tuple[str, str]]:
-    if isinstance(value, dict) and not _has_style(encoding):
-        value = styles.text_of(value)  # With no style, an object's default media type is JSON.
-    style = encoding.get("style", "form")
-    return styles.as_pairs(name, value, style, encoding.get("explode", style == "form"), escape)
-
-
-def _parts_of(
-    body: Body, name: str, value: Any
-) -> list[tuple[str, tuple[str | None, bytes, str | None]]]:
-    encoding = body.encoding.get(name, {})
-    if name not in body.files and _has_style(encoding):
-        pairs = _styled(name, value, encoding, styles.verbatim)
-        return [(key, (None, text.encode(), None)) for key, text in pairs]
-    declared = str(encoding.get("contentType", "")).partition(",")[0].strip()
-    declared = declared if declared.isprintable() and "*" not in declared else ""
-    parts: list[tuple[str, tuple[str | None, bytes, str | None]]] = []
-    for member in value if isinstance(value, list) else [value]:
-        if name in body.files or isinstance(member, bytes):
-            data = _bytes(member, f"$.body.{name}")
-            parts.append((name, (name, data, declared or "application/octet-stream")))
-        else:
-            default = "application/json" if isinstance(member, dict | list) else None
-            parts.append((name, (None, styles.text_of(member).encode(), declared or default)))
-    return parts
-
-
-def _bytes(value: Any, where: str) -> bytes:
-    if isinstance(value, bytes):
-        return value
-    try:
-        return base64.b64decode(value, validate=True)
-    except (binascii.Error, TypeError, ValueError):
-        raise invalid_input("expected bytes, which in JSON are a base64 string", where) from None

@@ -34,11 +34,22 @@ _KEPT: Final = frozenset({
     "contentEncoding", "contentMediaType",
 })  # fmt: skip
 BYTES: Final = {"type": "string", "contentEncoding": "base64"}
+_NAMED_FILE: Final = {
+    "type": "object",
+    "properties": {
+        "filename": {"type": "string"},
+        "content_type": {"type": "string"},
+        "content": BYTES,
+    },
+    "required": ["content"],
+    "additionalProperties": False,
+}
 
 
 @attrs.define
 class _Definition:
     place: Place
+    files: bool
     schema: Any = None
     uses: dict[str, None] = attrs.Factory(dict)
     size: int = 0
@@ -59,11 +70,14 @@ class Schemas:
         self._waiting: list[str] = []
         self._users: dict[str, list[str]] = {}
 
-    def convert(self, place: Place) -> Converted:
-        """Raises `ValueError` if a reference in it, at any remove, leads nowhere."""
+    def convert(self, place: Place, files: bool = False) -> Converted:
+        """Raises `ValueError` if a reference in it, at any remove, leads nowhere.
+
+        With `files`, as for a multipart form, what is binary may have a name and a type.
+        """
         uses: dict[str, None] = {}
         try:
-            schema = self._convert(place, uses)
+            schema = self._convert(place, uses, files)
         finally:
             while self._waiting:
                 self._define(self._waiting.pop())
@@ -91,7 +105,7 @@ class Schemas:
     def _define(self, name: str) -> None:
         definition = self._definitions[name]
         try:
-            definition.schema = self._convert(definition.place, definition.uses)
+            definition.schema = self._convert(definition.place, definition.uses, definition.files)
             definition.size = len(msgspec.json.encode(definition.schema))
         except (ValueError, RecursionError) as exc:
             return self._spoil(name, str(exc))
@@ -108,19 +122,19 @@ class Schemas:
                 definition.fault = fault
                 spoiled += self._users.get(name, ())
 
-    def _name(self, reference: str, base: str) -> str:
-        if (quick := f"{base} {reference}") in self._names:
+    def _name(self, reference: str, base: str, files: bool) -> str:
+        if (quick := f"{files} {base} {reference}") in self._names:
             return self._names[quick]
         absolute, place = self._documents.locate(reference, base)
-        if absolute not in self._names:
+        if (key := f"{files} {absolute}") not in self._names:
             name = re.sub(r"[^\w.\-]", "_", absolute.rstrip("#").rpartition("/")[2], flags=re.ASCII)
             if name in self._definitions or not name:
                 name = f"{name}_{len(self._definitions)}"
-            self._names[absolute], self._definitions[name] = name, _Definition(place)
+            self._names[key], self._definitions[name] = name, _Definition(place, files)
             self._waiting.append(name)
-        return self._names.setdefault(quick, self._names[absolute])
+        return self._names.setdefault(quick, self._names[key])
 
-    def _convert(self, place: Place, uses: dict[str, None]) -> Any:
+    def _convert(self, place: Place, uses: dict[str, None], files: bool) -> Any:
         source = place.value
         if not isinstance(source, dict):
             return source if isinstance(source, bool) else {}
@@ -131,18 +145,24 @@ class Schemas:
                 if value is not None or key in ("const", "default"):
                     schema[key] = value
             elif key in _MAPS:
-                schema[key] = {k: self._convert(m, uses) for k, m in member.members().items()}
+                schema[key] = {
+                    k: self._convert(m, uses, files) for k, m in member.members().items()
+                }
             elif key in _LISTS or (key == "items" and isinstance(value, list)):
                 if value and isinstance(value, list):
                     key = "prefixItems" if key == "items" else key
-                    schema[key] = [self._convert(m, uses) for m in member.elements()]
+                    schema[key] = [self._convert(m, uses, files) for m in member.elements()]
             elif key in _ONE:
-                schema[key] = self._convert(member, uses)
+                schema[key] = self._convert(member, uses, files)
             elif key == "$ref" and isinstance(value, str):
-                uses[name := self._name(value, place.base)] = None
+                uses[name := self._name(value, place.base, files)] = None
                 schema[key] = f"#/$defs/{name}"
         self._drop_needless_required(schema, place)
-        return _modernised(schema, source)
+        schema = _modernised(schema, source)
+        if files and is_binary(source):
+            notes = {key: schema.pop(key) for key in ("title", "description") if key in schema}
+            return notes | {"anyOf": [{"contentEncoding": "base64"} | schema, _NAMED_FILE]}
+        return schema
 
     def _drop_needless_required(self, schema: dict[str, Any], place: Place) -> None:
         """A read-only property is required only in responses, so no request is held to it."""
@@ -161,7 +181,10 @@ def is_binary(schema: Any) -> bool:
     return isinstance(schema, dict) and (
         schema.get("format") == "binary"
         or schema.get("type") == "file"
-        or ("contentMediaType" in schema and "contentEncoding" not in schema)
+        or (
+            schema.get("contentMediaType", "application/json") != "application/json"
+            and "contentEncoding" not in schema
+        )
     )
 
 

@@ -60,12 +60,14 @@ def as_pairs(
     name: str, value: Any, style: str, explode: bool, escape: Escape
 ) -> list[tuple[str, str]]:
     """The styles of queries, cookies and forms: form, the delimited ones, and deepObject."""
-    if style == "deepObject" and isinstance(value, dict):
+    if style == "deepObject" and isinstance(value, dict | list):
+        # The specification stops at flat objects. This is how Stripe, PHP and qs read the rest.
+        members = value.items() if isinstance(value, dict) else enumerate(value)
         return [
             pair
-            for key, member in value.items()
+            for key, member in members
             for pair in as_pairs(f"{name}[{key}]", member, style, True, escape)
-        ]
+        ] or [(escape(name), "")]
     if explode and isinstance(value, dict):
         return [(escape(key), escape(text_of(member))) for key, member in value.items()]
     if explode and isinstance(value, list):

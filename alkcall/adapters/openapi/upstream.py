@@ -11,9 +11,9 @@ from collections.abc import AsyncIterator, Iterable
 from typing import Any, Final
 
 import httpx
-import msgspec
 import trio
 
+from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.registry.resources import Resource
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
@@ -96,6 +96,15 @@ class Upstream:
         real = self._secrets and len(self._secrets[-1]) >= _SHORTEST_REAL_SECRET
         return _replaced(output, dict.fromkeys(self._secrets, "<secret>")) if real else output
 
+    def shown(self, reply: Reply) -> dict[str, str]:
+        """Its headers, less what our secret has earned. Links to the service become paths."""
+        hidden = dict.fromkeys(self._secrets, "<secret>") | {f"{self._places[0]}/": "/"}
+        return {
+            name: _replaced(value, hidden)
+            for name, value in reply.headers.items()
+            if name != "set-cookie"
+        }
+
     def cut(self) -> CallError:
         return errors.internal(errors.CONNECTION_CLOSED, f"the connection to {self.label} was cut")
 
@@ -106,7 +115,7 @@ class Upstream:
         )
         if whole and len(body) <= _ERROR_BODY_SIZE:
             with contextlib.suppress(ValueError, RecursionError):
-                return _replaced(msgspec.json.decode(body), hidden)
+                return _replaced(read_json(body), hidden)
         return _replaced(body.decode(errors="replace").replace("\\/", "/"), hidden)[
             :_ERROR_BODY_SIZE
         ]
