@@ -31,7 +31,12 @@ async def sent(operation, input, path="/p", method="post", base="", **options):
         ("query", "form", False, ["c=blue", "c=blue,black", "c=R,100,G,200"]),
         ("query", "spaceDelimited", False, ["c=blue", "c=blue%20black", "c=R%20100%20G%20200"]),
         ("query", "pipeDelimited", False, ["c=blue", "c=blue%7Cblack", "c=R%7C100%7CG%7C200"]),
-        ("query", "deepObject", True, ["c=blue", "c=blue&c=black", "c%5BR%5D=100&c%5BG%5D=200"]),
+        (
+            "query",
+            "deepObject",
+            True,
+            ["c=blue", "c%5B0%5D=blue&c%5B1%5D=black", "c%5BR%5D=100&c%5BG%5D=200"],
+        ),
         ("header", None, None, ["blue", "blue,black", "R,100,G,200"]),
         ("header", "simple", True, ["blue", "blue,black", "R=100,G=200"]),
         ("cookie", "form", False, ["c=blue", "c=blue,black", "c=R,100,G,200"]),
