@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from alkcall import aio, streams, sync, testing
-    from alkcall.adapters.mcp import from_mcp
+    from alkcall.adapters.mcp.adapter import from_mcp
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.adapters.wasm.adapter import from_wasm
     from alkcall.calling.connection import CallConnection
@@ -82,7 +82,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "adapters.mcp": ("from_mcp",),
+    "adapters.mcp.adapter": ("from_mcp",),
     "adapters.openapi.adapter": ("from_jsonschema", "from_openapi"),
     "adapters.wasm.adapter": ("from_wasm",),
     "calling.connection": ("CallConnection",),

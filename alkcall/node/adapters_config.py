@@ -84,7 +84,7 @@ def _mcp(table: Table) -> Adapter:
     }
 
     def load(registry: OperationRegistry) -> None:
-        from alkcall.adapters.mcp import from_mcp
+        from alkcall.adapters.mcp.adapter import from_mcp
 
         @registry.resource
         async def mcp_server() -> AsyncIterator[None]:
