@@ -26,6 +26,8 @@ def answering(
     *,
     notices: bool,
     timeout: float | None = None,
+    peer: str | None = None,
+    affinity: str | None = None,
 ) -> Producer:
     """A query or mutation: its notices, and then its output as the one item."""
 
@@ -36,7 +38,7 @@ def answering(
             input,
             timeout=timeout,
             notices=sink if notices else None,
-            **caller.options(),
+            **caller.options(peer, affinity),
         )
         sink.put(outcome.carried(), None)
 

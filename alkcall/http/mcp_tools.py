@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from importlib.metadata import version
-from typing import Any, Final
+from typing import Annotated, Any, Final
 
 import msgspec
 from mcp import types
@@ -21,12 +22,17 @@ from alkcall.wire.events import Notice
 
 _MOST_SESSIONS: Final = 10_000
 _SESSION_IDLE_TIME: Final = 300
+_LONGEST_PAGE: Final = 200
+_DESCRIPTION_SIZE: Final = 300
 
-_REQUEST: Final = {
+_REQUEST: Final[dict[str, Any]] = {
     "type": "object",
     "properties": {
         "operation": {"type": "string", "description": "A name from search, such as math/add"},
         "input": {"description": "As the operation's input_schema says"},
+        "timeout_ms": {"type": "number", "description": "How long it may take"},
+        "peer": {"type": "string", "description": "The one node that may serve it"},
+        "affinity": {"type": "string", "description": "Calls with one key prefer one replica"},
     },
     "required": ["operation"],
 }
@@ -41,8 +47,16 @@ _TOOLS: Final = [
     _tool(
         "search",
         "List the operations that you may call. "
-        "With a query, those whose name or description has all its words.",
-        {"type": "object", "properties": {"query": {"type": "string"}}},
+        "With a query, those whose name or description has all its words, the best first. "
+        "For more, pass the result's next_offset as offset.",
+        {
+            "type": "object",
+            "properties": {
+                "query": {"type": "string"},
+                "limit": {"type": "integer", "minimum": 1, "maximum": _LONGEST_PAGE},
+                "offset": {"type": "integer", "minimum": 0},
+            },
+        },
         read_only=True,
     ),
     _tool(
@@ -70,8 +84,14 @@ _TOOLS: Final = [
 ]
 
 
-class _Batch(msgspec.Struct):
-    calls: list[msgspec.Raw]
+class _Batch(msgspec.Struct, forbid_unknown_fields=True):
+    calls: list[dict[str, Any]]
+
+
+class _Search(msgspec.Struct, forbid_unknown_fields=True):
+    query: str | None = None
+    limit: Annotated[int, msgspec.Meta(ge=1, le=_LONGEST_PAGE)] = 50
+    offset: Annotated[int, msgspec.Meta(ge=0)] = 0
 
 
 def session_manager(gateway: Gateway) -> StreamableHTTPSessionManager:
@@ -115,9 +135,9 @@ async def _run(
 ) -> Any:
     arguments = params.arguments or {}
 
-    async def invoke(operation: str, input: Any) -> Any:
+    async def invoke(operation: str, input: Any, **options: Any) -> Any:
         async with open_feed(
-            feeds.answering(gateway.dispatch, caller, operation, input, notices=True)
+            feeds.answering(gateway.dispatch, caller, operation, input, notices=True, **options)
         ) as feed:
             while True:
                 for item in await feed.take():
@@ -127,23 +147,54 @@ async def _run(
                         await ctx.session.report_progress(item.done, item.total, item.message)
 
     if params.name == "search":
-        words = str(arguments.get("query") or "").lower().split()
-        listed = (await invoke("services/list", {"descriptions": True}))["operations"]
-        return {
-            "operations": [
-                o
-                for o in listed
-                if all(w in f"{o['name']} {o['description']}".lower() for w in words)
-            ]
-        }
+        search = msgspec.convert(arguments, _Search)
+        return _page((await invoke("services/list", {"descriptions": True}))["operations"], search)
     if params.name == "schema":
         return await invoke("services/schema", arguments)
     if params.name == "call":
-        call = parse_call(msgspec.json.encode(arguments), gateway.limits)
-        return await invoke(call.operation, call.input)
+        call = parse_call(_checked(arguments), gateway.limits)
+        options = {"timeout": call.timeout, "peer": call.peer, "affinity": call.affinity}
+        return await invoke(call.operation, call.input, **options)
     if params.name == "batch":
-        texts = msgspec.json.decode(msgspec.json.encode(arguments), type=_Batch).calls
+        texts = [msgspec.Raw(_checked(call)) for call in msgspec.convert(arguments, _Batch).calls]
         return await gateway.run_batch(caller, gateway.parse_batch(texts))
     raise CallError(
         NOT_FOUND, f"no tool {clip(params.name)}; the tools are search, schema, call and batch"
     )
+
+
+def _checked(call: dict[str, Any]) -> bytes:
+    if unknown := sorted(call.keys() - _REQUEST["properties"].keys()):
+        takes = ", ".join(_REQUEST["properties"])
+        raise CallError(
+            INVALID_INPUT, f"a call has no {clip(', '.join(unknown))}; it takes {takes}"
+        )
+    return msgspec.json.encode(call)
+
+
+def _page(operations: list[dict[str, Any]], search: _Search) -> dict[str, Any]:
+    words = (search.query or "").lower().split()
+
+    def rank(operation: dict[str, Any]) -> tuple[int, int, int]:
+        name = operation["name"]
+        parts = {part.lower() for part in re.findall(r"[A-Z]?[^\W_A-Z]+|[A-Z]+(?![a-z])", name)}
+        in_name = sum(word in name.lower() for word in words)
+        return -in_name, -sum(word in parts for word in words), len(name) if words else 0
+
+    found = sorted(
+        (
+            o
+            for o in operations
+            if all(w in f"{o['name']} {o['description']}".lower() for w in words)
+        ),
+        key=rank,
+    )
+    end = search.offset + search.limit
+    return {
+        "operations": [
+            o | {"description": clip(o["description"], _DESCRIPTION_SIZE)}
+            for o in found[search.offset : end]
+        ],
+        "total": len(found),
+        "next_offset": end if end < len(found) else None,
+    }

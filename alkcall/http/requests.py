@@ -39,6 +39,10 @@ class CallRequest(msgspec.Struct):
     resume_from: str | None = None
     affinity: str | None = None
 
+    @property
+    def timeout(self) -> float | None:
+        return None if self.timeout_ms is None else self.timeout_ms / 1000
+
 
 @attrs.frozen
 class Caller:

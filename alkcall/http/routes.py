@@ -66,9 +66,8 @@ class Gateway:
 
     async def run(self, caller: Caller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
         options = caller.options(call.peer, call.affinity)
-        timeout = None if call.timeout_ms is None else call.timeout_ms / 1000
         outcome = await self.dispatch.invoke(
-            caller.identity, call.operation, call.input, timeout=timeout, **options
+            caller.identity, call.operation, call.input, timeout=call.timeout, **options
         )
         return options["request_id"], outcome
 

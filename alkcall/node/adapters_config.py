@@ -90,10 +90,8 @@ def _mcp(table: Table) -> Adapter:
         async def mcp_server() -> AsyncIterator[None]:
             async with AsyncExitStack() as stack:
                 with table.blame("url" if url else "command"):
-                    for registration in await stack.enter_async_context(
-                        from_mcp(url or command, **options)
-                    ):
-                        registry.register(registration)
+                    tools = from_mcp(url or command, registry=registry, **options)
+                    await stack.enter_async_context(tools)
                 yield
 
     return Adapter(table.values, load)

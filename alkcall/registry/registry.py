@@ -101,6 +101,13 @@ class OperationRegistry:
         self.table.add(registration)
         self._resources += [r for r in registration.resources if r not in self._resources]
 
+    def remove(self, name: str) -> None:
+        """Calls that have begun go on."""
+        for includer in self._includers:
+            includer.remove(name)
+        self._included_from.pop(name, None)
+        self.table.remove(name)
+
     def include(self, other: OperationRegistry) -> None:
         """Serve another registry's operations too, present and future, and own its resources."""
         for registration in other.table.local.values():

@@ -17,6 +17,7 @@ from tests.support.web import http
 async def test_the_official_client_works(mode, tmp_path):
     service = Service()
     service.ops.query("a/locked", scopes=["admin"])(lambda: 1)
+    service.ops.query("z/getTime")(lambda: 1)
 
     @service.ops.mutation("a/slow", uses=["test/wait"])
     async def slow(ctx: OperationContext):
@@ -54,6 +55,15 @@ async def test_the_official_client_works(mode, tmp_path):
             assert [
                 op["name"] for op in (await tool("search", query="its TIME"))["operations"]
             ] == ["a/slow"]
+            first = await tool("search", limit=2)
+            rest = await tool("search", offset=first["next_offset"])
+            assert len(first["operations"]) + len(rest["operations"]) == first["total"]
+            assert rest["next_offset"] is None
+            assert (await tool("search", query="time"))["operations"][0]["name"] == "z/getTime"
+            assert await tool("search", q="time") == "INVALID_INPUT"
+            assert await tool("call", operation="test/who", peer="nobody") == "NOT_FOUND"
+            assert await tool("call", operation="test/wait", timeout_ms=20) == "TIMEOUT"
+            assert await tool("call", operation="test/who", input={}, what=1) == "INVALID_INPUT"
             assert (await tool("schema", name="test/echo"))["op_type"] == "query"
             assert (await tool("call", operation="test/who"))["caller"] == "m"
             assert await tool("call", operation="test/echo", input={"value": 1}) == {"output": 1}

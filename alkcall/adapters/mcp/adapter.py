@@ -1,4 +1,4 @@
-"""`from_mcp`: the tools of an MCP server as operations, through the official SDK."""
+"""`from_mcp`: a registration for each of a server's tools, kept up to date."""
 
 from __future__ import annotations
 
@@ -6,15 +6,14 @@ import logging
 import os
 import re
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
-from typing import TYPE_CHECKING, Any, Final
+from contextlib import asynccontextmanager, suppress
+from typing import TYPE_CHECKING, Final
 
 import attrs
-import msgspec
 import trio
 
-from alkcall.dispatch.context import OperationContext
-from alkcall.flow.tasks import background, leaves
+from alkcall.adapters.mcp.transports import TOOL_ERROR, over_http, over_stdio
+from alkcall.flow.tasks import background
 from alkcall.operation.access import AccessControl, Capabilities
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
 from alkcall.operation.schemas import SchemaCheck
@@ -25,19 +24,19 @@ from alkcall.operation.spec import (
     Visibility,
     check_capacity,
 )
+from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.errors import ConnectError
-from alkcall.wire import errors
-from alkcall.wire.errors import CallError, clip
+from alkcall.wire.errors import clip
 
 if TYPE_CHECKING:
-    from mcp import Client, MCPError
-    from mcp.types import CallToolResult, Tool
+    from mcp.types import Tool
+
+    from alkcall.adapters.mcp.link import Link
 
 log = logging.getLogger("alkcall.mcp")
 
-TOOL_ERROR: Final = "MCP_TOOL_ERROR"
-_START_TIME: Final = 30.0
-_MOST_PAGES: Final = 10_000
+_LIST_GAP: Final = 60.0  # For servers that tell of no change
+_LEAST_LIST_GAP: Final = 0.5
 
 
 @asynccontextmanager
@@ -53,21 +52,23 @@ async def from_mcp(
     cwd: str | os.PathLike[str] | None = None,
     concurrency: int | None = None,
     queue: int | None = None,
+    registry: OperationRegistry | None = None,
 ) -> AsyncIterator[list[HandlerRegistration]]:
     """Yields a registration for each tool, which works while the block lasts.
 
     `server` is a URL, which gets `secret` as a bearer token, or a command as a list of words,
     which gets it in `secret_variable`. Raises `ConnectError` if the tools cannot be listed. A
-    server that is lost later is connected again by the next call.
+    server that is lost later is connected again by the next call. With a `registry`, the tools are
+    registered there for as long as the block lasts, and change as the server's do.
     """
     try:
-        import mcp  # noqa: F401
+        from alkcall.adapters.mcp.link import Link
     except ImportError:
         raise ConnectError("MCP needs the mcp extra: pip install 'alkcall[mcp]'") from None
     check_capacity(concurrency, queue)
     secrets = Capabilities({} if secret is None else {"secret": secret})
     if isinstance(server, str):
-        opener = _over_http(server, secret)
+        transport = over_http(server, secret)
     elif (secret is None) != (secret_variable is None):
         raise ValueError("a command needs both a secret and the secret_variable to put it in")
     else:
@@ -75,21 +76,19 @@ async def from_mcp(
             **(env or {}),
             **({secret_variable: secret} if secret_variable and secret else {}),
         }
-        opener = _over_stdio(server, variables, cwd)
+        transport = over_stdio(server, variables, cwd)
     visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
     access = AccessControl(scopes)
-    async with background() as nursery:
-        link = _Link(
-            nursery, opener, f"the {namespace} MCP server", secrets, not isinstance(server, str)
-        )
-        registrations: dict[str, HandlerRegistration] = {}
-        for tool in await link.tools():
+
+    def registrations_of(tools: list[Tool]) -> dict[str, HandlerRegistration]:
+        found: dict[str, HandlerRegistration] = {}
+        for tool in tools:
             try:
                 spec = _spec(namespace, tool, visibility, access)
                 spec = attrs.evolve(spec, concurrency=concurrency, queue=queue)
-                if spec.name in registrations:
+                if spec.name in found:
                     raise ValueError("an earlier tool has the same name")
-                registrations[spec.name] = HandlerRegistration(
+                found[spec.name] = HandlerRegistration(
                     spec,
                     Once(link.handler(tool.name)),
                     provenance=Provenance.FROM_MCP,
@@ -98,7 +97,55 @@ async def from_mcp(
                 )
             except ValueError as exc:
                 log.warning("%s/%s is not imported: %s", namespace, clip(tool.name), exc)
-        yield list(registrations.values())
+        return found
+
+    async with background() as nursery:
+        link = Link(nursery, transport, f"the {namespace} MCP server", secrets)
+        registrations = registrations_of(tools := await link.tools())
+        if registry is not None:
+            for registration in registrations.values():
+                registry.register(registration)
+            nursery.start_soon(_follow, link, tools, registrations_of, registrations, registry)
+        try:
+            yield list(registrations.values())
+        finally:
+            if registry is not None:
+                for name in registrations:
+                    registry.remove(name)
+
+
+async def _follow(
+    link: Link,
+    tools: list[Tool],
+    registrations_of: Callable[[list[Tool]], dict[str, HandlerRegistration]],
+    served: dict[str, HandlerRegistration],
+    registry: OperationRegistry,
+) -> None:
+    """While the server is away, its last tools stay."""
+    while True:
+        with trio.move_on_after(_LIST_GAP):
+            await link.tools_may_differ.wait()
+        with suppress(ConnectError):
+            if tools != (tools := await link.tools()):
+                _bring_up_to_date(registry, served, registrations_of(tools))
+        await trio.sleep(_LEAST_LIST_GAP)
+
+
+def _bring_up_to_date(
+    registry: OperationRegistry,
+    served: dict[str, HandlerRegistration],
+    wanted: dict[str, HandlerRegistration],
+) -> None:
+    for name, old in list(served.items()):
+        if name not in wanted or wanted[name].spec.to_wire() != old.spec.to_wire():
+            registry.remove(name)
+            del served[name]
+    for name in sorted(wanted.keys() - served.keys()):
+        try:
+            registry.register(wanted[name])
+            served[name] = wanted[name]
+        except ValueError as exc:
+            log.warning("%s is not imported: %s", clip(name), exc)
 
 
 def _spec(
@@ -115,169 +162,3 @@ def _spec(
         error_schemas=[ErrorSpec(TOOL_ERROR, "The tool reported a failure.")],
         access_control=access,
     )
-
-
-def _over_http(url: str, secret: str | None) -> Callable[[], AbstractAsyncContextManager[Client]]:
-    import httpx2
-    from mcp import Client
-    from mcp.client.streamable_http import streamable_http_client
-
-    if not url.lower().startswith(("http://", "https://")):
-        raise ValueError("an MCP server is an http:// or https:// URL, or a command as a list")
-
-    @asynccontextmanager
-    async def opened() -> AsyncIterator[Client]:
-        headers = {} if secret is None else {"authorization": f"Bearer {secret}"}
-        timeout = httpx2.Timeout(None, connect=10)  # Each call has its own deadline.
-        async with httpx2.AsyncClient(
-            headers=headers,
-            timeout=timeout,
-            limits=httpx2.Limits(max_keepalive_connections=20),
-            trust_env=False,
-        ) as http:
-            async with Client(
-                streamable_http_client(url, http_client=http, keep_open_on_network_error=True),
-                cache=None,
-            ) as client:
-                yield client
-
-    return opened
-
-
-def _over_stdio(
-    command: Sequence[str], env: dict[str, str], cwd: str | os.PathLike[str] | None
-) -> Callable[[], AbstractAsyncContextManager[Client]]:
-    from mcp import Client, StdioServerParameters
-
-    if not command:
-        raise ValueError("the command is empty")
-    folder = None if cwd is None else os.fspath(cwd)
-    parameters = StdioServerParameters(
-        command=command[0], args=list(command[1:]), env=env, cwd=folder
-    )
-    return lambda: Client(parameters, cache=None)
-
-
-class _Link:
-    """The SDK's client lives in a task of its own, since it fails by ending its task group."""
-
-    def __init__(
-        self,
-        nursery: trio.Nursery,
-        opener: Callable[[], AbstractAsyncContextManager[Client]],
-        label: str,
-        secrets: Capabilities,
-        is_a_process: bool,
-    ) -> None:
-        self._is_a_process = is_a_process
-        self._nursery = nursery
-        self._opener = opener
-        self._label = label
-        self._secrets = secrets
-        self._client: Client | None = None
-        self._attempt: trio.Event | None = None
-        self._held = trio.CancelScope()
-        self._cause = ""
-
-    async def _connected(self) -> Client:
-        if self._client is None:
-            if self._attempt is None or self._attempt.is_set():
-                self._attempt = trio.Event()
-                self._nursery.start_soon(self._hold, self._attempt)
-            await self._attempt.wait()
-        if self._client is None:
-            message = f"{self._label} cannot be reached ({self._cause})"
-            raise errors.turned_away(errors.CONNECTION_CLOSED, message)
-        return self._client
-
-    async def _hold(self, attempt: trio.Event) -> None:
-        client, self._cause = None, "no answer in time"
-        try:
-            with trio.move_on_after(_START_TIME) as self._held:
-                async with self._opener() as client:
-                    self._held.deadline, self._client = float("inf"), client
-                    attempt.set()
-                    await trio.sleep_forever()
-        except Exception as exc:  # Its text may hold the URL, so only its kind is kept.
-            cause = next(leaves(exc))
-            self._cause = (
-                cause.strerror or "" if isinstance(cause, OSError) else type(cause).__name__
-            )
-        finally:
-            if self._client is client:
-                self._client = None
-            attempt.set()
-
-    def _drop(self, client: Client) -> None:
-        if self._client is client:
-            self._client = None
-            self._held.cancel()
-
-    async def tools(self) -> list[Tool]:
-        tools: list[Tool] = []
-        cursor = None
-        try:
-            client = await self._connected()
-            with trio.fail_after(_START_TIME):
-                for _ in range(_MOST_PAGES):
-                    page = await client.list_tools(cursor=cursor)
-                    tools += page.tools
-                    if not (cursor := page.next_cursor):
-                        return tools
-            cause = "the list has no end"
-        except CallError as error:
-            raise ConnectError(error.message) from None
-        except Exception as exc:
-            cause = type(next(leaves(exc))).__name__
-        raise ConnectError(f"{self._label} did not list its tools ({cause})")
-
-    def handler(self, tool: str) -> Callable[[Any, OperationContext], Any]:
-        from mcp import MCPError
-
-        async def call(input: Any, ctx: OperationContext) -> Any:
-            async def report(progress: float, total: float | None, message: str | None) -> None:
-                with suppress(ValueError):
-                    ctx.progress(progress, total, message)
-
-            client = await self._connected()
-            try:
-                result = await client.call_tool(
-                    tool, msgspec.to_builtins(input), progress_callback=report
-                )
-            except MCPError as exc:
-                raise self._failure(client, exc) from None
-            return self._output(result)
-
-        return call
-
-    def _failure(self, client: Client, exc: MCPError) -> CallError:
-        from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
-        from mcp.types import INTERNAL_ERROR, INVALID_PARAMS
-
-        if isinstance(exc, SessionNotFoundError):
-            self._drop(client)
-            return errors.turned_away(errors.CONNECTION_CLOSED, f"{self._label} has restarted")
-        if isinstance(exc, ConnectionClosedError):
-            if self._is_a_process:  # Over HTTP, each call has a connection of its own.
-                self._drop(client)
-            return errors.internal(errors.CONNECTION_CLOSED, f"{self._label} was lost")
-        message = clip(self._secrets.redact(exc.message), 2000)
-        if exc.code == INTERNAL_ERROR:
-            return CallError(errors.INTERNAL, f"{self._label} failed: {message}")
-        return CallError(
-            errors.INVALID_INPUT if exc.code == INVALID_PARAMS else TOOL_ERROR, message
-        )
-
-    def _output(self, result: CallToolResult) -> Any:
-        dumped = result.model_dump_json(by_alias=True, include={"content"}, exclude_none=True)
-        blocks = msgspec.json.decode(self._secrets.redact(dumped))["content"]
-        if result.is_error:
-            text = " ".join(block["text"] for block in blocks if block["type"] == "text")
-            raise CallError(
-                TOOL_ERROR, clip(text, 2000) or "the tool failed", details={"content": blocks}
-            )
-        if result.structured_content is None:
-            return blocks
-        return msgspec.json.decode(
-            self._secrets.redact(msgspec.json.encode(result.structured_content).decode())
-        )

@@ -1,0 +1,184 @@
+"""One MCP server, across its restarts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Final
+
+import msgspec
+import trio
+from mcp import Client, MCPError, types
+from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
+
+from alkcall.adapters.mcp.transports import RESULT_SIZE, TOOL_ERROR, Session, Transport
+from alkcall.dispatch.context import OperationContext
+from alkcall.flow.tasks import leaves
+from alkcall.operation.access import Capabilities
+from alkcall.transport.errors import ConnectError
+from alkcall.wire import errors
+from alkcall.wire.errors import CallError, clip
+
+_START_TIME: Final = 30.0
+_PROBE_TIME: Final = 2.0
+_MOST_PAGES: Final = 10_000
+
+
+class _Forgotten(Exception):
+    """The server no longer knows the session, and did not run the call."""
+
+
+class Link:
+    """The SDK's client lives in a task of its own, since it fails by ending its task group."""
+
+    def __init__(
+        self, nursery: trio.Nursery, transport: Transport, label: str, secrets: Capabilities
+    ) -> None:
+        self.tools_may_differ = trio.Event()
+        self._nursery = nursery
+        self._transport = transport
+        self._label = label
+        self._secrets = secrets
+        self._session: Session | None = None
+        self._attempt: trio.Event | None = None
+        self._cause = ""
+
+    async def _connected(self) -> Session:
+        if self._session is None or self._session.scope.cancel_called:
+            if self._attempt is None or self._attempt.is_set():
+                self._session, self._attempt = None, trio.Event()
+                self._nursery.start_soon(self._hold, self._attempt)
+            await self._attempt.wait()
+        if self._session is None:
+            raise self._unreachable(self._cause)
+        return self._session
+
+    def _unreachable(self, cause: str) -> CallError:
+        message = f"{self._label} cannot be reached ({cause})"
+        return errors.turned_away(errors.CONNECTION_CLOSED, message)
+
+    async def _hold(self, attempt: trio.Event) -> None:
+        session, self._cause = Session(), "it ended, or did not answer in time"
+        session.scope.relative_deadline = _START_TIME
+        try:
+            with session.scope:
+                async with Client(
+                    self._transport(session), cache=None, message_handler=self._on_message
+                ) as session.client:
+                    session.scope.deadline, self._session = math.inf, session
+                    attempt.set()
+                    self.tools_may_differ.set()
+                    # Since the protocol of 2026-07-28, changes must be asked for.
+                    with suppress(Exception):
+                        async with session.client.listen(tools_list_changed=True) as changes:
+                            async for _ in changes:
+                                self.tools_may_differ.set()
+                    await trio.sleep_forever()
+        except Exception as exc:  # Its text may hold the URL, so only its kind is kept.
+            cause = next(leaves(exc))
+            self._cause = (
+                cause.strerror or "" if isinstance(cause, OSError) else type(cause).__name__
+            )
+        finally:
+            session.scope.cancel()
+            attempt.set()
+
+    async def _on_message(self, message: object) -> None:
+        if isinstance(message, types.ToolListChangedNotification):
+            self.tools_may_differ.set()
+
+    async def tools(self) -> list[types.Tool]:
+        """Raises `ConnectError`."""
+        tools: list[types.Tool] = []
+        cursor = None
+        try:
+            session = await self._connected()
+            self.tools_may_differ = trio.Event()
+            with trio.fail_after(_START_TIME):
+                for _ in range(_MOST_PAGES):
+                    page = await session.client.list_tools(cursor=cursor)
+                    tools += page.tools
+                    if not (cursor := page.next_cursor):
+                        return tools
+            cause = "the list has no end"
+        except CallError as error:
+            raise ConnectError(error.message) from None
+        except Exception as exc:
+            cause = type(next(leaves(exc))).__name__
+            if isinstance(exc, MCPError) and self._session is session:
+                self._session = None  # Its running calls may go on, but the next one dials.
+                session.scope.deadline = trio.current_time() + _START_TIME
+        raise ConnectError(f"{self._label} did not list its tools ({cause})")
+
+    def handler(self, tool: str) -> Callable[[Any, OperationContext], Any]:
+        async def call(input: Any, ctx: OperationContext) -> Any:
+            for _ in range(2):
+                with suppress(_Forgotten):
+                    return self._output(await self._call(tool, msgspec.to_builtins(input), ctx))
+            raise errors.turned_away(errors.CONNECTION_CLOSED, f"{self._label} has restarted")
+
+        return call
+
+    async def _call(self, tool: str, input: Any, ctx: OperationContext) -> types.CallToolResult:
+        async def report(progress: float, total: float | None, message: str | None) -> None:
+            with suppress(ValueError):
+                ctx.progress(progress, total, message)
+
+        session = await self._connected()
+        server_errors = session.server_errors
+        try:
+            return await session.client.call_tool(tool, input, progress_callback=report)
+        except MCPError as exc:
+            failure, may_have_run = exc, session.server_errors > server_errors
+        if "exceeded the" in failure.message and f" {RESULT_SIZE} byte" in failure.message:
+            raise self._too_large()
+        if isinstance(failure, ConnectionClosedError):
+            if type(failure.__cause__).__name__ in ("ConnectError", "ConnectTimeout"):
+                raise self._unreachable("it accepts no connection")
+            raise self._lost()
+        if isinstance(failure, SessionNotFoundError) or await self._refuses_all(session, failure):
+            self._leave(session)
+            raise self._lost() if may_have_run else _Forgotten
+        message = clip(self._secrets.redact(failure.message), 2000)
+        if failure.code == types.INTERNAL_ERROR:
+            raise CallError(errors.INTERNAL, f"{self._label} failed: {message}")
+        is_input = failure.code == types.INVALID_PARAMS
+        raise CallError(errors.INVALID_INPUT if is_input else TOOL_ERROR, message)
+
+    def _leave(self, session: Session) -> None:
+        """It stays open a little longer, for the other calls that are learning the same."""
+        if self._session is session:
+            self._session = None
+            session.scope.deadline = trio.current_time() + 2 * _PROBE_TIME
+
+    async def _refuses_all(self, session: Session, failure: MCPError) -> bool:
+        """Servers refuse an old session in many ways. But then they refuse a listing alike."""
+        try:
+            with trio.move_on_after(_PROBE_TIME):
+                await session.client.list_tools()
+        except ConnectionClosedError:
+            return False
+        except MCPError as exc:
+            return (exc.code, exc.message) == (failure.code, failure.message)
+        return False
+
+    def _lost(self) -> CallError:
+        return errors.internal(errors.CONNECTION_CLOSED, f"{self._label} was lost")
+
+    def _too_large(self) -> CallError:
+        return errors.too_large(f"the result from {self._label}", "answer_size", RESULT_SIZE)
+
+    def _output(self, result: types.CallToolResult) -> Any:
+        dumped = result.model_dump_json(by_alias=True, include={"content"}, exclude_none=True)
+        blocks = msgspec.json.decode(self._secrets.redact(dumped))["content"]
+        if result.is_error:
+            text = " ".join(block["text"] for block in blocks if block["type"] == "text")
+            raise CallError(
+                TOOL_ERROR, clip(text, 2000) or "the tool failed", details={"content": blocks}
+            )
+        if result.structured_content is None:
+            return blocks
+        return msgspec.json.decode(
+            self._secrets.redact(msgspec.json.encode(result.structured_content).decode())
+        )
