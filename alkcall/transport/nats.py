@@ -150,7 +150,7 @@ class _Member:
                 self._tunnels.add(task := asyncio.create_task(self._accept(broker, message)))
                 task.add_done_callback(self._tunnels.discard)
 
-        subscription = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
+        interest = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
         while self._orphans:
             await Tunnel.disown(broker, self._orphans.pop())
         fields = {"fields": {"address": str(self._address)}}
@@ -160,7 +160,7 @@ class _Member:
             started.set_result(None)
         try:
             if await broker.lasts_until(self._withdrawn):
-                await subscription.unsubscribe()
+                await broker.unsubscribe(interest)
                 await broker.lasts_until(self._stopped)
             else:
                 log.warning("the broker was lost; still trying", extra=fields)
@@ -176,7 +176,7 @@ class _Member:
         with contextlib.suppress(Exception):
             tunnel.join_to(message.data)
             async with tunnel:
-                await broker.client.publish(message.reply, tunnel.inbox.encode())
+                await broker.publish(message.reply, tunnel.inbox.encode())
                 await tunnel.carry(*await asyncio.open_unix_connection(self._path))
         if broker.lost.is_set() and tunnel.peer:
             self._orphans.append(tunnel.peer)

@@ -9,9 +9,12 @@ import os
 import re
 import ssl
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, Final, Self
+from typing import Any, Final, Self, cast
 from urllib.parse import unquote
+
+import attrs
 
 from alkcall.transport.address import Address
 from alkcall.transport.errors import describe
@@ -19,6 +22,9 @@ from alkcall.wire.limits import MIB, Limits
 from alkcall.wire.text import decode_text
 
 _CLOSING_TIME: Final = 0.5
+_SPREAD_TIME: Final = 0.25  # For a cluster to learn of a subscription, and to pass on what it has
+_HUNG_UP: Final = ("broken pipe", "connection reset by peer", "ConnectionResetError", "Error")
+_MOST_PENDING: Final = 8 * MIB
 _MOST_UNCONFIRMED: Final = 16 * MIB
 _CREDENTIALS: Final = re.compile(
     r"(BEGIN NATS USER JWT)\W+([\w.-]+).*(BEGIN USER NKEY SEED)\W+(\w+)", re.DOTALL | re.ASCII
@@ -26,10 +32,26 @@ _CREDENTIALS: Final = re.compile(
 
 # The other servers of each cluster, as it last announced them, for when the named one is down.
 _discovered: dict[str, list[str]] = {}
+# The servers that begin TLS before they greet
+_tls_first: set[str] = set()
+
+
+@attrs.define(eq=False)
+class Interest:
+    """A subscription, on whichever server is in use."""
+
+    subject: str
+    group: str
+    on_message: Callable[[Any], Awaitable[None]]
+    subscription: Any = None
 
 
 class Broker:
-    """One connection to one server. It does not reconnect, since messages may have been lost."""
+    """A connection to one server. Once lost it stays so, since messages may have been lost too.
+
+    A server that says it is closing is left for another, with an overlap in which nothing is lost,
+    but a message may come twice.
+    """
 
     def __init__(self, address: Address, limits: Limits) -> None:
         self._address = address
@@ -37,31 +59,99 @@ class Broker:
         self._complaint = ""
         self._unconfirmed = 0
         self._confirming = asyncio.Lock()
+        self._interests: list[Interest] = []
+        self._moving = asyncio.Lock()
+        self._mover: asyncio.Task[None] | None = None
+        self.client: Any = None
+        self.has_moved = False
         self.lost = asyncio.Event()
 
     async def __aenter__(self) -> Self:
+        self._server, self.client = await self._connect()
+        self._spared = asyncio.all_tasks()
+        await self._remember_cluster()
+        return self
+
+    async def _connect(self, but: str | None = None) -> tuple[str, Any]:
         try:
             from nats.aio.client import Client
         except ImportError:
             raise OSError("NATS needs the nats extra: pip install 'alkcall[nats]'") from None
         address, cause, options = self._address, "no answer", self._options()
-        named = [address.authority, *address.others]
-        for server in dict.fromkeys([*named, *_discovered.get(address.authority, ())]):
-            self.client, others = Client(), asyncio.all_tasks()
+        known = [address.authority, *address.others, *_discovered.get(address.authority, ())]
+        tries = [(server, server in _tls_first) for server in dict.fromkeys(known) if server != but]
+        for server, tls_first in tries:
+            client, others, self._complaint = Client(), asyncio.all_tasks(), ""
             try:
-                await self.client.connect(f"nats://{server}", **options)
+                await client.connect(f"nats://{server}", tls_handshake_first=tls_first, **options)
             except Exception as exc:
                 cause = self._complaint or _describe(exc)
                 with contextlib.suppress(Exception):
-                    await self.client.close()
+                    await client.close()
+                _tls_first.discard(server)
+                if cause == "TimeoutError" and options["tls"] and not tls_first:
+                    tries.append((server, True))
             else:
                 self._complaint = ""
-                self._spared = asyncio.all_tasks()
-                for task in self._spared - others:
+                _tls_first.update([server] * tls_first)
+                for task in asyncio.all_tasks() - others:
                     task.add_done_callback(self._on_client_task_end)
-                await self._remember_cluster()
-                return self
+                return server, client
+        if options["tls"] and cause in _HUNG_UP and not os.environ.get("NATS_CERT"):
+            cause += "; if it wants a client certificate, set NATS_CERT and NATS_KEY"
         raise OSError(f"the broker cannot be used ({cause})")
+
+    async def _leave_lame_duck(self) -> None:
+        while not self.lost.is_set():
+            try:
+                server, client = await self._connect(but=self._server)
+            except OSError:
+                await asyncio.sleep(_CLOSING_TIME)
+                continue
+            old = self.client
+            try:
+                async with self._moving, asyncio.timeout(self._limits.handshake_time):
+                    await self._move_to(client)
+                self._server, self._mover = server, None
+            except Exception:
+                self.lost.set()
+                old = client
+            with contextlib.suppress(Exception):
+                await old.close()
+            return
+
+    async def _move_to(self, client: Any) -> None:
+        """Nothing is published meanwhile, and what the new server brings waits for the old's."""
+        moved, self.has_moved = asyncio.Event(), True
+
+        async def later(interest: Interest, message: Any) -> None:
+            await moved.wait()
+            await interest.on_message(message)
+
+        new = {i: await _subscribe(client, i, partial(later, i)) for i in self._interests}
+        for each in (client, client, self.client):  # A ping may overtake a subscription.
+            await each.flush()
+        await asyncio.sleep(_SPREAD_TIME)
+        for interest, subscription in new.items():
+            await interest.subscription.drain()
+            interest.subscription = subscription
+        self.client = client
+        moved.set()
+
+    async def subscribe(self, interest: Interest) -> Interest:
+        async with self._moving:
+            interest.subscription = await _subscribe(self.client, interest, interest.on_message)
+            self._interests.append(interest)
+        return interest
+
+    async def unsubscribe(self, interest: Interest) -> None:
+        async with self._moving:
+            self._interests.remove(interest)
+            await interest.subscription.unsubscribe()
+
+    async def publish(self, subject: str, data: bytes, reply: str = "") -> None:
+        async with self._moving:
+            await self.client.publish(subject, data, reply)
 
     async def __aexit__(self, *_: object) -> None:
         """Toward a silent server the closing goes on behind, for as long as the loop does."""
@@ -75,7 +165,7 @@ class Broker:
         """The client's `closed_cb` never comes if it had data to send, but its tasks do end."""
         if not task.cancelled():
             task.exception()  # Or asyncio would print it.
-        if self.client.is_closed:
+        if self.client is not None and self.client.is_closed:
             self.lost.set()
 
     def _options(self) -> dict[str, Any]:
@@ -83,6 +173,9 @@ class Broker:
 
         async def on_error(exc: Exception) -> None:
             self._complaint = _describe(exc)
+
+        async def on_lame_duck() -> None:
+            self._mover = self._mover or asyncio.create_task(self._leave_lame_duck())
 
         env = os.environ
         user, colon, password = map(unquote, self._address.userinfo.partition(":"))
@@ -104,7 +197,8 @@ class Broker:
             "password": password if colon else env.get("NATS_PASSWORD"),
             "token": user if user and not colon else env.get("NATS_TOKEN"),
             "user_credentials": _from_file("NATS_CREDS", _credentials),
-            "tls": _from_file("NATS_CA", lambda path: ssl.create_default_context(cafile=path)),
+            "tls": _tls_context(),
+            "lame_duck_mode_cb": on_lame_duck,
         }
 
     async def _remember_cluster(self) -> None:
@@ -127,24 +221,49 @@ class Broker:
 
     async def join(
         self, subject: str, group: str, on_message: Callable[[Any], Awaitable[None]]
-    ) -> Any:
-        subscription = await self.client.subscribe(subject, group, on_message)
+    ) -> Interest:
+        interest = await self.subscribe(Interest(subject, group, on_message))
         await self.client.flush()
         await self.client.flush()  # The first one's ping may overtake the subscription.
         if self._complaint:
             raise OSError(f"the broker refused the subject {subject} ({self._complaint})")
-        return subscription
+        return interest
 
     async def request(self, subject: str, data: bytes) -> bytes:
         from nats import errors
 
         try:
             reply = await self.client.request(subject, data, self._limits.handshake_time)
-            return reply.data
+            return bytes(reply.data)
         except errors.NoRespondersError:
             raise OSError("no node listens under that name") from None
         except (errors.Error, TimeoutError) as exc:
             raise OSError(f"no node answered ({self._complaint or _describe(exc)})") from None
+
+
+async def _subscribe(client: Any, interest: Interest, on_message: Callable[..., Any]) -> Any:
+    return await client.subscribe(
+        interest.subject, interest.group, on_message, pending_bytes_limit=_MOST_PENDING
+    )
+
+
+def _tls_context() -> ssl.SSLContext | None:
+    context = _from_file("NATS_CA", lambda path: ssl.create_default_context(cafile=path))
+    key = os.environ.get("NATS_KEY") or None
+    if os.environ.get("NATS_CERT"):
+        context = context or ssl.create_default_context()
+        try:  # With no password, OpenSSL would ask the terminal for one.
+            context.load_cert_chain(os.environ["NATS_CERT"], key, password="")
+        except OSError as exc:
+            cause = (
+                "they are no pair, or have a passphrase"
+                if isinstance(exc, ssl.SSLError)
+                else describe(exc)
+            )
+            raise OSError(f"the files in NATS_CERT and NATS_KEY cannot be used ({cause})") from None
+    elif key is not None:
+        raise OSError("NATS_KEY needs NATS_CERT")
+    return cast("ssl.SSLContext | None", context)
 
 
 def _from_file(variable: str, read: Callable[[str], Any]) -> Any:
@@ -173,6 +292,11 @@ def _describe(exc: Exception) -> str:
         ("authorization", "it refused the credentials"),
         ("permissions", "permission denied"),
         ("certificate verify", "its certificate is not trusted for that name; NATS_CA names a CA"),
+        ("certificate required", "it wants a client certificate; set NATS_CERT and NATS_KEY"),
+        (
+            "bad certificate",
+            "it wants a client certificate that it trusts, in NATS_CERT and NATS_KEY",
+        ),
         ("secure connection not available", "it offers no TLS, which NATS_CA asks for"),
     ):
         if sign in text:

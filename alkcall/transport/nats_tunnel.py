@@ -12,7 +12,7 @@ import re
 import struct
 from typing import Any, Final, Self
 
-from alkcall.transport.nats_broker import Broker, first_of
+from alkcall.transport.nats_broker import Broker, Interest, first_of
 
 _HEAD: Final = struct.Struct(">cQ")
 _DATA, _ACK, _END = b"D", b"A", b"E"
@@ -39,17 +39,15 @@ class Tunnel:
 
     @staticmethod
     async def disown(broker: Broker, peer: str) -> None:
-        await broker.client.publish(peer, _HEAD.pack(_END, 0))
+        await broker.publish(peer, _HEAD.pack(_END, 0))
 
     async def __aenter__(self) -> Self:
-        self._subscription = await self._broker.client.subscribe(
-            self.inbox, cb=self._on_message, pending_bytes_limit=8 * _WINDOW
-        )
+        self._interest = await self._broker.subscribe(Interest(self.inbox, "", self._on_message))
         return self
 
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(Exception):  # The broker may be gone.
-            await self._subscription.unsubscribe()
+            await self._broker.unsubscribe(self._interest)
             if self.peer:
                 await self.disown(self._broker, self.peer)
 
@@ -61,6 +59,8 @@ class Tunnel:
         if kind == _ACK:
             self._acknowledged = max(self._acknowledged, place)
             self._room.set()
+        elif kind == _DATA and place < self._received and self._broker.has_moved:
+            pass  # It came by both servers.
         elif kind == _DATA and in_turn and len(data) > _HEAD.size and not self._ended:
             self._received += len(data) - _HEAD.size
             self._arrived.append(data[_HEAD.size :])
@@ -78,14 +78,13 @@ class Tunnel:
             writer.transport.abort()
 
     async def _outward(self, reader: asyncio.StreamReader) -> None:
-        client = self._broker.client
-        size = min(_LARGEST_PIECE, client.max_payload - _HEAD.size)
+        size = min(_LARGEST_PIECE, self._broker.client.max_payload - _HEAD.size)
         while data := await reader.read(size):
             while self._sent - self._acknowledged >= _WINDOW:
                 self._room.clear()
                 await self._room.wait()
             await self._broker.make_room(len(data))  # Acknowledgements may be false.
-            await client.publish(self.peer, _HEAD.pack(_DATA, self._sent) + data, self.inbox)
+            await self._broker.publish(self.peer, _HEAD.pack(_DATA, self._sent) + data, self.inbox)
             self._sent += len(data)
 
     async def _inward(self, writer: asyncio.StreamWriter) -> None:
@@ -101,4 +100,4 @@ class Tunnel:
             self._passed_on += len(data)
             if self._passed_on - told >= _WINDOW // 4:
                 told = self._passed_on
-                await self._broker.client.publish(self.peer, _HEAD.pack(_ACK, told))
+                await self._broker.publish(self.peer, _HEAD.pack(_ACK, told))

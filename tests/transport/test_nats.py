@@ -4,9 +4,11 @@ import asyncio
 import collections
 import contextlib
 import gc
+import json
 import logging
 import re
 import signal
+import ssl
 
 import pytest
 import trio
@@ -17,6 +19,7 @@ from alkcall.transport.address import Address
 from alkcall.transport.nats_broker import Broker
 from alkcall.transport.nats_tunnel import Tunnel
 from tests.support.brokers import broker, cluster, needs_nats, with_accounts
+from tests.support.daemons import ROOT
 from tests.support.nodes import collect, configured, connect_fails, fails, killable, until
 from tests.support.operations import Service
 from tests.support.relay import relay, serving
@@ -241,3 +244,77 @@ async def test_killing_the_server_in_use_loses_and_repeats_nothing(tmp_path, dia
             assert received == list(range(50_000))
             assert (await conn.call("test/counts"))["started"] >= 2
             assert await collect(conn, "test/count", {"to": 1}) == [0]
+
+
+async def test_the_documented_permissions(tmp_path, dial):
+    row = re.search(r"\| Permissions .*", (ROOT / "docs" / "nats.md").read_text())[0]
+    name, inboxes = re.findall("`(.*?)`", row.replace("<name>", "fleet"))
+    users = [
+        {"user": user, "password": "p", "permissions": {mine: [name, inboxes], other: [inboxes]}}
+        for user, mine, other in [("l", "subscribe", "publish"), ("d", "publish", "subscribe")]
+    ]
+    with broker(tmp_path, f"authorization {json.dumps({'users': users})}") as server:
+        async with (
+            replica(tmp_path, f"l:p@{server.address}"),
+            dial(f"d:p@{server.address}") as conn,
+        ):
+            assert await conn.call("test/echo", {"value": 1}) == 1
+
+
+async def test_a_lame_duck_is_left_and_the_calls_go_on(tmp_path, dial):
+    with cluster(tmp_path, 'lame_duck_grace_period: "2s"') as (first, *_):
+        async with replica(tmp_path, first.address), dial(first.address) as conn:
+            async with conn.subscribe("test/count", {"to": 10**9, "delay": 0.001}) as items:
+                assert await anext(items) == 0
+                first.send_signal(signal.SIGUSR2)
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(trio.to_thread.run_sync, first.wait, 30)
+                    last = 0
+                    while first.returncode is None:
+                        assert await anext(items) == (last := last + 1)
+                assert await conn.call("test/echo", {"value": 1}) == 1
+            async with dial(first.address) as again:
+                assert await again.call("test/echo", {"value": 2}) == 2
+
+
+async def test_a_broker_that_wants_a_client_certificate(tmp_path, fleet_at, dial, monkeypatch):
+    make_certificates(tmp_path)
+    files = {"CA": "ca.pem", "CERT": "cert.pem", "KEY": "cert.key"}
+    named = ", ".join(f'{k.lower()}_file: "{tmp_path / v}"' for k, v in files.items())
+    with broker(tmp_path, f"tls {{ {named}, verify: true }}") as server:
+        monkeypatch.setenv("NATS_CA", str(tmp_path / "ca.pem"))
+        await connect_fails(fleet_at(server.address), "NATS_CERT")
+        for name, file in files.items():
+            monkeypatch.setenv(f"NATS_{name}", str(tmp_path / file))
+        async with replica(tmp_path, server.address), dial(server.address) as conn:
+            assert await conn.call("test/echo", {"value": 1}) == 1
+        monkeypatch.setenv("NATS_KEY", str(tmp_path / "ca.pem"))
+        await connect_fails(fleet_at(server.address), "no pair")
+
+
+async def test_a_broker_that_begins_with_tls(tmp_path, dial, monkeypatch):
+    """Debian's is too old for `handshake_first`, so TLS is put in front of it."""
+    make_certificates(tmp_path)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tmp_path / "cert.pem", tmp_path / "cert.key")
+
+    async def copy(source, target, scope):
+        with contextlib.suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+            async for data in source:
+                await target.send_all(data)
+        scope.cancel()
+
+    async def front(stream):
+        outer = trio.SSLStream(stream, context, server_side=True)
+        async with await trio.open_tcp_stream(
+            "127.0.0.1", int(server.address.split(":")[1])
+        ) as inner:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(copy, outer, inner, nursery.cancel_scope)
+                nursery.start_soon(copy, inner, outer, nursery.cancel_scope)
+
+    with broker(tmp_path) as server:
+        async with replica(tmp_path, server.address), serving(front) as address:
+            monkeypatch.setenv("NATS_CA", str(tmp_path / "ca.pem"))
+            async with dial(address) as conn:
+                assert await conn.call("test/echo", {"value": 1}) == 1
