@@ -125,6 +125,8 @@ class Client:
         self, work: Callable[[CallConnection], Awaitable[None]], operation: str
     ) -> None:
         token = self.token if self.token_file is None else decode_text(self.token_file.read_bytes())
+        if self.token_file is not None and not (token or "").strip():
+            raise ValueError(f"the token file {self.token_file} is empty")
         async with connect(
             self.address,
             token=None if token is None else token.strip(),

@@ -17,7 +17,12 @@ class Span:
             operation,
             remote,
             trace.SpanKind.INTERNAL if ctx.internal else trace.SpanKind.SERVER,
-            {"rpc.system": "alkcall", "rpc.method": operation, "alkcall.node": node},
+            {
+                "rpc.system.name": "alkcall",
+                "rpc.system": "alkcall",  # Its older name, which dashboards may still read
+                "rpc.method": operation,
+                "alkcall.node": node,
+            },
         )
         self._token = context.attach(trace.set_span_in_context(self._span, remote))
         ctx.traceparent = current_context().get("traceparent", ctx.traceparent)
@@ -28,5 +33,6 @@ class Span:
         context.detach(self._token)
         self._span.set_attribute("alkcall.outcome", outcome)
         if outcome not in ("ok", "aborted"):
+            self._span.set_attributes({"error.type": outcome, "rpc.response.status_code": outcome})
             self._span.set_status(trace.StatusCode.ERROR, outcome)
         self._span.end()

@@ -17,17 +17,24 @@ from alkcall.wire.text import decode_text
 
 
 class Key:
-    """A node's or client's private key, read from a PKCS #8 PEM file."""
+    """A node's or client's private key, read from a PKCS #8 PEM file or an OpenSSH one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         """Raises `OSError`, or `ValueError` if the file holds no such key."""
         self.path = Path(path)
+        pem = b""
         try:
             pem = decode_text(self.path.read_bytes()).encode()
-            private = serialization.load_pem_private_key(pem, password=None)
+            private: object
+            if b"BEGIN OPENSSH PRIVATE KEY" in pem:
+                private = serialization.load_ssh_private_key(pem, password=None)
+            else:
+                private = serialization.load_pem_private_key(pem, password=None)
         except TypeError:
             raise ValueError(f"{path} has a passphrase, which a daemon cannot ask for") from None
         except (ValueError, UnsupportedAlgorithm):
+            if pem.startswith(b"ssh-"):
+                raise ValueError(f"{path} is a public key; name the file without .pub") from None
             raise ValueError(f"{path} is not a PEM private key; `alkcall key` makes one") from None
         if not isinstance(private, Ed25519PrivateKey):
             raise ValueError(f"{path} is not an Ed25519 key; `alkcall key` makes one")

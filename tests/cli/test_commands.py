@@ -6,6 +6,8 @@ import subprocess
 import tomllib
 
 import pytest
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from alkcall.cli.inputs import read_input
 from alkcall.node.identities import token_digest
@@ -156,3 +158,21 @@ def test_signals_from_standard_input_and_notices_on_standard_error(daemons, tmp_
         "line 2 of standard input"
         in run("subscribe", address, "a/b", "--signals", input="1\n{").stderr
     )
+
+
+def test_an_openssh_key_is_read(tmp_path):
+    private = Ed25519PrivateKey.generate()
+    form = serialization.Encoding.PEM, serialization.PrivateFormat.OpenSSH
+    (tmp_path / "id").write_bytes(private.private_bytes(*form, serialization.NoEncryption()))
+    assert (
+        run("key", tmp_path / "id").stdout
+        == f"ed25519:{private.public_key().public_bytes_raw().hex()}\n"
+    )
+    (tmp_path / "id.pub").write_text("ssh-ed25519 AAAA")
+    assert "is a public key" in run("key", tmp_path / "id.pub").stderr
+
+
+def test_an_empty_token_file_is_named(tmp_path):
+    (tmp_path / "token").write_text("\n")
+    done = run("ls", free_address(), "--token-file", tmp_path / "token")
+    assert done.returncode == 2 and "token is empty" in done.stderr
