@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import fcntl
 import itertools
 import json
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -54,9 +57,10 @@ def invite(
     try:
         dialled = _dialled(address)
         expiry = None if expires is None else moment_of(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
-        invitation = _add(file.resolve(), dialled, [*patterns, *more_patterns], expiry, name)
+        with _locked(file.resolve().parent):
+            invitation = _add(file.resolve(), dialled, [*patterns, *more_patterns], expiry, name)
     except OSError as exc:
-        fail(BAD_USAGE, f"{exc.filename or file}: {exc.strerror}")
+        fail(BAD_USAGE, f"cannot write {file} or its key: {exc.strerror}")
     except (ValueError, OverflowError) as exc:
         fail(BAD_USAGE, str(exc))
     click.echo(json.dumps({"invitation": invitation, "expires": expiry}) if as_json else invitation)
@@ -68,6 +72,18 @@ def invite(
             "If it is running already, send it SIGHUP.",
             err=True,
         )
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Against another `invite`. The file itself cannot be locked, since it is replaced."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some network file systems cannot.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _dialled(text: str) -> Address:
@@ -91,6 +107,8 @@ def _add(
     from alkcall.transport.keys import Key, create_key
 
     for pattern in patterns:
+        if "," in pattern or pattern.split() != [pattern]:
+            raise ValueError("give each pattern by itself, as in --import 'a/*' 'b/*'")
         if "*" not in pattern and os.path.exists(pattern):
             raise ValueError(f"the pattern {pattern} is a file; put 'quotes' around one that has *")
     before = file.read_bytes() if file.exists() else b""
@@ -107,7 +125,8 @@ def _add(
             top.append(f'listen = ["{attrs.evolve(usual, port=usual.port + 1)}"]')
     if (key := config.key) is None:
         key = file.with_suffix(".key") if file.suffix != ".key" else Path(f"{file}.key")
-        create_key(key)
+        if create_key(key) and file.exists() and os.geteuid() == 0:  # The hub must read it.
+            os.chown(key, file.stat().st_uid, file.stat().st_gid)
         top.append(f"key = {json.dumps(key.name, ensure_ascii=False)}")
     lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
     lines = ["", "[[invitations]]", *lines, *([f"expires = {expiry}"] if expiry else [])]
@@ -151,7 +170,13 @@ def _replace(file: Path, data: bytes) -> None:
             new.write(data)
             new.flush()
             os.fsync(new.fileno())
-            load_config(Path(new.name))
+            try:
+                load_config(Path(new.name))
+            except ValueError as exc:
+                cause = str(exc).replace(new.name, str(file))
+                raise ValueError(
+                    f"a table cannot be added, so nothing has changed: {cause}"
+                ) from None
             if file.exists():
                 status = file.stat()
                 os.fchmod(new.fileno(), status.st_mode)

@@ -43,6 +43,7 @@ class Neighbour:
     calls: int = 0
     last_used: int = 0
     has_told_all: bool = False  # Its first catalogue is in.
+    must_fit: bool = False  # It is worth one warning if the rules take nothing that it offers.
     told: dict[str, list[Route[Offer]]] = attrs.Factory(dict)  # By origin, before the rules
     # The streams on this link, with their origins. Each is told when the rules change.
     streams: dict[Callable[[ImportRules, list[Offer]], None], str] = attrs.Factory(dict)
@@ -97,6 +98,10 @@ class Graph:
             for route in routes
             if (offer := self.store.variant(route.offer, rules, rules.apply)).entries
         ]
+        if neighbour.must_fit and not taken and any(route.offer.entries for route in routes):
+            neighbour.must_fit = False
+            fields = {"peer": neighbour.name, "import": " ".join(rules.patterns)}
+            log.warning("no operation of a worker fits its invitation", extra={"fields": fields})
         if self.table.learn(neighbour, origin, taken):
             self._index(origin)
             self._work.set()

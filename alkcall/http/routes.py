@@ -139,7 +139,9 @@ class Gateway:
     async def _ready(self, request: Request) -> Response:
         if self.gate.draining or self._is_ready():
             return await self._health(request)
-        return Response(b"waiting for routes", 503, {**_PLAIN, "retry-after": "1"})
+        return Response(
+            b"waiting for routes, keys or worker processes", 503, {**_PLAIN, "retry-after": "1"}
+        )
 
     async def _subscribe(self, request: Request) -> Response:
         by_get = request.method != "POST"

@@ -23,10 +23,10 @@ class Invited(CallError):
     """The answer to a call that shows a good invitation. Its link is a worker's."""
 
 
-def _verifier(issuer: Issuer) -> Verifier:
+def _verifier(issuer: Issuer, earlier: list[Verifier]) -> Verifier:
     from alkcall.node.issuers import Verifier
 
-    return Verifier(issuer)
+    return Verifier(issuer, earlier)
 
 
 def mint_token() -> str:
@@ -48,7 +48,9 @@ class Identities:
         self._allow_anonymous = config.allow_anonymous
         self._invitations = {invitation.sha256: invitation for invitation in config.invitations}
         kept = {verifier.issuer: verifier for verifier in self.verifiers}
-        self.verifiers = [kept.get(issuer) or _verifier(issuer) for issuer in config.issuers]
+        self.verifiers = [
+            kept.get(issuer) or _verifier(issuer, self.verifiers) for issuer in config.issuers
+        ]
         self._tokens = {token.sha256: token for token in config.tokens}
         # A configured peer comes last, and so wins over the same key in a `--peer`.
         peers = sorted(config.peers, key=lambda peer: peer.identity is not None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Final
 
 import attrs
@@ -20,7 +20,7 @@ from alkcall.flow.runtime import wait_until
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.node.config import Issuer
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import FORBIDDEN, CallError, clip
+from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip, turned_away
 from alkcall.wire.text import decode_text
 from alkcall.wire.waiters import Waiters
 
@@ -49,12 +49,14 @@ class _Key:
     algorithm: str | None = None
 
 
-def read_keys(data: bytes) -> list[_Key]:
+def read_keys(data: bytes, *, may_be_empty: bool = False) -> list[_Key]:
     """A JWKS document, or public keys and certificates in PEM. Raises `ValueError`."""
     text = decode_text(data).strip()
     try:
         if text.startswith("{"):
             listed = msgspec.json.decode(text)
+            if may_be_empty and listed.get("keys") == []:
+                return []
             entries = [k for k in listed.get("keys", [listed]) if k.get("use", "sig") == "sig"]
             public = [k for k in entries if k.get("kty") != "oct" and "d" not in k]
             found = jwt.PyJWKSet(public).keys
@@ -89,17 +91,27 @@ def claimed_issuer(token: str) -> object:
 
 
 class Verifier:
-    def __init__(self, issuer: Issuer) -> None:
+    def __init__(self, issuer: Issuer, earlier: Iterable[Verifier] = ()) -> None:
         self.issuer = issuer
         self.known: dict[str, Identity] = {}
         self._keys = [_Key(None, issuer.secret)] if issuer.secret else []
         if issuer.keys is not None:
             self._keys = read_keys(issuer.keys)
         self._text = b""
+        for other in earlier:  # A changed table keeps the keys that were fetched for it.
+            if issuer.jwks_url is not None and other.issuer.jwks_url == issuer.jwks_url:
+                self._keys, self._text = other.fetched()
         self._fetches = 0
         self._fetched = Waiters()
         self._wanted = trio.Event()
         self._missed: dict[object, float] = {}  # Keys that were fetched for, and when
+
+    @property
+    def has_keys(self) -> bool:
+        return bool(self._keys or self._text)
+
+    def fetched(self) -> tuple[list[_Key], bytes]:
+        return self._keys, self._text
 
     def identify(self, token: str) -> Identity:
         """Raises `FORBIDDEN`, which never quotes the token."""
@@ -152,9 +164,9 @@ class Verifier:
 
     def _missing(self, key_id: object) -> CallError:
         if self.issuer.jwks_url is None or TRIO.now() < self._missed.get(key_id, -math.inf):
-            return _refusal(
-                "its key is not known" if self._keys else "its issuer's keys cannot be read"
-            )
+            if self.has_keys:
+                return _refusal("its key is not known")
+            return turned_away(CONNECTION_CLOSED, "the keys of the token's issuer cannot be read")
         fetches = self._fetches
 
         async def wait() -> None:
@@ -185,7 +197,8 @@ class Verifier:
             self._wanted, gap = trio.Event(), _FETCH_GAP
             try:
                 if (text := await self._fetch(self.issuer.jwks_url)) != self._text:
-                    self._keys, self._text, self.known = read_keys(text), text, {}
+                    self._keys = read_keys(text, may_be_empty=True)
+                    self._text, self.known = text, {}
                     on_change()
                 last_cause = None
             except ValueError as exc:

@@ -74,6 +74,7 @@ class Links:
         if peer.identity is None and node is not None:
             neighbour.name = node.name
         if peer.invitation is not None:
+            neighbour.must_fit = True
             fields = {"peer": neighbour.name, "invitation": peer.invitation}
             log.info("worker joined", extra={"fields": fields})
         self._neighbours[neighbour] = peer.name

@@ -41,6 +41,7 @@ from alkcall.wire.errors import SHUTTING_DOWN, internal
 
 if TYPE_CHECKING:
     from alkcall.node.issuers import Verifier
+    from alkcall.node.processes.supervisor import Supervisor
     from alkcall.transport.tls_server import TlsServer
 
 log = logging.getLogger("alkcall.node")
@@ -83,6 +84,7 @@ class Node:
         self.registry = registry
         self.addresses = [str(listener.address) for listener in listeners]
         self.name = config.name or _default_name(listeners)
+        self.workers: Supervisor | None = None
         self._load = load
         self._config = config
         self._listeners = listeners
@@ -167,8 +169,10 @@ class Node:
             has_waited = trio.current_time() >= self._graph.any_name_expected_until
             if self._config.invitations:  # Nobody knows how many will join, and they need it ready.
                 has_all &= has_waited or bool(self._graph.names())
-            self._was_ready = has_all or (has_waited and has_some)
-        return self._was_ready and not self._gate.draining
+            has_keys = all(verifier.has_keys for verifier in self._identities.verifiers)
+            self._was_ready = has_keys and (has_all or (has_waited and has_some))
+        has_workers = self.workers is None or self.workers.is_serving()
+        return self._was_ready and has_workers and not self._gate.draining
 
     def reload(self) -> None:
         """Read the configuration again, and apply its peers, tokens, keys and certificates.
@@ -194,6 +198,8 @@ class Node:
 
     def _apply(self, config: Config) -> None:
         key, tls = key_and_tls(config)
+        if self.workers is not None:
+            self.workers.adopt(config)
         for invitation in config.invitations:
             if invitation.listen in config.addresses and invitation.listen not in self._bound:
                 self._listen_too(invitation.listen)

@@ -55,7 +55,7 @@ async def running(
             from alkcall.node.processes.supervisor import supervising
 
             doorman.note("the worker processes")
-            await stack.enter_async_context(supervising(config, registry, node.name))
+            node.workers = await stack.enter_async_context(supervising(config, registry, node.name))
         async with node.serving(doorman):
             yield node
 

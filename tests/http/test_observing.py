@@ -96,6 +96,13 @@ def test_one_trace_id_is_on_all_three_nodes_with_or_without_the_sdk(daemons, tmp
         next(e["span"] for e in d.logged("span") if e["span"]["name"] == "test/echo")
         for d in (edge, worker)
     )
+    run("subscribe", edge.address, "test/count", "to=1", "fail=true")
+    (failed,) = wait_until(
+        lambda: [e["span"] for e in edge.logged("span") if e["span"]["name"] == "test/count"]
+    )
+    assert failed["attributes"]["rpc.system.name"] == "alkcall"
+    assert failed["attributes"]["error.type"] == failed["status"]["description"]
+    assert "error.type" not in outer["attributes"]
     assert (outer["parent_id"], inner["parent_id"]) == (
         "0x" + "1" * 16,
         outer["context"]["span_id"],

@@ -310,3 +310,36 @@ def test_a_wrong_table_names_its_key(table, words, tmp_path):
     (tmp_path / "node.toml").write_text(f"[[models]]\n{table}")
     with pytest.raises(ConfigError, match=words):
         load_config(tmp_path / "node.toml")
+
+
+@on_asyncio
+async def test_an_answer_that_has_begun_waits_for_a_full_queue(tmp_path):
+    def busy():
+        if len(server.requests) == 8:
+            server.answer = None
+        return web.Response(status=429)
+
+    async with gateway(tmp_path, server := StandIn(gap=0.05), keys="continues = true") as client:
+        server.cut_after = 3
+        begun = await client.chat.completions.create(
+            model="m", messages=HELLO, max_tokens=4, stream=True
+        )
+        server.answer = busy
+        assert (await read(asyncio.sleep(0, begun)))[0] == " w2 w3 w4 w5"
+
+
+async def listed(client):
+    return (await client.models.list()).data
+
+
+@on_asyncio
+async def test_a_model_whose_server_has_just_gone_is_worth_asking_again(tmp_path):
+    async def gone():
+        return not await listed(client)
+
+    async with gateway(tmp_path, server := StandIn()) as client:
+        await client.chat.completions.create(model="m", messages=HELLO, max_tokens=1)
+        server.models = []
+        await eventually(gone)
+        with pytest.raises(openai.InternalServerError, match="no server of the model m is up"):
+            await client.chat.completions.create(model="m", messages=HELLO)

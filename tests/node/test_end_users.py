@@ -16,7 +16,7 @@ from alkcall.node import issuers
 from alkcall.node.config_file import load_config
 from alkcall.wire.values import pack
 from tests.support.graphs import LISTEN, peer_table
-from tests.support.nodes import client, collect, configured, fails, has, until
+from tests.support.nodes import client, collect, configured, fails, free_address, has, until
 from tests.support.operations import Service
 from tests.support.relay import serving
 from tests.support.secure import token_table
@@ -230,3 +230,27 @@ async def test_the_first_caller_is_known_behind_two_hubs_and_no_client_can_claim
         assert b"root" not in bytes(
             await conn.caller.call(claim, pack({}), trio.current_time() + 20)
         )
+
+
+async def test_fetched_keys_outlast_a_changed_table_and_an_empty_list_withdraws_them(tmp_path):
+    async with guarded(tmp_path) as node, client(node) as conn:
+        async with conn.subscribe("test/count", {"to": 1, "hang": True}, token=token()) as items:
+            await anext(items)
+            (file,) = tmp_path.glob("*.toml")
+            file.write_text(file.read_text() + "calls_in_flight = 9\n")
+            node.reload()
+            assert node.statistics().served_calls == 1
+            assert await conn.call("a/scopes", token=token()) == []
+            node.published.clear()
+            with fails("FORBIDDEN"):
+                await conn.call("a/scopes", token=token(kid="new"))
+            with fails("FORBIDDEN"):
+                await anext(items)
+
+
+async def test_an_issuer_that_is_down_at_the_start_is_a_passing_fault(tmp_path):
+    text = f'{LISTEN}{TABLE}jwks_url = "http://{free_address()}/keys"'
+    async with configured(tmp_path, text) as node, http(node) as web:
+        answer = await web.get("/search", headers={"authorization": f"Bearer {token()}"})
+        assert answer.status_code == 502 and answer.json()["retryable"]
+        assert (await web.get("/readyz")).status_code == 503

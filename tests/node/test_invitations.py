@@ -3,6 +3,7 @@
 import signal
 import time
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -154,3 +155,16 @@ def test_a_file_with_a_fault_is_left_as_it_is(tmp_path):
     done = run("invite", "hub.toml", "--address", "127.0.0.1:1", "--import", "*", cwd=tmp_path)
     assert done.returncode == 2 and "did you mean name" in done.stderr
     assert [file.read_text() for file in tmp_path.iterdir()] == ["nam = 1"]
+
+
+def test_invitations_that_are_made_at_once_are_all_kept(invite, tmp_path):
+    with ThreadPoolExecutor() as pool:
+        made = set(pool.map(lambda _: invite(), range(4)))
+    assert len(made) == len(load_config(tmp_path / "hub.toml").invitations) == 4
+
+
+def test_a_worker_with_nothing_that_fits_is_logged(invite, daemons):
+    invitation = invite()
+    hub = daemons.start("--config", "hub.toml")
+    daemons.start("--demo", "--join", invitation, listen=None)
+    assert hub.logged("fits its invitation")[0]["import"] == "llm/*"

@@ -208,3 +208,63 @@ def test_the_ipv6_wildcard_takes_ipv4_too_unless_that_has_its_own_listener(monke
         with listening(Address.parse("[::]:7470"), [*map(Address.parse, beside)]):
             pass
     assert asked == [True, False, True]
+
+
+HEAD = (
+    "from alkcall import OperationRegistry\nimport pathlib, time, trio\nops = OperationRegistry()\n"
+)
+MIDDLEWARE = "@ops.middleware\ndef around(ctx):\n    yield\n"
+
+
+def test_middleware_is_never_bypassed_after_a_reload_of_either_kind(daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(HEAD)
+    forwarding = daemons.start("ops.py", "--reload", "--peer", free_address())
+    (tmp_path / "guard.py").write_text(HEAD + MIDDLEWARE)
+    (tmp_path / "node.toml").write_text("")
+    guarded = daemons.start("guard.py", "--workers", 1, "--config", "node.toml")
+    assert forwarding.address and guarded.address
+    (tmp_path / "ops.py").write_text(HEAD + MIDDLEWARE)
+    (tmp_path / "node.toml").write_text(
+        f'[[peers]]\nname = "p"\naddress = "{free_address()}"\nimport = ["*"]'
+    )
+    guarded.process.send_signal(signal.SIGHUP)
+    for daemon in (forwarding, guarded):
+        assert "middleware" in daemon.logged("not reloaded")[0]["cause"]
+
+
+def test_a_load_that_hangs_is_given_up_at_the_next_edit(daemons, tmp_path):
+    (package := tmp_path / "later").mkdir()
+    (package / "__init__.py").write_text("VALUE = 1")
+    good = HEAD + 'ops.query("a/b")(lambda: __import__("later").VALUE)\n'
+    (tmp_path / "ops.py").write_text(good)
+    with alkcall.sync.connect(daemons.start("ops.py", "--reload").address) as conn:
+        assert conn.call("a/b") == 1
+        (package / "__init__.py").write_text("VALUE = 2")
+        wait_until(lambda: conn.call("a/b") == 2)
+        (tmp_path / "ops.py").write_text(good + "pathlib.Path('hung').touch(); time.sleep(600)")
+        wait_until((tmp_path / "hung").exists)
+        (tmp_path / "ops.py").write_text(HEAD + 'ops.query("a/b")(lambda: 3)')
+        wait_until(lambda: conn.call("a/b") == 3)
+
+
+def test_a_stop_while_loading_closes_what_was_opened(daemons, tmp_path):
+    (tmp_path / "ops.py").write_text(
+        HEAD
+        + "@ops.resource\ndef first():\n    try: yield\n    finally: pathlib.Path('closed').touch()\n"
+        "@ops.resource\nasync def slow():\n    pathlib.Path('loading').touch()\n    yield await trio.sleep(600)\n"
+    )
+    daemon = daemons.start("ops.py", "--workers", 1)
+    wait_until((tmp_path / "loading").exists)
+    daemon.process.terminate()
+    assert daemon.process.wait(20) == 0 and (tmp_path / "closed").exists()
+
+
+def test_a_node_without_a_live_process_is_not_ready(start, tmp_path):
+    daemon = start(count=1)
+    with alkcall.sync.connect(daemon.address) as conn:
+        (process,) = pids(conn)
+    (tmp_path / "ops.py").write_text("broken(")
+    os.kill(process, signal.SIGKILL)
+    wait_until(
+        lambda: httpx.get(f"http://{daemon.address}/readyz", trust_env=False).status_code == 503
+    )

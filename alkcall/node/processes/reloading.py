@@ -11,6 +11,7 @@ from typing import Final
 import trio
 from watchfiles import PythonFilter, awatch
 
+from alkcall.flow.tasks import background
 from alkcall.node.config import ConfigError
 
 log = logging.getLogger("alkcall.node")
@@ -18,9 +19,18 @@ log = logging.getLogger("alkcall.node")
 _LOOK_ANYWAY: Final = 2000  # In ms, for file systems that report nothing
 
 
+def _with_packages(folders: list[str]) -> list[Path]:
+    """A handler may import one of those only when it runs."""
+    found = list(map(Path, folders))
+    for folder in found:
+        marks = folder.glob("[!.]*/__init__.py")
+        found += [m.parent for m in marks if m.parent not in found and not m.parent.is_symlink()]
+    return found
+
+
 def _versions(folders: list[str]) -> dict[Path, tuple[float, int]]:
     found = {}
-    for file in (file for folder in folders for file in Path(folder).glob("[!.]*.py")):
+    for file in (file for folder in _with_packages(folders) for file in folder.glob("[!.]*.py")):
         with suppress(OSError):
             status = file.stat()
             found[file] = status.st_ctime, status.st_size
@@ -38,20 +48,28 @@ async def reload_on_changes(
         if _versions(folders()) == known:
             await _wait_for_a_change(folders(), known)
         known, watched = _versions(folders()), folders()
-        try:
-            await replace()
-            log.info("the operations were reloaded")
-        except ConfigError as exc:
-            log.error(
-                "not reloaded; the old code is serving", extra={"fields": {"cause": str(exc)}}
-            )
-        known |= _versions([folder for folder in folders() if folder not in watched])
+        log.info("the code has changed, and is being loaded")
+        async with background() as nursery:
+            nursery.start_soon(_give_up_at_a_change, watched, known, nursery.cancel_scope)
+            try:
+                await replace()
+                log.info("the operations were reloaded")
+            except ConfigError as exc:
+                fields = {"cause": str(exc)}
+                log.error("not reloaded; the old code is serving", extra={"fields": fields})
+        looked_at = _with_packages(watched)
+        known |= {f: v for f, v in _versions(folders()).items() if f.parent not in looked_at}
+
+
+async def _give_up_at_a_change(folders: list[str], known: object, scope: trio.CancelScope) -> None:
+    await _wait_for_a_change(folders, known)
+    scope.cancel()
 
 
 async def _wait_for_a_change(folders: list[str], known: object) -> None:
     while _versions(folders) == known:
         changes = awatch(
-            *folders,
+            *_with_packages(folders),
             watch_filter=PythonFilter(),
             recursive=False,
             rust_timeout=_LOOK_ANYWAY,

@@ -36,6 +36,7 @@ log = logging.getLogger("alkcall.node")
 
 _NEVER: Final = 30_000.0
 _CLOSE_TIME: Final = 6.0  # For its resources, after its drain
+_ABANDON_TIME: Final = 3.0
 _LOOK_TIME: Final = 0.02
 _STEADY_TIME: Final = 10.0
 
@@ -120,9 +121,10 @@ class Supervisor:
                         )
                 await trio.sleep(_LOOK_TIME)
             self._note_folders(first := new.processes[0])
+            _check_middleware(new, self._config)
             self._mirror.show(first.entries())
         except BaseException:
-            self._end(new, 0)
+            self._end(new, _CLOSE_TIME)
             raise
         new.is_current, old, self._generation = True, self._generation, new
         for process in new.processes.values():
@@ -133,10 +135,13 @@ class Supervisor:
                 self._inner.graph.change_rules(process.neighbour, ImportRules())
         self._end(old, self._limits.grace + _CLOSE_TIME)
 
-    def has_middleware(self) -> bool:
-        return any(
-            p.report and p.report.has_middleware for p in self._generation.processes.values()
-        )
+    def adopt(self, config: Config) -> None:
+        """For a reloaded configuration. Raises `ConfigError`."""
+        _check_middleware(self._generation, config)
+        self._config = config
+
+    def is_serving(self) -> bool:
+        return any(process.is_serving for process in self._generation.processes.values())
 
     def _note_folders(self, process: _Process) -> None:
         if process.report is not None:
@@ -192,6 +197,11 @@ class Supervisor:
                     while popen.poll() is None:
                         await trio.sleep(_LOOK_TIME)
             finally:
+                if process.report is None:  # It is loading, and may have resources to close.
+                    popen.terminate()
+                    with trio.move_on_after(_ABANDON_TIME, shield=True):
+                        while popen.poll() is None:
+                            await trio.sleep(_LOOK_TIME)
                 with suppress(OSError):  # With whatever it has started itself
                     os.killpg(popen.pid, signal.SIGKILL)
                 with trio.CancelScope(shield=True):
@@ -235,6 +245,18 @@ class Supervisor:
             await session.wait_until_closed()
 
 
+def _check_middleware(generation: _Generation, config: Config) -> None:
+    reports = (process.report for process in generation.processes.values())
+    imports = config.invitations or any(peer.rules.patterns for peer in config.peers)
+    if (imports or config.adapters or config.models) and any(
+        r and r.has_middleware for r in reports
+    ):
+        raise ConfigError(
+            "middleware runs in the worker processes, so it would not see the calls that this "
+            "node forwards or gives to adapters; leave out --workers and --reload here"
+        )
+
+
 def _with_alkcall() -> list[str]:
     """The user's own PYTHONPATH, and where this very alkcall is, if no install would find it."""
     home = os.path.dirname(os.path.dirname(sys.modules["alkcall"].__file__ or ""))
@@ -252,19 +274,13 @@ def _fate(process: _Process) -> str:
 @asynccontextmanager
 async def supervising(
     config: Config, registry: OperationRegistry, name: str
-) -> AsyncIterator[None]:
+) -> AsyncIterator[Supervisor]:
     """Raises `ConfigError` if the operations cannot be loaded."""
     supervisor = Supervisor(config, registry, name)
     async with background() as nursery:
         await nursery.start(supervisor.run)
         began = time.time()
         await supervisor.replace_all()
-        imports = config.invitations or any(peer.rules.patterns for peer in config.peers)
-        if supervisor.has_middleware() and (imports or config.adapters or config.models):
-            raise ConfigError(
-                "middleware runs in the worker processes, so it would not see the calls that this "
-                "node forwards or gives to adapters; leave out --workers and --reload here"
-            )
         async with background() as watching:
             if config.reloads:
                 from alkcall.node.processes.reloading import reload_on_changes
@@ -272,5 +288,5 @@ async def supervising(
                 watching.start_soon(
                     reload_on_changes, lambda: supervisor.folders, supervisor.replace_all, began
                 )
-            yield
+            yield supervisor
         await supervisor.stop()

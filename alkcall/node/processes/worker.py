@@ -52,6 +52,9 @@ def main() -> None:
     sys.path[:] = orders.path
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     set_up_logging(orders.log_format, orders.log_level)
+    # Until it serves, SIGTERM interrupts its loading, so that what it has opened is closed.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     give_children_default_signals()
     keep_from_children(link := socket.socket(fileno=orders.link))
     keep_from_children(report := socket.socket(fileno=orders.report))
@@ -63,7 +66,7 @@ def main() -> None:
         cause = next(leaves(exc))
         if report.fileno() == -1:
             log.exception("a worker process failed")
-        else:
+        elif not isinstance(cause, KeyboardInterrupt):
             _tell_failure(orders, report, cause)
         flush_log()
         os._exit(1)

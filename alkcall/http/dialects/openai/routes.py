@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, Final
+from typing import Any, Final, TypeAlias
 from urllib.parse import quote
 
 import attrs
@@ -14,6 +14,8 @@ import msgspec
 
 from alkcall.adapters.models.continuing import BUDGETS, obstacle
 from alkcall.flow.responses import StoppableSink
+from alkcall.flow.runtime import sleep_until
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
@@ -30,17 +32,23 @@ from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 
 _PREFIX_SIZE: Final = 512
+_QUEUE_LOOK_TIME: Final = 0.02
+_REMEMBERED_TIME: Final = 600.0
 # What the gateway itself does for a generator
 _OBEYED: Final = frozenset(
     {"model", "stream", "stream_options", "messages", "prompt", *BUDGETS[:2]}
 )
 
 
+_Seen: TypeAlias = dict[str, tuple[float, OperationSpec]]  # When each model was last asked for
+
+
 @attrs.frozen
 class OpenAi:
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
+        seen: _Seen = {}
         asked = [
-            Route(f"/v1/{route}", partial(_guarded, gateway, partial(_ask, route)), ("POST",))
+            Route(f"/v1/{route}", partial(_guarded, gateway, partial(_ask, route, seen)), ("POST",))
             for route in (CHAT, COMPLETIONS, EMBEDDINGS)
         ]
         return [
@@ -91,13 +99,30 @@ async def _find(gateway: Gateway, caller: Caller, model: str) -> OperationSpec:
     return spec
 
 
-async def _ask(route: str, gateway: Gateway, caller: Caller, request: Request) -> Response:
+async def _find_or_miss(gateway: Gateway, caller: Caller, model: str, seen: _Seen) -> OperationSpec:
+    """A model that was here a moment ago is probably restarting, and clients retry no 404."""
+    try:
+        seen[model] = TRIO.now(), await _find(gateway, caller, model)
+    except CallError as error:
+        if error.code != errors.NOT_FOUND or model not in seen:
+            raise
+        when, spec = seen[model]
+        if TRIO.now() > when + _REMEMBERED_TIME or spec.access_control.refusal(caller.identity):
+            raise
+        message = f"no server of the model {clip(model)} is up"
+        raise errors.turned_away(errors.SHUTTING_DOWN, message) from None
+    return seen[model][1]
+
+
+async def _ask(
+    route: str, seen: _Seen, gateway: Gateway, caller: Caller, request: Request
+) -> Response:
     body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
     if not isinstance(model := body.get("model"), str):
         raise unreadable('the request must name its "model"')
     if not isinstance(streams := body.get("stream") or False, bool):
         raise unreadable('"stream" must be true or false')
-    spec = await _find(gateway, caller, model)
+    spec = await _find_or_miss(gateway, caller, model, seen)
     run = _Run(gateway, caller, spec, route, body)
     answer: Answer
     if ROUTE_MEMBER in model_names.members_of(spec):
@@ -152,7 +177,7 @@ class _Run:
     async def on_a_server(self, answer: ServersAnswer, sink: StoppableSink) -> None:
         """Goes on elsewhere if it is cut off, within the call's one budget of attempts."""
         body, most = self._body, self._gateway.limits.attempts
-        input, spent = body | {ROUTE_MEMBER: self._route}, 0
+        input, spent, give_up = body | {ROUTE_MEMBER: self._route}, 0, 0.0
         if self._route != EMBEDDINGS:
             input["stream"] = bool(body.get("stream"))
         try:
@@ -161,6 +186,11 @@ class _Run:
                 try:
                     return await self._stream(input, resume_from=text, attempts=most - spent)(sink)
                 except CallError as error:
+                    # An answer that has begun has more to lose than the calls that fill a queue.
+                    is_full = error.reason == errors.OVERLOADED
+                    if is_full and 0 < chunks == answer.chunks and TRIO.now() < give_up:
+                        await sleep_until(TRIO, TRIO.now() + _QUEUE_LOOK_TIME)
+                        continue
                     if sink.closed or not _was_cut_off(error):
                         raise
                     if (
@@ -173,6 +203,7 @@ class _Run:
                     error.attempts = spent
                     if spent >= most or not self._can_go_on(answer, sink):
                         raise
+                give_up = TRIO.now() + self._gateway.limits.resume_time
                 answer.is_continued = answer.chunks > 0
                 if answer.is_finished:  # Only its usage is missing.
                     input["max_tokens"] = 0
