@@ -44,6 +44,7 @@ STDIN, STDOUT, STDERR = 0, 1, 2
 
 _LEVEL_OF: Final = {STDOUT: "info", STDERR: "warning"}
 _READ_AHEAD: Final = 1024 * 1024  # Several full chunks
+_ERRORS_KEPT: Final = 4096
 _ENTRY_OVERHEAD: Final = 256
 # How long the guest of a stream may run once its reader has gone: enough to see -3 and return.
 _GRACE: Final = 0.05
@@ -66,6 +67,10 @@ def fault(problem: str) -> Halt:
     return Halt(internal(FAULT, f"the guest {problem}"))
 
 
+def trap(cause: str) -> Halt:
+    return Halt(internal(TRAP, f"the guest trapped: {cause}", trap=cause))
+
+
 class GuestCall:
     _paid_until = 0.0
 
@@ -76,6 +81,9 @@ class GuestCall:
         self.result: msgspec.Raw | None = None
         self.failure: BaseException | None = None
         self.halted = False
+        self.backtrace = ""
+        self.last_errors = b""  # The end of its standard error
+        self.cpu_began = 0  # Its thread has run other guests.
         self._streams = streams
         self._logs = logs
         self._deadline = time.monotonic() + limits.time_limit
@@ -219,6 +227,8 @@ class GuestCall:
             self._put(LogLine(level, line.decode(errors="replace")), len(line))
 
     def write(self, stream: int, data: bytes) -> None:
+        if stream == STDERR:
+            self.last_errors = (self.last_errors + data)[-_ERRORS_KEPT:]
         if self._logs:
             for line in self._consoles[stream].feed(data):
                 self.check()

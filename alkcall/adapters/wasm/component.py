@@ -13,7 +13,7 @@ import wasmtime
 from wasmtime import component as model
 
 from alkcall.adapters.wasm import cache, preview2, values
-from alkcall.adapters.wasm.call import OK, GuestCall
+from alkcall.adapters.wasm.call import OK, GuestCall, trap
 from alkcall.adapters.wasm.native import (
     NO_FINALIZER,
     check,
@@ -78,19 +78,20 @@ _CONTRACT: Final[dict[str, dict[str, tuple[str, Function]]]] = {
 
 class ComponentGuest:
     def __init__(self, binary: bytes) -> None:
-        self._component, self._is_wrapped = _compile(binary)
+        self._component, self._helpers = _compile(binary)
         self._linker = model.Linker(engine)
+        resources: list[model.ResourceType] = []
         with self._linker.root() as root:
             for interface, wanted in self._component.type.imports(engine).items():
-                if interface == PIPE and not self._is_wrapped:
+                if interface == PIPE and not self._helpers:
                     raise _not_offered(interface)
-                _link(root, interface, wanted.ty)
+                _link(root, interface, wanted.ty, resources)
         self._entry, self._may_fail = _entry_point(self._component)
         self.memories = 1
 
     def instantiate(self, store: Store, memory_bytes: int) -> model.Instance:
-        # The wrapper's own memory only ever holds a copy of one chunk.
-        store.limit(memories=self.memories + self._is_wrapped, each=memory_bytes // self.memories)
+        # The wrapper's own memories only ever hold a copy of one chunk, and a constant.
+        store.limit(memories=self.memories + self._helpers, each=memory_bytes // self.memories)
         running.state = _State()
         return self._linker.instantiate(store, self._component)
 
@@ -104,12 +105,13 @@ class ComponentGuest:
             running.call.exit(1)
 
 
-def _compile(binary: bytes) -> tuple[model.Component, bool]:
-    if (wrapper := wrapped(binary)) is not None:
-        # If the fault is the guest's, compiling it alone says so in its own terms.
-        with suppress(wasmtime.WasmtimeError):
-            return cache.compiled(model.Component, wrapper), True
-    return cache.compiled(model.Component, binary), False
+def _compile(binary: bytes) -> tuple[model.Component, int]:
+    for prints in (True, False):
+        if (wrapper := wrapped(binary, prints=prints)) is not None:
+            # If the fault is the guest's, compiling it alone says so in its own terms.
+            with suppress(wasmtime.WasmtimeError):
+                return cache.compiled(model.Component, wrapper[0]), wrapper[1]
+    return cache.compiled(model.Component, binary), 0
 
 
 def _entry_point(component: model.Component) -> tuple[model.ExportIndex, bool]:
@@ -131,11 +133,15 @@ def _not_offered(interface: str, name: str | None = None) -> ValueError:
     return ValueError(f"it imports {what}{clip(interface)!r}, which is not offered")
 
 
-def _link(root: model.LinkerInstance, interface: str, wanted: object) -> None:
+def _link(
+    root: model.LinkerInstance, interface: str, wanted: object, resources: list[model.ResourceType]
+) -> None:
     if isinstance(wanted, model.ValType):  # A world that `use`s a type imports it by name.
         return
     package, _, version = interface.partition("@")
-    is_wasi = package in preview2.INTERFACES and version.startswith("0.2.")
+    is_wasi = (
+        package.startswith("wasi:") and package != "wasi:tensor/host" and version.startswith("0.2.")
+    )
     if not (is_wasi or interface in _CONTRACT) or not isinstance(
         wanted, model.ComponentInstanceType
     ):
@@ -145,10 +151,17 @@ def _link(root: model.LinkerInstance, interface: str, wanted: object) -> None:
             item = export.ty
             if isinstance(item, model.ValType):
                 continue
-            if is_wasi and isinstance(item, model.ResourceType) and name in preview2.RESOURCES:
-                _add_resource(instance, name)
+            if is_wasi and isinstance(item, model.ResourceType):
+                if item not in resources:  # Otherwise it is another name for an earlier one.
+                    resources.append(item)
+                    known = name in preview2.RESOURCES and package in preview2.INTERFACES
+                    number = preview2.RESOURCES.index(name) if known else 1000 + len(resources)
+                    _add_resource(instance, name, number)
                 continue
             offer = preview2.offer(package, name) if is_wasi else _CONTRACT[interface].get(name)
+            if offer is None and is_wasi and isinstance(item, model.FuncType):
+                _add_function(instance, name, _trapping(f"{clip(name)!r} of {clip(interface)!r}"))
+                continue
             if offer is None:
                 raise _not_offered(interface, name)
             # Wasmtime would link a function of any type, and hand the host what it does not expect.
@@ -158,7 +171,7 @@ def _link(root: model.LinkerInstance, interface: str, wanted: object) -> None:
                     f"it imports {clip(name)!r} from {clip(interface)!r} as {clip(found)}, "
                     f"but that is {signature}{' ...' if is_wasi else ''}"
                 )
-            _add_function(instance, name, function)
+            _add_function(instance, name, _callback(function))
 
 
 def _describe(item: object) -> str:
@@ -187,10 +200,20 @@ def _callback(function: Function) -> Any:
     return guarded(ffi.wasmtime_component_func_callback_t, invoke)
 
 
-def _add_function(instance: model.LinkerInstance, name: str, function: Function) -> None:
+@functools.cache
+def _trapping(what: str) -> Any:
+    """Toolchains import much of WASI whether the program uses it or not."""
+
+    def invoke(*_: object) -> None:
+        raise trap(f"it called {what}, which is not offered")
+
+    return guarded(ffi.wasmtime_component_func_callback_t, invoke)
+
+
+def _add_function(instance: model.LinkerInstance, name: str, callback: Any) -> None:
     check(
         ffi.wasmtime_component_linker_instance_add_func(
-            instance.ptr(), name.encode(), len(name), _callback(function), None, NO_FINALIZER
+            instance.ptr(), name.encode(), len(name), callback, None, NO_FINALIZER
         )
     )
 
@@ -202,8 +225,8 @@ def _drop(_data: Any, _context: Any, number: int) -> None:
 _on_drop: Final = guarded(ffi.wasmtime_component_resource_destructor_t, _drop)
 
 
-def _add_resource(instance: model.LinkerInstance, name: str) -> None:
-    with model.ResourceType.host(preview2.RESOURCES.index(name)) as kind:
+def _add_resource(instance: model.LinkerInstance, name: str, number: int) -> None:
+    with model.ResourceType.host(number) as kind:
         check(
             ffi.wasmtime_component_linker_instance_add_resource(
                 instance.ptr(), name.encode(), len(name), kind.ptr(), _on_drop, None, NO_FINALIZER

@@ -11,11 +11,12 @@ from typing import Any, Final
 import attrs
 import trio
 
-from alkcall.adapters.wasm.call import GuestCall
+from alkcall.adapters.wasm.call import EXIT, FAULT, TRAP, GuestCall
 from alkcall.adapters.wasm.console import LogLine
 from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.adapters.wasm.sandbox import Guest, run
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.failures import call_fields
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import TIMEOUT, CallError, overloaded
 from alkcall.wire.values import as_json, pack
@@ -86,15 +87,22 @@ class GuestOperation:
                     await ended.wait()
 
     def _note_ending(self, call: GuestCall, ctx: OperationContext) -> None:
-        """The only trace of a guest whose caller has left. Its text may quote the input."""
+        """The only trace of a guest whose caller has left."""
+        failure = call.failure
+        if isinstance(failure, CallError):
+            outcome = failure.reason or failure.code
+        else:
+            outcome = "returned" if failure is None else "host_error"
+        if outcome in (TRAP, EXIT, FAULT):
+            fields = call_fields(self._spec.name, ctx) | {
+                "cause": getattr(failure, "message", ""),
+                "stderr": call.last_errors.decode(errors="replace"),
+                "traceback": call.backtrace,
+            }
+            log.error("guest failed", extra={"fields": fields})
         if log.isEnabledFor(logging.DEBUG):
-            failure = call.failure
-            if isinstance(failure, CallError):
-                outcome = failure.reason or failure.code
-            else:
-                outcome = "returned" if failure is None else "host_error"
-            fields = {"operation": self._spec.name, "request_id": ctx.request_id[:200]}
-            log.debug("guest ended", extra={"fields": {**fields, "outcome": outcome}})
+            fields = call_fields(self._spec.name, ctx) | {"outcome": outcome}
+            log.debug("guest ended", extra={"fields": fields})
 
     def _raise_failure(self, call: GuestCall) -> None:
         failure, call.failure = call.failure, None

@@ -16,8 +16,8 @@ from alkcall.adapters.wasm.call import STDERR, STDIN, STDOUT, GuestCall
 from alkcall.adapters.wasm.memory import HostFunction, Memory
 from alkcall.wire.limits import KIB
 
-_SUCCESS, _BADF, _INVAL, _NOSYS, _SPIPE = 0, 8, 28, 52, 70
-_REALTIME, _LAST_CLOCK = 0, 3
+_SUCCESS, _BADF, _INVAL, _NOSYS, _NOTSOCK, _SPIPE = 0, 8, 28, 52, 57, 70
+_REALTIME, _MONOTONIC, _LAST_CLOCK = 0, 1, 3
 _CLOCK_EVENT, _ABSOLUTE = 0, 1
 _CHARACTER_DEVICE, _MAY_READ, _MAY_WRITE = 2, 1 << 1, 1 << 6
 _SUBSCRIPTION: Final = struct.Struct("<QB7xI4xQ8xH6x")
@@ -70,14 +70,16 @@ def _fd_filestat_get(_: GuestCall, memory: Memory, fd: int, out: int) -> int:
     return _SUCCESS
 
 
-def _now(clock: int) -> int:
+def _now(call: GuestCall, clock: int) -> int:
+    if clock > _MONOTONIC:  # The CPU time of its process, or of its one thread
+        return time.thread_time_ns() - call.cpu_began
     return time.time_ns() if clock == _REALTIME else time.monotonic_ns()
 
 
-def _clock_time_get(_: GuestCall, memory: Memory, clock: int, _precision: int, out: int) -> int:
+def _clock_time_get(call: GuestCall, memory: Memory, clock: int, _precision: int, out: int) -> int:
     if clock > _LAST_CLOCK:
         return _INVAL
-    memory.store(out, "Q", _now(clock))
+    memory.store(out, "Q", _now(call, clock))
     return _SUCCESS
 
 
@@ -97,7 +99,7 @@ def _poll_oneoff(
     table = bytes(memory.at(at, count * _SUBSCRIPTION.size))
     for tag, kind, subject, timeout, flags in _SUBSCRIPTION.iter_unpack(table):
         if kind == _CLOCK_EVENT:
-            wait = timeout - _now(subject) if flags & _ABSOLUTE else timeout
+            wait = timeout - _now(call, subject) if flags & _ABSOLUTE else timeout
             waits.append((max(wait, 0), tag, _SUCCESS, kind))
         else:  # The standard streams are always ready.
             waits.append((0, tag, _BADF if subject > STDERR else _SUCCESS, kind))
@@ -161,6 +163,9 @@ FUNCTIONS: Final = {
     **_always(_NOSYS, proc_raise="i"),
     **_on_streams(_SUCCESS, fd_close="i", fd_datasync="i", fd_sync="i", fd_fdstat_set_flags="ii"),
     **_on_streams(_SPIPE, fd_seek="iIii", fd_tell="ii", fd_pread="iiiIi", fd_pwrite="iiiIi"),
+    **_on_streams(
+        _NOTSOCK, sock_accept="iii", sock_recv="iiiiii", sock_send="iiiii", sock_shutdown="ii"
+    ),
     **_always(
         _BADF,
         fd_advise="iIIi", fd_allocate="iII", fd_fdstat_set_rights="iII",
@@ -170,6 +175,5 @@ FUNCTIONS: Final = {
         path_link="iiiiiii", path_open="iiiiiIIii", path_readlink="iiiiii",
         path_remove_directory="iii", path_rename="iiiiii", path_symlink="iiiii",
         path_unlink_file="iii",
-        sock_accept="iii", sock_recv="iiiiii", sock_send="iiiii", sock_shutdown="ii",
     ),
 }  # fmt: skip

@@ -235,5 +235,5 @@ def offer(interface: str, name: str) -> tuple[str, Function] | None:
     """How the function's signature begins, and the function. Wasmtime checks what it returns."""
     if name.startswith("[method]") and name[8:].partition(".")[0] in _NEVER_GIVEN:
         return "(borrow", _unreachable
-    function = INTERFACES[interface].get(name)
+    function = INTERFACES.get(interface, {}).get(name)
     return None if function is None else (_PARAMETERS.get(name.rpartition(".")[2], "()"), function)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from ctypes import CFUNCTYPE, c_int64, c_uint64, c_void_p
@@ -10,15 +11,16 @@ from typing import Any, Final, Protocol
 
 import wasmtime
 
-from alkcall.adapters.wasm.call import TRAP, GuestCall, Halt
+from alkcall.adapters.wasm.call import GuestCall, trap
 from alkcall.adapters.wasm.native import ffi, guarded, quick, running
 from alkcall.adapters.wasm.watchdog import Watchdog
-from alkcall.wire.errors import clip, internal
+from alkcall.wire.errors import clip
 
 # Tables and instances take the host's memory too. CPython as a guest needs a fraction of these.
 _TABLE_ELEMENTS: Final = 200_000
 _TABLES: Final = 16
 _INSTANCES: Final = 256
+_FRAMES: Final = 32
 
 WASM_ERRORS: Final = (wasmtime.WasmtimeError, wasmtime.Trap)
 
@@ -84,7 +86,7 @@ _on_interrupt: Final = guarded(
 @contextmanager
 def fresh_store(call: GuestCall) -> Iterator[Store]:
     """Closed on the way out, so that a guest's memory never waits for the garbage collector."""
-    running.call, running.state = call, None
+    running.call, running.state, call.cpu_began = call, None, time.thread_time_ns()
     try:
         with _watchdog.watching(call), closing(Store()) as store:
             yield store
@@ -99,8 +101,9 @@ def run(guest: Guest, call: GuestCall) -> None:
             guest.enter(store, guest.instantiate(store, call.limits.memory_bytes))
     except WASM_ERRORS as exc:
         if not call.halted:
-            cause = root_cause(exc)
-            call.halt(Halt(internal(TRAP, f"the guest trapped: {cause}", trap=cause)))
+            call.halt(trap(root_cause(exc)))
+        frames = re.findall(r"^ +\d+: +0x.*$", str(exc), re.MULTILINE)
+        call.backtrace = "\n".join(clip(frame.strip()) for frame in frames[:_FRAMES])
     except BaseException as exc:
         call.halt(exc)
     call.conclude()

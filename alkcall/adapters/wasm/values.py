@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Final, TypeAlias
 
 from alkcall.adapters.wasm.call import fault
-from alkcall.adapters.wasm.native import check, ffi, view
+from alkcall.adapters.wasm.native import check, ffi, quick, view
 
 Value: TypeAlias = Callable[[Any, Any], None]  # Takes the store's context, and the place
 
@@ -32,6 +32,13 @@ _STRING, _LIST, _RECORD, _TUPLE = map(_kind, ("STRING", "LIST", "RECORD", "TUPLE
 _VARIANT, _ENUM, _OPTION, _RESULT = map(_kind, ("VARIANT", "ENUM", "OPTION", "RESULT"))
 _RESOURCE: Final = _kind("RESOURCE")
 _FIELD: Final = {_BOOL: "boolean", _U8: "u8", _S32: "s32", _U32: "u32", _U64: "u64"}
+
+
+_POINTER: Final = ctypes.c_void_p
+_ERROR: Final = ctypes.POINTER(ffi.wasmtime_error_t)
+_to_host = quick("wasmtime_component_resource_any_to_host", _ERROR, *[_POINTER] * 3)
+_number_of = quick("wasmtime_component_resource_host_rep", ctypes.c_uint32, _POINTER)
+_delete_host = quick("wasmtime_component_resource_host_delete", None, _POINTER)
 
 
 def _address(pointer: Any) -> int:
@@ -59,6 +66,8 @@ def read(context: Any, value: Any) -> Any:
 def _read_list(context: Any, members: Any) -> Any:
     if not members.size or members.data[0].kind == _U8:
         cells = view(_address(members.data), members.size * _STRIDE)
+        if members.size <= _PIECE:
+            return memoryview(bytes(cells)[_PAYLOAD::_STRIDE])
         pieces = range(0, len(cells), _PIECE * _STRIDE)  # So that the copy stays small
         return memoryview(
             b"".join(bytes(cells[at : at + pieces.step])[_PAYLOAD::_STRIDE] for at in pieces)
@@ -69,10 +78,10 @@ def _read_list(context: Any, members: Any) -> Any:
 
 
 def _read_handle(context: Any, handle: Any) -> int:
-    host = ctypes.POINTER(ffi.wasmtime_component_resource_host_t)()
-    check(ffi.wasmtime_component_resource_any_to_host(context, handle, ctypes.byref(host)))
-    number: int = ffi.wasmtime_component_resource_host_rep(host)
-    ffi.wasmtime_component_resource_host_delete(host)
+    host = ctypes.c_void_p()
+    check(_to_host(context, handle, ctypes.byref(host)))
+    number: int = _number_of(host)
+    _delete_host(host)
     return number
 
 

@@ -3,6 +3,7 @@
 Wasmtime's C API hands over a `list<u8>` as one 32-byte value for each byte, but a string as it
 is, and between two components it copies a list in compiled code. So the guest's `emit-chunk` is
 bound to a second small component, which passes the bytes on in hex. The guest is not altered.
+Its `wasi:io/streams` is bound to a third, for which see `printing`.
 """
 
 from __future__ import annotations
@@ -13,6 +14,11 @@ from pathlib import Path
 from typing import Final
 
 import wasmtime
+from wasmtime import component as model
+
+from alkcall.adapters.wasm import cache
+from alkcall.adapters.wasm.printing import streams_component
+from alkcall.adapters.wasm.sandbox import engine
 
 COMPONENT_HEADER: Final = b"\0asm\x0d\0\x01\0"
 TENSOR: Final = "wasi:tensor/host@0.1.0"
@@ -36,11 +42,14 @@ def is_entry_point(name: str) -> bool:
     return name == "run" or name.startswith("wasi:cli/run@0.2.")
 
 
-def wrapped(guest: bytes) -> bytes | None:
-    """None if the guest emits no chunks, or is laid out in a way that no toolchain uses."""
+def wrapped(guest: bytes, *, prints: bool = True) -> tuple[bytes, int] | None:
+    """With the number of small components beside the guest, each of which has one memory.
+
+    None if it needs none, or is laid out in a way that no toolchain uses.
+    """
     try:
-        return _Wrapper(guest).build()
-    except (_Unusual, IndexError, UnicodeDecodeError):
+        return _Wrapper(guest).build(prints)
+    except (_Unusual, IndexError, UnicodeDecodeError, wasmtime.WasmtimeError):
         return None
 
 
@@ -96,23 +105,45 @@ class _Wrapper:
 
     def __init__(self, guest: bytes) -> None:
         self._guest = guest
+        self._components = 0
         self._out = [COMPONENT_HEADER]
         self._counts: collections.Counter[int] = collections.Counter()
         self._imports: dict[str, tuple[int, int]] = {}
 
-    def build(self) -> bytes:
+    def build(self, prints: bool) -> tuple[bytes, int]:
         sections = list(_sections(self._guest))
         last_import = max((n for n, (id, _) in enumerate(sections) if id == _IMPORTS), default=-1)
         for id, body in sections[: last_import + 1]:
             self._copy(id, body)
-        if TENSOR not in self._imports:
+        printers = self._printers() if prints else {}
+        if TENSOR in self._imports:
+            self._imports[TENSOR] = (_INSTANCE, self._add_encoder())
+        for name, printer in printers.items():
+            given = {"streams": self._imports[name]}
+            self._imports[name] = (_INSTANCE, self._instantiate(printer, given))
+        if not (helpers := self._components):
             raise _Unusual
-        self._imports[TENSOR] = (_INSTANCE, self._add_encoder())
-        guest = self._instantiate(1, self._guest, self._imports)
+        guest = self._instantiate(self._guest, self._imports)
         for id, body in sections:
             if id == _EXPORTS:
                 self._export_entry_points(guest, _Reader(body))
-        return b"".join(self._out)
+        return b"".join(self._out), helpers
+
+    def _printers(self) -> dict[str, bytes]:
+        """So far this is a component of imports alone, whose types wasmtime can tell."""
+        header = b"".join(self._out)
+        if (
+            b"output-stream.check-write" not in header
+            and b"output-stream.blocking-flush" not in header
+        ):
+            return {}
+        texts = {
+            name: streams_component(list(wanted.ty.exports(engine)))
+            for name, wanted in cache.compiled(model.Component, header).type.imports(engine).items()
+            if name.startswith("wasi:io/streams@0.2.")
+            and isinstance(wanted.ty, model.ComponentInstanceType)
+        }
+        return {name: bytes(wasmtime.wat2wasm(text)) for name, text in texts.items() if text}
 
     def _copy(self, id: int, body: memoryview) -> None:
         if id in (_CUSTOM, _CORE_MODULE):
@@ -140,10 +171,11 @@ class _Wrapper:
         self._add(_IMPORTS, b"\1\0" + _text(PIPE) + _index(_INSTANCE, self._counts[_TYPE] - 1))
         pipe = (_INSTANCE, self._next(_INSTANCE))
         encoder = wasmtime.wat2wasm(Path(__file__).with_name("encoder.wat").read_bytes())
-        return self._instantiate(0, bytes(encoder), {"pipe": pipe})
+        return self._instantiate(bytes(encoder), {"pipe": pipe})
 
-    def _instantiate(self, index: int, component: bytes, given: dict[str, tuple[int, int]]) -> int:
+    def _instantiate(self, component: bytes, given: dict[str, tuple[int, int]]) -> int:
         self._add(_COMPONENT, component)
+        index, self._components = self._components, self._components + 1
         arguments = b"".join(_text(name) + _index(*item) for name, item in given.items())
         self._add(_INSTANCES, b"\1\0" + _number(index) + _number(len(given)) + arguments)
         return self._next(_INSTANCE)

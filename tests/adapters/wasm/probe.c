@@ -1,8 +1,10 @@
 /* Logs what the C library and the host give it, then emits until it is refused. */
+#include <errno.h>
 #include <stdio.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
+#include <wasi/api.h>
 
 #include "alkcall.h"
 
@@ -13,6 +15,9 @@ int main(int count, char **arguments) {
     unsigned long long noise = 0;
     getentropy(&noise, sizeof noise);
     usleep(1000);
+    __wasi_timestamp_t used = -1;
+    if (__wasi_clock_time_get(__WASI_CLOCKID_PROCESS_CPUTIME_ID, 0, &used)) return 8;
+    if (used > 10000000000 || send(1, "", 0, 0) != -1 || errno != ENOTSOCK) return 9;
     printf("%s file=%d socket=%d environment=%d clock=%d random=%d\n", arguments[count - 1],
            fopen(__FILE__, "r") != NULL, send(3, "", 0, 0) == 0, environ && *environ,
            time(NULL) > 1700000000, noise != 0);

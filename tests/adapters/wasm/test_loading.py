@@ -47,8 +47,7 @@ def component(interface, item):
         (f"(module {START} (func $f (unreachable)) (start $f))", "instantiated: .*unreachable"),
         ("(component)", "must export `run"),
         ('(component (import "shell" (func)))', "imports 'shell', which is not offered"),
-        (component("wasi:http/types@0.2.0", '"a" (func)'), "'wasi:http/types@0.2.0', which is not"),
-        (component("wasi:cli/exit@0.2.0", '"reboot" (func)'), "'reboot' from 'wasi:cli/exit"),
+        (component("wasi:http/types@0.3.0", '"a" (func)'), "'wasi:http/types@0.3.0', which is not"),
         (component("wasi:tensor/host@0.1.0", '"launch" (func)'), "'launch' from 'wasi:tensor"),
         (component("wasi:tensor/host@0.1.0", '"flush" (func)'), r"'flush' .* is \(\) -> s32"),
         (
@@ -86,14 +85,14 @@ def test_a_components_chunks_do_not_cross_as_a_list(tmp_path):
         path = Guests(tmp_path, kind).write("a", BEGUN)
         return from_wasm("wasm/a", path).handler.handler.__self__._guest
 
-    assert registered("component")._is_wrapped
-    assert not registered("unwrapped")._is_wrapped
+    assert registered("component")._helpers
+    assert not registered("unwrapped")._helpers
 
 
 def test_the_wrapper_survives_a_component_that_is_cut_anywhere(tmp_path):
     whole = bytes(wasmtime.wat2wasm(Guests(tmp_path, "component").write("a", BEGUN).read_text()))
     outcomes = {type(wrapped(whole[:size])) for size in range(0, len(whole), 7)}
-    assert outcomes == {bytes, type(None)}
+    assert outcomes == {tuple, type(None)}
 
 
 def test_wasmtime_is_imported_only_when_a_module_is_loaded():

@@ -270,3 +270,57 @@ async def test_a_daemon_exits_cleanly_while_guests_print_spin_and_sleep(guests, 
         daemon.process.terminate()
     assert daemon.process.wait(20) == 0
     assert all("level" in entry and entry["level"] != "error" for entry in daemon.log())
+
+
+async def test_a_trap_is_logged_with_the_guests_last_words_and_its_backtrace(tmp_path, caplog):
+    guests = Guests(tmp_path, "core")
+    path = guests.write("a", f"(call $print {span(DATA, 5)}) (unreachable)", b"oh no")
+    path.write_text(path.read_text().replace("$fd_write (i32.const 1)", "$fd_write (i32.const 2)"))
+    guests.add_file("a", path)
+    async with guests.served() as conn:
+        with fails("INTERNAL", "guest_trap"):
+            await collect(conn, "wasm/a")
+    (fields,) = [record.fields for record in caplog.records if record.msg == "guest failed"]
+    assert fields["stderr"] == "oh no" and "main" in fields["traceback"]
+
+
+UNUSED = """
+  (import "wasi:http/types@0.2.10" (instance $http
+    (export "fields" (type $fields (sub resource))) (export "headers" (type (eq $fields)))
+    (export "[constructor]fields" (func (result (own $fields))))))"""
+
+
+async def test_wasi_that_is_not_offered_traps_only_when_it_is_called(tmp_path):
+    guests = Guests(tmp_path, "component")
+    text = guests.write("a", f"{BEGUN} (drop (call $flush))").read_text()
+    text = text.replace("(component $guest", "(component $guest" + UNUSED)
+    calling = text.replace('(func $tensor "flush")', '(func $http "[constructor]fields")')
+    for name, source in (("unused", text), ("used", calling)):
+        (tmp_path / f"{name}.wat").write_text(source)
+        guests.add_file(name, tmp_path / f"{name}.wat")
+    async with guests.served() as conn:
+        assert await collect(conn, "wasm/unused") == [b"\0"]
+        with fails("INTERNAL", "guest_trap", "wasi:http/types.*not offered"):
+            await collect(conn, "wasm/used")
+
+
+async def test_a_flush_of_standard_output_does_not_leave_the_sandbox(tmp_path):
+    guests = Guests(tmp_path, "component")
+    text = guests.write(
+        "a", f"(call $print {span(DATA, 3)}) (call $sync (call $out) (i32.const 0))", b"hi\n"
+    ).read_text()
+    for old, more in {
+        '(export "stream-error" (type $failure (eq $cases)))': """(export "[method]output-stream.blocking-flush"
+            (func (param "self" (borrow $out)) (result (result (error $failure)))))""",
+        "(core func $drop (canon resource.drop $pollable))": """(core func $sync
+            (canon lower (func $streams "[method]output-stream.blocking-flush") (memory $m)))""",
+        '(import "" "memory" (memory 1))': '(import "" "sync" (func $sync (param i32 i32)))',
+        '(export "exit" (func $exit))': '(export "sync" (func $sync))',
+    }.items():
+        text = text.replace(old, old + more)
+    (tmp_path / "a.wat").write_text(text)
+    guests.add_file("a", tmp_path / "a.wat")
+    assert guests.ops.table.local["wasm/a"].handler.handler.__self__._guest._helpers == 2
+    async with guests.served() as conn:
+        await collect(conn, "wasm/a", on_notice=(logs := Logs()))
+    assert logs == ["hi"]

@@ -82,3 +82,15 @@ async def test_python_guests_get_every_code_and_nothing_of_the_host(tmp_path, en
                 conn, "wasm/stream", {"text": "a", "pause": "x"}, on_notice=(logs := Logs())
             )
         assert any(line.startswith("TypeError") for line in logs)
+
+
+@pytest.mark.skipif(not shutil.which("jco"), reason="needs jco, which is 360 MB")
+async def test_jcos_default_output_runs(tmp_path):
+    world = ["--wit", ROOT / "wit", "--world-name", "operation"]
+    done = build("jco", "componentize", EXAMPLES / "words.js", *world, "-o", tmp_path / "a.wasm")
+    assert done.returncode == 0, done.stderr
+    guests = Guests(tmp_path, None)
+    guests.add_file("a", tmp_path / "a.wasm")
+    async with guests.served() as conn:
+        words = await collect(conn, "wasm/a", {"text": "a é"}, on_notice=(logs := Logs()))
+    assert words == [{"word": "a"}, {"word": "é"}] and logs == ["splitting 3 characters"]
