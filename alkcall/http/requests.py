@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
 import attrs
@@ -165,16 +165,20 @@ async def read_json(request: Request, shape: type[T] | Any, limits: Limits) -> T
 
 
 def parse_call(body: bytes, limits: Limits, what: str = "the request") -> CallRequest:
-    """Raises `BadRequest`.
-
-    With no `input`, an unknown member is likely to be the input, misspelt or not wrapped. To pass
-    over it would run the operation with its defaults.
-    """
+    """Raises `BadRequest`."""
     call = parse_json(body, CallRequest, limits, what)
     if not len(call.input):
         members = parse_json(body, dict[str, msgspec.Raw], limits)
-        if unknown := sorted(members.keys() - CallRequest.__struct_fields__):
-            names = clip(", ".join(unknown))
-            raise unreadable(f'{what} has no "input", but has {names}; put the input in "input"')
+        check_wrapped(members, "input", CallRequest.__struct_fields__, what)
         call.input = NO_INPUT
     return call
+
+
+def check_wrapped(
+    members: Mapping[str, object], key: str, known: Iterable[str] = (), what: str = "the request"
+) -> None:
+    """With no `key`, an unknown member is likely to be the input, misspelt or not wrapped. To pass
+    over it would run the operation with its defaults."""
+    if key not in members and (unknown := sorted(members.keys() - known)):
+        names = clip(", ".join(unknown))
+        raise unreadable(f'{what} has no "{key}", but has {names}; put the input in "{key}"')

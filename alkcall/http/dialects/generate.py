@@ -14,7 +14,8 @@ from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route, SocketRoute
 from alkcall.http.dialects.common import JsonSocket, json_socket
-from alkcall.http.dialects.generation import Generation, Options, Settings, error_message
+from alkcall.http.dialects.generation import Generation, Options, Settings, error_message, status
+from alkcall.http.dialects.modification import check_for_next_run, check_signal
 from alkcall.http.framings import Sse
 from alkcall.http.messages import Request, Response, unreadable
 from alkcall.http.requests import Caller, caller_of, read_json
@@ -24,7 +25,7 @@ from alkcall.http.streaming import StreamedResponse
 from alkcall.http.upgrade import Upgrade
 from alkcall.operation.schemas import pack_input
 from alkcall.wire import events
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, not_found
 from alkcall.wire.values import Packed
 
 T = TypeVar("T")
@@ -131,7 +132,10 @@ class _Conversation:
 
     def __init__(self, dialect: Generate, gateway: Gateway, socket: JsonSocket) -> None:
         self._start = partial(dialect.start, gateway, socket.caller, signals=True)
+        self._operation = dialect.operation
+        self._spec = partial(gateway.dispatch.spec, socket.caller.identity, dialect.operation)
         self._socket = socket
+        self._run: Generation | None = None
         self._settings: Settings | None = None
         self._feed: LocalFeed | None = None
         self._scope = trio.CancelScope()
@@ -165,14 +169,7 @@ class _Conversation:
             case "control", "resume":
                 self._flowing.set()
             case "control", "modify":
-                changes = _read(message, _Modify).parameters
-                self._settings = msgspec.structs.replace(
-                    self._settings, parameters=self._settings.parameters | changes
-                )
-                await self._signal({"type": "modify", "parameters": changes})
-                await self._socket.send(
-                    {"type": "status", "operation": "modify", "message": "parameters changed"}
-                )
+                await self._modify(self._settings, _read(message, _Modify).parameters)
             case "feedback", _:
                 await self._signal(
                     {"type": "feedback", **msgspec.to_builtins(_read(message, _Feedback))}
@@ -182,6 +179,24 @@ class _Conversation:
                     "expected config, feedback, or control with "
                     "stop, pause, resume, regenerate or modify"
                 )
+
+    async def _modify(self, settings: Settings, changes: dict[str, Any]) -> None:
+        changed = msgspec.structs.replace(settings, parameters=settings.parameters | changes)
+        spec, signal = self._spec(), {"type": "modify", "parameters": changes}
+        if spec is None:
+            raise not_found(self._operation)
+        input, is_running = self._start(changed)[0].input, self._feed is not None
+        if is_running and spec.signal_schema is not None:
+            check_signal(spec, signal)
+        else:
+            check_for_next_run(spec, input, changes)
+        self._settings = changed
+        await self._signal(signal)
+        if is_running and spec.signal_schema is None:
+            raise unreadable("the operation declares no signals, so this waits for a regenerate")
+        if is_running and self._run is not None:
+            self._run.input = self._run.input | changes
+        await self._socket.send(status("modify", 100, "parameters changed"))
 
     async def _signal(self, value: dict[str, Any]) -> None:
         with trio.move_on_after(_SIGNAL_TIME):
@@ -203,6 +218,7 @@ class _Conversation:
 
     async def _generate(self, settings: Settings, task_status: trio.TaskStatus[None]) -> None:
         run, produce = self._start(settings)
+        self._run = run
         await self._socket.send(run.init())
         try:
             with self._scope:

@@ -18,6 +18,7 @@ _OWN_ERRORS: Final = frozenset({
     "invalid_request", "context_length_exceeded", "content_filter", "memory_pressure", "timeout",
     "model_loading_error", "rate_limited",
 })  # fmt: skip
+_LIMITS: Final = ("max_tokens", "max_new_tokens", "max_completion_tokens")
 _ERRORS: Final[dict[str | None, str]] = {
     errors.INVALID_INPUT: "invalid_request",
     errors.FORBIDDEN: "invalid_request",
@@ -53,6 +54,10 @@ def error_message(error: CallError, **more: Any) -> dict[str, Any]:
     return message | ({"recovery_action": "retry"} if error.retryable else {}) | more
 
 
+def status(operation: str, progress: int, message: str) -> dict[str, Any]:
+    return {"type": "status", "operation": operation, "progress": progress, "message": message}
+
+
 class Generation:
     def __init__(
         self, settings: Settings, model: str, spec: OperationSpec | None, longest: int
@@ -68,11 +73,15 @@ class Generation:
         self._first_ms: float | None = None
         asked = {**settings.parameters, "prompt": settings.prompt}
         schema = spec.input_schema if spec and isinstance(spec.input_schema, dict) else {}
+        if isinstance(defined := schema.get("$defs"), dict):  # As for an `Input[T]`
+            schema = defined.get(str(schema.get("$ref")).removeprefix("#/$defs/"), schema)
         known = schema.get("properties", {})
         if settings.model is not None and "model" in known:
             asked["model"] = self._model = settings.model
         closed = schema.get("additionalProperties") is False
         self.input = {key: value for key, value in asked.items() if key in known or not closed}
+        self._defaults = {k: m.get("default") for k, m in known.items() if isinstance(m, dict)}
+        self._progress = 0
         self._ignored = sorted(asked.keys() - self.input.keys())
 
     def init(self) -> dict[str, Any]:
@@ -122,21 +131,17 @@ class Generation:
         return message | ({"timing": timing} if options.include_timing else {})
 
     def _status(self, notice: Notice) -> dict[str, Any]:
-        message: dict[str, Any] = {
-            "type": "status",
-            "operation": "generation",
-            "message": notice.message or "",
-        }
         if notice.done is not None and notice.total:
-            message["progress"] = round(100 * min(max(notice.done, 0), notice.total) / notice.total)
-        return message
+            self._progress = round(100 * min(max(notice.done, 0), notice.total) / notice.total)
+        return status("generation", self._progress, notice.message or "")
 
     def completion(self, *, stopped: bool = False) -> dict[str, Any]:
         settings = self._settings
         prompt_tokens = self._told.get("prompt_tokens")
         if not isinstance(prompt_tokens, int):
             prompt_tokens = len(settings.prompt.split())
-        at_limit = self._tokens == settings.parameters.get("max_tokens")
+        limits = (self.input.get(key, self._defaults.get(key)) for key in _LIMITS)
+        at_limit = any(type(limit) is int and 0 <= limit <= self._tokens for limit in limits)
         reason = self._told.get("finish_reason", "length" if at_limit else "stop")
         message = {
             "type": "completion",

@@ -13,17 +13,13 @@ from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.common import read_optional_json
 from alkcall.http.framings import ID_RUNNING, Sse, sse_event
 from alkcall.http.messages import Request, Response
-from alkcall.http.requests import CallRequest, caller_of, parse_json
+from alkcall.http.requests import NO_INPUT, CallRequest, caller_of, check_wrapped, parse_json
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed
-
-
-class _Invocation(msgspec.Struct):
-    event: msgspec.Raw = msgspec.Raw(b"null")
 
 
 @attrs.frozen
@@ -44,13 +40,16 @@ class Inquir:
         ]
 
     async def _invoke(self, gateway: Gateway, name: str | None, request: Request) -> Response:
-        caller = caller_of(request, request.headers.get(self.api_key_header))
+        in_url = request.query_params.get("access_token") if request.method == "GET" else None
+        caller = caller_of(request, request.headers.get(self.api_key_header, in_url))
         name = name or request.path_params["id"]
         spec, limits = gateway.dispatch.spec(caller.identity, name), gateway.limits
         framing = _Events(self.raw_strings, streams=spec is not None and spec.streams)
         framing.status_tells_refusal = spec is None
         if request.method == "POST":
-            event = (await read_optional_json(request, _Invocation, limits, b"{}")).event
+            body = await read_optional_json(request, dict[str, msgspec.Raw], limits, b"{}")
+            check_wrapped(body, "event")
+            event = body.get("event", NO_INPUT)
         elif request.method == "HEAD" or (spec is not None and spec.op_type == "mutation"):
             return Response(b"", 405, headers={"allow": "POST"})
         elif "last-event-id" in request.headers:

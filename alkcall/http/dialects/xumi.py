@@ -18,7 +18,15 @@ from alkcall.http.app import AnyRoute, Route, SocketRoute
 from alkcall.http.dialects.common import JsonSocket, json_socket
 from alkcall.http.framings import Framing, one_line
 from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import NO_INPUT, Caller, CallRequest, caller_of, read_json
+from alkcall.http.requests import (
+    NO_INPUT,
+    Caller,
+    CallRequest,
+    caller_of,
+    check_wrapped,
+    parse_json,
+    read_body,
+)
 from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
@@ -120,7 +128,7 @@ class _Runtime:
         task, caller = _Task(kind), None
         try:
             caller = caller_of(request)
-            task = await read_json(request, _Task, self.gateway.limits)
+            task = self._task_in(await read_body(request, self.gateway.limits))
             task.type = kind
             self._commands_of(task)
             if task.is_stream:
@@ -139,11 +147,16 @@ class _Runtime:
             while True:
                 task = _Task()
                 try:
-                    task = await socket.receive(_Task)
+                    task = self._task_in(bytes(await socket.receive(msgspec.Raw)))
                     socket.check_room()
                     socket.nursery.start_soon(self._answer, socket, task)
                 except CallError as error:
                     await socket.send(_failure(task, error))
+
+    def _task_in(self, text: bytes) -> _Task:
+        members = parse_json(text, dict[str, msgspec.Raw], self.gateway.limits)
+        check_wrapped(members, "input", (*_Task.__struct_fields__, "output_config"))
+        return parse_json(text, _Task, self.gateway.limits)
 
     async def _answer(self, socket: JsonSocket, task: _Task) -> None:
         try:

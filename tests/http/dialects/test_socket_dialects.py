@@ -250,7 +250,6 @@ async def test_modify_changes_what_the_example_model_generates_next(two_hops):
     async def conversation(ws):
         greedy = await text(ws, delay=0)
         assert await text(ws, delay=0, temperature=50, top_k=1) == greedy
-        assert await text(ws, {"temperature": -1}) == greedy
         wild = await text(ws, {"temperature": 50}, seed=1)
         assert wild != greedy and wild.split()[0] == greedy.split()[0]
         word = greedy.split()[2]
@@ -258,3 +257,33 @@ async def test_modify_changes_what_the_example_model_generates_next(two_hops):
 
     async with two_hops(('"m/tokens"', '"llm/generate"')) as site:
         await converse(site, "/generate", conversation)
+
+
+async def test_modify_is_acknowledged_only_if_it_can_take_effect(two_hops):
+    async def modify(ws, **parameters):
+        await ws.send_json({"type": "control", "action": "modify", "parameters": parameters})
+        return (await up_to(ws, "type", "status", "error"))[-1]
+
+    async def steerable(ws):
+        await ws.send_json(config("A class", max_tokens=10**6, delay=0.01))
+        await up_to(ws, "type", "token")
+        for bad in ({"temperature": -1}, {"temperature": "hot"}, {"top_p": 0.9}, {"seed": 1}):
+            refusal = await modify(ws, **bad)
+            assert refusal["error"] == "invalid_request" and next(iter(bad)) in refusal["message"]
+        assert (await modify(ws, max_tokens=1))["progress"] == 100
+        assert (await up_to(ws, "type", "completion"))[-1]["finish_reason"] == "length"
+        assert "no such parameter" in (await modify(ws, top_p=0.9))["message"]
+        assert (await modify(ws, seed=1))["type"] == "status"
+
+    async def deaf(ws):
+        await ws.send_json(config("hang"))
+        await up_to(ws, "type", "token")
+        assert "regenerate" in (await modify(ws, temperature=2))["message"]
+        await ws.send_json(config("ends at its default limit"))
+        await up_to(ws, "type", "init")
+        assert (await up_to(ws, "type", "completion"))[-1]["finish_reason"] == "length"
+
+    async with two_hops(('"m/tokens"', '"llm/generate"')) as site:
+        await converse(site, "/generate", steerable)
+    async with two_hops() as site:
+        await converse(site, "/generate", deaf)

@@ -104,6 +104,11 @@ async def test_inquir_frames(two_hops):
                     "/chat", params={"event": '{"values": [1]}'}, headers={"x-api-key": key}
                 )
                 assert response.status_code == status
+                query = {"event": '{"values": [1]}', "access_token": key}
+                assert (await web.get("/chat", params=query)).status_code == status
+            for path in ("/chat", "/predict"):
+                refusal = await web.post(path, json={"values": [1]})
+                assert refusal.status_code == 400 and "but has values" in refusal.text
             assert (
                 await web.get("/chat", headers={"last-event-id": "%running"})
             ).status_code == 204
