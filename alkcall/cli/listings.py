@@ -1,9 +1,8 @@
-"""`alkcall ls`, `schema` and `graph`."""
+"""`alkcall ls` and `graph`."""
 
 from __future__ import annotations
 
 import itertools
-import json
 import shutil
 import sys
 from typing import Any
@@ -15,12 +14,11 @@ from alkcall.calling.connection import CallConnection
 from alkcall.cli.client import (
     Client,
     client_options,
-    complete_operation,
     split_address,
     write,
     write_json,
 )
-from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec
+from alkcall.operation.spec import BUILT_IN_NAMESPACE
 from alkcall.wire.text import printable
 
 
@@ -63,7 +61,7 @@ class _Peers(msgspec.Struct):
     queued: dict[str, int] = {}
 
 
-async def _show(*renderables: Any) -> None:
+async def show(*renderables: Any) -> None:
     from rich.console import Console
 
     terminal = sys.stdout.isatty()
@@ -75,7 +73,7 @@ async def _show(*renderables: Any) -> None:
     await write("".join(line.rstrip() + "\n" for line in capture.get().splitlines()).encode())
 
 
-def _table(*headings: str) -> Any:
+def plain_table(*headings: str) -> Any:
     from rich.table import Table
 
     table = Table(*headings, box=None, pad_edge=False, header_style="bold")
@@ -93,84 +91,20 @@ def ls(address: str | None, **options: Any) -> None:
         listing = await connection.call("services/list", {"descriptions": True})
         if options["as_json"]:
             return await write_json(listing)
-        table = _table("OPERATION", "TYPE", "DESCRIPTION")
+        table = plain_table("OPERATION", "TYPE", "DESCRIPTION")
         operations = msgspec.convert(listing, _Listing).operations
         for op in sorted(operations, key=lambda op: op.name.startswith(f"{BUILT_IN_NAMESPACE}/")):
             summary = op.description.partition("\n")[0]
             style = "dim" if op.name.startswith(f"{BUILT_IN_NAMESPACE}/") else None
             table.add_row(*map(printable, (op.name, op.op_type, summary)), style=style)
-        await _show(table)
+        await show(table)
 
     Client(address=address or split_address(())[0], **options).run(work)
 
 
-@click.command()
-@click.argument("words", nargs=-1, metavar="[ADDR] [OPERATION]", shell_complete=complete_operation)
-@client_options
-def schema(words: tuple[str, ...], **options: Any) -> None:
-    """Describe an operation, or all of them: input, output, errors and access."""
-    address, names = split_address(words)
-    if len(names) > 1:
-        raise click.UsageError("name one OPERATION, or none for all")
-
-    async def work(connection: CallConnection) -> None:
-        wanted = list(names)
-        if not names:
-            listing = msgspec.convert(await connection.call("services/list", {}), _Listing)
-            wanted = [op.name for op in listing.operations]
-        specs = [await connection.call("services/schema", {"name": name}) for name in wanted]
-        if options["as_json"]:
-            return await write_json(specs[0] if names else specs)
-        await _show(*(part for spec in specs for part in _described(OperationSpec.from_wire(spec))))
-
-    Client(address=address, **options).run(work, names[0] if names else "")
-
-
-def _described(spec: OperationSpec) -> list[Any]:
-    from rich.text import Text
-
-    kind = f"{spec.op_type}, resumable" if spec.resumable else spec.op_type
-    parts: list[Any] = [Text.assemble((spec.name, "bold"), f" ({kind})")]
-    parts += map(printable, spec.description.splitlines())
-    rows = _table("", "", "")
-    rows.show_header = False
-    inputs = spec.input_schema if isinstance(spec.input_schema, dict) else {}
-    for name, member in inputs.get("properties", {}).items():
-        note = "required" if name in inputs.get("required", ()) else "optional"
-        if isinstance(member, dict) and "default" in member:
-            note = f"default {json.dumps(member['default'])}"
-        rows.add_row("  input", printable(f"{name}: {_type_name(member)}"), note)
-    rows.add_row(
-        "  item" if spec.streams else "  output", printable(_type_name(spec.output_schema))
-    )
-    for error in spec.error_schemas:
-        rows.add_row("  error", printable(error.code), printable(error.description))
-    access = spec.access_control
-    needs = [*access.required_scopes, " or ".join(access.required_scopes_any or ())]
-    needs += [f"{access.resource_action} on {access.resource_type}"] if access.resource_type else []
-    if any(needs):
-        rows.add_row("  needs", printable(", ".join(filter(None, needs))))
-    return [*parts, rows, ""]
-
-
-def _type_name(schema: Any) -> str:
-    if not isinstance(schema, dict):
-        return "any"
-    if "$ref" in schema:
-        return str(schema["$ref"]).rpartition("/")[2]
-    if "enum" in schema:
-        return " | ".join(map(json.dumps, schema["enum"]))
-    if options := schema.get("anyOf") or schema.get("oneOf"):
-        return " | ".join(map(_type_name, options))
-    if schema.get("type") == "array":
-        return f"[{_type_name(schema.get('items'))}]"
-    if schema.get("contentEncoding") == "base64":
-        return "bytes"
-    if schema.get("properties"):
-        members = (f"{name}: {_type_name(member)}" for name, member in schema["properties"].items())
-        return "{" + ", ".join(members) + "}"
-    kind = schema.get("type", "any")
-    return " | ".join(kind) if isinstance(kind, list) else str(kind)
+async def operations_at(connection: CallConnection) -> list[str]:
+    listing = msgspec.convert(await connection.call("services/list", {}), _Listing)
+    return [operation.name for operation in listing.operations]
 
 
 @click.command()
@@ -188,7 +122,7 @@ def graph(address: str | None, dot: bool, **options: Any) -> None:
         if dot:
             return await write(_graphviz(peers).encode())
         queues = (printable(f"queued here: {n} for {name}") for name, n in peers.queued.items())
-        await _show(_tree(peers), *queues, *map(_conflict_line, peers.conflicts))
+        await show(_tree(peers), *queues, *map(_conflict_line, peers.conflicts))
 
     Client(address=address or split_address(())[0], **options).run(work)
 
