@@ -100,6 +100,8 @@ export interface RequestOptions {
   token?: string;
   /** The id or name of the one node that may serve the call. */
   peer?: string;
+  /** Calls with one key prefer one replica. */
+  affinity?: string;
   traceparent?: string;
   /** Asks for notices. They are handed over in order with the items, as those are read. */
   onNotice?: (notice: Notice) => void;

@@ -53,6 +53,7 @@ export class Outgoing {
         resume_from: options.resumeFrom,
         traceparent: options.traceparent,
         peer: options.peer,
+        affinity: options.affinity,
       };
       const fault = payloadFault("call.requested", request);
       if (fault) throw new TypeError(fault);

@@ -1,0 +1,126 @@
+"""One module, with a `Client` around a `Link` of the JavaScript package."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Final
+
+from alkcall.operation.outline import Alternative, Outline
+from alkcall.operation.spec import OperationSpec
+from alkcall.stubs.naming import Namespace, TypeNames, unused
+from alkcall.wire.text import printable
+
+_HEAD: Final = """\
+// A typed client, written by `alkcall stubs`. Do not edit it; write it again.
+
+import type { CallOptions, Link, SubscribeOptions, Subscription } from "alkcall";"""
+_RESERVED: Final = (
+    "CallOptions", "Client", "Link", "SubscribeOptions", "Subscription", "Array", "Promise",
+    "Record", "ReturnType", "Uint8Array", "Infinity", "NaN",
+)  # fmt: skip
+_SCALARS: Final = {
+    "null": "null", "boolean": "boolean", "integer": "number", "number": "number",
+    "string": "string", "bytes": "string",
+}  # fmt: skip
+_DEEPEST: Final = 6
+
+
+def typescript_stubs(specs: Iterable[OperationSpec]) -> str:
+    return _Module().text(Namespace.of(specs))
+
+
+def _key(name: str) -> str:
+    """In an object literal, a plain `__proto__` would set the prototype."""
+    if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name != "new":
+        return name
+    return f"[{json.dumps(name)}]" if name == "__proto__" else json.dumps(name)
+
+
+def _comment(text: str, indent: str) -> list[str]:
+    text = text.strip().replace("*/", "*\\/").replace("@ts-", "@ ts-")
+    lines = [printable(line).rstrip() for line in text.split("\n")]
+    if len(lines) == 1:
+        return [f"{indent}/** {lines[0]} */"] if text else []
+    return [f"{indent}/**", *(f"{indent} * {line}".rstrip() for line in lines), f"{indent} */"]
+
+
+class _Module:
+    """Bytes may be sent as a `Uint8Array`, and arrive as base64. So a type may have two forms."""
+
+    def __init__(self) -> None:
+        self._names = TypeNames(_RESERVED)
+        self._sent: set[str] = set()
+
+    def text(self, root: Namespace) -> str:
+        members = self._members(root, "    ")
+        types = [self._interface(name, shape) for name, shape in self._names.unwritten]
+        client = ["export function createClient(link: Link) {", "  return {", *members, "  };", "}"]
+        alias = "export type Client = ReturnType<typeof createClient>;"
+        return "\n\n".join([_HEAD, *types, "\n".join(client), alias]) + "\n"
+
+    def _members(self, space: Namespace, indent: str) -> list[str]:
+        lines, taken = [], set(space.children)
+        for key, child in space.children.items():
+            lines += [
+                f"{indent}{_key(key)}: {{",
+                *self._members(child, indent + "  "),
+                f"{indent}}},",
+            ]
+        for key, spec in space.operations.items():
+            whole = Outline.of(spec.input_schema)
+            shape, input = whole.first("object"), self._type(whole, f"{spec.name} input", True)
+            is_optional = whole.kinds == {"any"} or (
+                shape and not any(member.required for member in shape.members.values())
+            )
+            output = self._type(Outline.of(spec.output_schema), f"{spec.name} output", False)
+            way, options, result = (
+                ("subscribe", "SubscribeOptions", "Subscription")
+                if spec.streams
+                else ("call", "CallOptions", "Promise")
+            )
+            lines += _comment(spec.description, indent)
+            lines += [
+                f"{indent}{_key(unused(key, taken))}: (input{'?' * bool(is_optional)}: {input}, "
+                f"options?: {options}): {result}<{output}> =>",
+                f"{indent}  link.{way}({json.dumps(spec.name)}, input, options),",
+            ]
+        return lines
+
+    def _type(self, outline: Outline, hint: str, sent: bool, depth: int = 0) -> str:
+        if depth > _DEEPEST:
+            return "unknown"
+        types = (self._one(each, hint, sent, depth + 1) for each in outline.alternatives)
+        return " | ".join(dict.fromkeys(types))
+
+    def _one(self, each: Alternative, hint: str, sent: bool, depth: int) -> str:
+        if each.kind == "literal":
+            return " | ".join(map(json.dumps, each.values))
+        if each.kind == "array" and (positions := each.positions):
+            return f"[{', '.join(self._type(p, hint, sent, depth) for p in positions)}]"
+        if each.kind == "array":
+            return f"Array<{self._type(each.item, f'{hint} item', sent, depth)}>"
+        if each.kind == "object" and each.members:
+            differs = sent and each.may_hold_bytes
+            name = self._names.of(each, hint, "ToSend" * differs)
+            self._sent.update([name] * differs)
+            return name
+        if each.kind == "object":
+            values = (
+                self._type(each.others, f"{hint} value", sent, depth) if each.others else "never"
+            )
+            return f"Record<string, {values}>"
+        return (
+            "Uint8Array | string"
+            if sent and each.kind == "bytes"
+            else _SCALARS.get(each.kind, "unknown")
+        )
+
+    def _interface(self, name: str, shape: Alternative) -> str:
+        lines = [*_comment(shape.description, ""), f"export interface {name} {{"]
+        for key, member in shape.members.items():
+            kind = self._type(member.outline, f"{name} {key}", name in self._sent)
+            lines += _comment(member.outline.description, "  ")
+            lines.append(f"  {_key(key)}{'' if member.required else '?'}: {kind};")
+        return "\n".join([*lines, *["  [other: string]: unknown;"] * bool(shape.others), "}"])
