@@ -70,8 +70,8 @@ def call(
 ) -> None:
     """Call a query or mutation, and print its output as JSON.
 
-    INPUT is JSON, @file, - for standard input, or key=value pairs. ADDR defaults to
-    ALKCALL_ADDRESS, and then to 127.0.0.1:7470.
+    INPUT is JSON, @file, - for standard input, or key=value pairs, with key=@file for bytes.
+    ADDR defaults to    ALKCALL_ADDRESS, and then to 127.0.0.1:7470.
     """
     address, operation, input = _target(words)
     display = NoticeDisplay(options["as_json"])

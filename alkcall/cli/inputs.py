@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import json
+import mimetypes
+import os
 import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Final
 
@@ -12,6 +15,8 @@ import attrs
 import msgspec
 
 from alkcall.calling.connection import CallConnection
+from alkcall.operation.forms import File, Verbatim, input_of, place_of, takes_files
+from alkcall.operation.outline import Outline
 from alkcall.wire.errors import CallError
 from alkcall.wire.text import decode_text
 
@@ -21,26 +26,39 @@ _PAIR: Final = re.compile(r"""([^\s={\["']+)=(.*)""", re.DOTALL)
 @attrs.frozen
 class Input:
     value: Any = None
-    as_typed: dict[str, str] = attrs.Factory(dict)  # Pairs that read as JSON, but not as strings
+    pairs: list[tuple[str, str]] = attrs.Factory(list)  # As typed
 
     async def for_operation(self, connection: CallConnection, operation: str) -> Any:
-        """`zip=90210` is a number, unless the operation wants a string there."""
-        if not self.as_typed:
+        """`zip=90210` is a number, unless the operation wants a string there.
+
+        Raises `ValueError` for a file that cannot be read.
+        """
+        if not self.pairs:
             return self.value
         try:
             spec = await connection.call("services/schema", {"name": operation})
-            properties = spec["input_schema"]["properties"]
-            texts = {
-                k: text for k, text in self.as_typed.items() if _wants_text(properties.get(k), text)
-            }
-        except (CallError, KeyError, TypeError, AttributeError):
-            return self.value  # The call itself will say what is wrong.
-        return {**self.value, **texts}
+            whole = Outline.of(spec["input_schema"])
+        except (CallError, KeyError, TypeError):
+            whole = Outline.of({})  # The call itself will say what is wrong.
+        fields = [(key, _field(key, text, place_of(whole, key)[1])) for key, text in self.pairs]
+        return input_of(whole, fields)
 
 
-def _wants_text(schema: Any, text: str) -> bool:
-    kinds = {option.get("type") for option in (schema or {}).get("anyOf", [schema or {}])}
-    return kinds == {"string"} or (kinds == {"string", "null"} and text != "null")
+def _field(key: str, text: str, outline: Outline) -> str | File:
+    """Only where bytes are wanted is `@` a file. Otherwise a script's own text could name one."""
+    if text.startswith("@") and takes_files(outline):
+        path = Path(text[1:]).expanduser()
+        try:
+            content = sys.stdin.buffer.read() if text == "@-" else path.read_bytes()
+        except OSError as exc:
+            raise ValueError(f"cannot read {text[1:]}: {exc.strerror}") from None
+        return File(content, path.name, mimetypes.guess_type(path.name)[0])
+    if text.startswith("@") and os.path.isfile(text[1:]):
+        advice = f'for its text, write {key}="$(cat FILE)"'
+        print(f"note: {key} takes no file, so it is sent as typed; {advice}", file=sys.stderr)
+    with suppress(ValueError):
+        return Verbatim(msgspec.json.decode(text, type=str))
+    return text
 
 
 def read_input(words: tuple[str, ...]) -> Input:
@@ -60,21 +78,16 @@ def read_input(words: tuple[str, ...]) -> Input:
 
 
 def _pairs(words: tuple[str, ...]) -> Input:
-    input = Input({})
+    pairs: list[tuple[str, str]] = []
     for position, word in enumerate(words, 1):
         pair = _PAIR.fullmatch(word)
         if pair is None:
             raise ValueError(f"word {position} of INPUT is not key=value; JSON goes in 'quotes'")
         key, text = pair.groups()
-        if key in input.value:
+        if any(key == other and not earlier[:1] == text[:1] == "@" for other, earlier in pairs):
             raise ValueError(f"INPUT gives {key} twice; for a list, write {key}='[1, 2]'")
-        try:
-            input.value[key] = msgspec.json.decode(text)
-        except (ValueError, RecursionError):
-            input.value[key] = text
-        if not isinstance(input.value[key], str):
-            input.as_typed[key] = text
-    return input
+        pairs.append((key, text))
+    return Input(pairs=pairs)
 
 
 def read_document(data: bytes, source: str) -> Any:

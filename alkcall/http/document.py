@@ -1,4 +1,4 @@
-"""`/openapi.json`: the gateway's own routes. The operations behind them are at `/search`."""
+"""`/openapi.json`: the gateway's own routes. `operation_paths` adds the operations."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _STRING = {"type": "string"}
 _PEER = {"type": "string", "minLength": 1, "maxLength": 128}
 
 
-def _ref(name: str) -> dict[str, str]:
+def reference_to(name: str) -> dict[str, str]:
     return {"$ref": f"#/components/schemas/{name}"}
 
 
@@ -31,7 +31,7 @@ def _parameter(name: str, description: str, schema: Any = _STRING, **more: Any) 
     return {"name": name, "in": "query", "description": description, "schema": schema, **more}
 
 
-def _failures(*statuses: int) -> dict[str, Any]:
+def failures(*statuses: int) -> dict[str, Any]:
     meanings = {
         400: "The request cannot be read, or the operation is of the other kind",
         401: "The caller must authenticate",
@@ -45,7 +45,7 @@ def _failures(*statuses: int) -> dict[str, Any]:
         503: "Overloaded or shutting down; see Retry-After",
         504: "The deadline passed",
     }
-    return {str(status): _json(meanings[status], _ref("Error")) for status in statuses}
+    return {str(status): _json(meanings[status], reference_to("Error")) for status in statuses}
 
 
 def _schemas() -> dict[str, Any]:
@@ -73,7 +73,7 @@ def _schemas() -> dict[str, Any]:
             ["request_id", "result", "error"],
             request_id=_STRING,
             result={"const": "error"},
-            error=_ref("Error"),
+            error=reference_to("Error"),
         ),
         "Error": _object(
             ["code", "message", "retryable"],
@@ -86,7 +86,9 @@ def _schemas() -> dict[str, Any]:
 
 
 def _subscribe() -> dict[str, Any]:
-    own_error = _json("For raw chunks only: an error that came before any item", _ref("Error"))
+    own_error = _json(
+        "For raw chunks only: an error that came before any item", reference_to("Error")
+    )
     responses = {
         "200": {
             "description": "The stream. In SSE and NDJSON a refusal or failure is its last event.",
@@ -97,7 +99,7 @@ def _subscribe() -> dict[str, Any]:
             },
         },
         "204": {"description": "The Last-Event-ID is that of a stream which has ended"},
-        **_failures(400, 403, 408, 413, 503),
+        **failures(400, 403, 408, 413, 503),
         "default": own_error,
     }
     resume = _parameter("Last-Event-ID", "Resume after this event") | {"in": "header"}
@@ -109,7 +111,7 @@ def _subscribe() -> dict[str, Any]:
                 _parameter("events", "`all` adds log, progress and done events"),
                 resume,
             ],
-            "requestBody": _body(_ref("Request")),
+            "requestBody": _body(reference_to("Request")),
             "responses": responses,
         },
         "get": {
@@ -145,17 +147,20 @@ def _probe(name: str, summary: str) -> dict[str, Any]:
 
 
 def gateway_document(batch_size: int) -> dict[str, Any]:
-    success = {"200": _json("The output", _ref("Success"))}
-    results = {"type": "array", "items": {"oneOf": [_ref("Success"), _ref("Failure")]}}
+    success = {"200": _json("The output", reference_to("Success"))}
+    results = {
+        "type": "array",
+        "items": {"oneOf": [reference_to("Success"), reference_to("Failure")]},
+    }
     paths = {
         "/call": {
             "post": {
                 "operationId": "call",
                 "summary": "Run a query or mutation",
-                "requestBody": _body(_ref("Request")),
+                "requestBody": _body(reference_to("Request")),
                 "responses": success
-                | _failures(400, 401, 403, 404, 408, 413, 422, 500, 502, 503, 504)
-                | {"default": _json("An error that the operation declares", _ref("Error"))},
+                | failures(400, 401, 403, 404, 408, 413, 422, 500, 502, 503, 504)
+                | {"default": _json("An error that the operation declares", reference_to("Error"))},
             }
         },
         "/subscribe": _subscribe(),
@@ -164,19 +169,19 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
                 "operationId": "batch",
                 "summary": "Run queries and mutations in order",
                 "requestBody": _body(
-                    {"type": "array", "items": _ref("Request"), "maxItems": batch_size}
+                    {"type": "array", "items": reference_to("Request"), "maxItems": batch_size}
                 ),
                 "responses": {
                     "200": _json("A result for each", _object(["results"], results=results))
                 }
-                | _failures(400, 401, 403, 408, 413, 503),
+                | failures(400, 401, 403, 408, 413, 503),
             }
         },
         "/search": {
             "get": {
                 "operationId": "search",
                 "summary": "List the operations that the caller may call",
-                "responses": success | _failures(401, 403, 503),
+                "responses": success | failures(401, 403, 503),
             }
         },
         "/schema": {
@@ -186,15 +191,14 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
                 "parameters": [
                     _parameter("name", "Its name", required=True, example="services/list")
                 ],
-                "responses": success | _failures(400, 401, 403, 404, 503),
+                "responses": success | failures(400, 401, 403, 404, 503),
             }
         },
         "/openapi.json": {
             "get": {
                 "operationId": "document",
-                "summary": "This document",
-                "security": [],
-                "responses": {"200": _json("OpenAPI 3.1", {"type": "object"})} | _failures(403),
+                "summary": "This document, with the operations that its reader may call",
+                "responses": {"200": _json("OpenAPI 3.1", {"type": "object"})} | failures(403),
             }
         },
         "/healthz": _probe("health", "Whether the node lives, and is not shutting down"),

@@ -9,11 +9,14 @@ import msgspec
 
 from alkcall.dispatch.context import new_request_id
 from alkcall.dispatch.gate import Gate
+from alkcall.flow.trio_runtime import TRIO
 from alkcall.http import feeds, framings
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.document import gateway_document
 from alkcall.http.messages import BadRequest, Request, Response, unreadable
+from alkcall.http.named_requests import read_named
+from alkcall.http.operation_paths import OperationPaths
 from alkcall.http.requests import (
     NO_INPUT,
     Caller,
@@ -27,10 +30,13 @@ from alkcall.http.requests import (
 from alkcall.http.responses import error_response, json_response, result_of
 from alkcall.http.streaming import StreamedResponse
 from alkcall.operation.handlers import ResponseEnvelope
+from alkcall.operation.spec import BUILT_IN_NAMESPACE
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
+from alkcall.wire.values import as_json
 
 BATCH_SIZE: Final = 1000
+_ANY_BYTES: Final = framings.RawChunks.media_type
 _PLAIN: Final = {"content-type": "text/plain; charset=utf-8"}
 RESERVED_PATHS: Final = frozenset({
     "/call", "/subscribe", "/batch", "/search", "/schema", "/openapi.json", "/healthz", "/mcp",
@@ -56,6 +62,8 @@ class Gateway:
         return [
             Route("/call", self._call, ("POST",)),
             Route("/subscribe", self._subscribe, ("GET", "POST")),
+            Route("/call/{name}", self._call_by_name, ("POST",)),
+            Route("/subscribe/{name}", self._subscribe, ("GET", "POST")),
             Route("/batch", self._batch, ("POST",)),
             Route("/search", self._search),
             Route("/schema", self._schema),
@@ -112,6 +120,20 @@ class Gateway:
     async def _call(self, request: Request) -> Response:
         return await self.answer(caller_of(request), await self._read_call(request))
 
+    async def _call_by_name(self, request: Request) -> Response:
+        caller = caller_of(request)
+        call = await read_named(request, caller, self.dispatch, self.limits, "timeout_ms")
+        request_id, outcome = await self.run(caller, call)
+        if outcome.error is not None:
+            response = self.failure(caller, call, outcome.error)
+        else:
+            response = json_response(msgspec.Raw(as_json(outcome.carried())))
+            if preferred(request, ("application/json", _ANY_BYTES)) == _ANY_BYTES:
+                response.body = framings.raw_bytes(outcome.carried())
+                response.headers["content-type"] = _ANY_BYTES
+        response.headers["x-request-id"] = request_id
+        return response
+
     async def _batch(self, request: Request) -> Response:
         caller = caller_of(request)
         texts: list[msgspec.Raw] = await read_json(request, list[msgspec.Raw], self.limits)
@@ -128,8 +150,19 @@ class Gateway:
         input = msgspec.Raw(msgspec.json.encode({"name": request.query_params["name"]}))
         return await self.answer(caller, CallRequest("services/schema", input))
 
-    async def _document(self, _: Request) -> Response:
-        return json_response(gateway_document(BATCH_SIZE))
+    async def _document(self, request: Request) -> Response:
+        document = gateway_document(BATCH_SIZE)
+        try:
+            specs = self.dispatch.specs(caller_of(request).identity)
+        except CallError as refusal:
+            document["info"]["description"] = f"No operations are shown: {refusal.message}."
+            specs = []
+        paths = OperationPaths(document)
+        for spec in specs:
+            if spec.namespace != BUILT_IN_NAMESPACE:
+                paths.add(spec)
+                await TRIO.pause()
+        return json_response(document)
 
     async def _health(self, _: Request) -> Response:
         if self.gate.draining:
@@ -150,7 +183,8 @@ class Gateway:
             return Response(b"", 405, headers={"allow": "GET, POST"})
         if last_id == framings.ID_ENDED:
             return Response(b"", 204)  # Which tells an `EventSource` to stop
-        from_query = self._from_query(request) if by_get else None
+        is_named = "name" in request.path_params
+        from_query = self._from_query(request) if by_get and not is_named else None
         try:
             caller = caller_of(
                 request, request.query_params.get("access_token") if by_get else None
@@ -159,7 +193,13 @@ class Gateway:
             return self._streamed(
                 request, feeds.failing(refusal), new_request_id(), resumable=False
             )
-        call = from_query or await self._read_call(request)
+        if is_named:
+            more = ("input", "access_token") if by_get else ("events",)
+            call = await read_named(
+                request, caller, self.dispatch, self.limits, "resume_from", *more
+            )
+        else:
+            call = from_query or await self._read_call(request)
         options = caller.options(call.peer, call.affinity)
         if last_id == framings.ID_RUNNING:
             message = "the stream was cut, and it is not resumable"

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from alkcall.cli.inputs import read_input
 from alkcall.node.identities import token_digest
-from tests.support.daemons import ALKCALL, OPERATIONS, Daemons, run, wait_until
+from tests.support.daemons import ALKCALL, OPERATIONS, ROOT, Daemons, run, wait_until
 from tests.support.nodes import free_address
 
 
@@ -22,9 +22,13 @@ def address(tmp_path_factory):
         "from alkcall import OperationRegistry\nops = OperationRegistry()\n"
         "@ops.query('a/zip')\ndef f(zip: str, n: int):\n"
         "    '[bold]\\x1b[2J markup'\n    return [zip, n]\n"
+        "@ops.query('a/size')\ndef g(file: bytes, more: list[bytes] = (), user: str = ''):\n"
+        "    return [len(file), [len(each) for each in more], user]\n"
     )
     with Daemons(folder) as daemons:
-        worker = daemons.start(OPERATIONS, "ops.py", "--demo", "--name", "worker")
+        worker = daemons.start(
+            OPERATIONS, "ops.py", ROOT / "examples" / "chat.py", "--demo", "--name", "worker"
+        )
         hub = daemons.start("--peer", worker.address, "--name", "hub")
         wait_until(lambda: "a/zip" in run("ls", hub.address).stdout)
         yield hub.address
@@ -103,10 +107,10 @@ def test_leaving_subscribe_quietly_stops_the_generator(address, leave):
 def test_listings(address):
     table = run("ls", address).stdout
     assert re.search(r"^a/zip +query +\[bold\]\\x1b\[2J markup$", table, re.MULTILINE)
-    assert json.loads(run("ls", address, "--json").stdout)["operations"][0]["name"] == "a/zip"
+    assert json.loads(run("ls", address, "--json").stdout)["operations"][0]["name"] == "a/size"
     assert re.search(r"input +zip: string +required", run("schema", address, "a/zip").stdout)
     assert len(json.loads(run("schema", address, "--json").stdout)) == table.count("\n") - 1
-    assert re.match(r"hub\n└── worker  a/zip, ", run("graph", address).stdout)
+    assert re.match(r"hub\n└── worker  .*a/zip, ", run("graph", address).stdout)
     assert re.search(r'"hub~\w+" -> "worker~\w+";', run("graph", address, "--dot").stdout)
     assert json.loads(run("graph", address, "--json").stdout)["peers"][1]["peer_id"] == "worker"
 
@@ -176,3 +180,18 @@ def test_an_empty_token_file_is_named(tmp_path):
     (tmp_path / "token").write_text("\n")
     done = run("ls", free_address(), "--token-file", tmp_path / "token")
     assert done.returncode == 2 and "token is empty" in done.stderr
+
+
+def test_a_file_is_read_only_where_bytes_are_wanted(address, tmp_path):
+    (tmp_path / "x").write_bytes(b"\xff\0\r\n")
+    done = run("call", address, "a/size", "file=@x", "more=@x", "more=@x", "user=@x", cwd=tmp_path)
+    assert done.stdout == '[4,[4,4],"@x"]\n' and "sent as typed" in done.stderr
+    done = run("call", address, "a/size", "file=@absent")
+    assert done.returncode == 2 and "cannot read absent" in done.stderr
+
+
+def test_schema_shows_nested_fields(address):
+    shown = run("schema", address, "llm/chat").stdout
+    assert re.search(
+        r'messages: \[Message\] +required\n +role: "user" \| .* required\n +content: string', shown
+    )

@@ -1,0 +1,111 @@
+"""Each operation as a path of `/openapi.json`."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, Final
+from urllib.parse import quote
+
+import msgspec
+
+from alkcall.http.document import failures, reference_to
+from alkcall.http.named_requests import MULTIPART
+from alkcall.operation.forms import takes_files
+from alkcall.operation.outline import REFERENCE, Definitions, Outline, text_of
+from alkcall.operation.spec import OperationSpec
+
+_FILE: Final = {"type": "string", "format": "binary"}
+
+
+class OperationPaths:
+    """Adds to a document. A definition becomes one component, however many operations have it."""
+
+    def __init__(self, document: dict[str, Any]) -> None:
+        self._paths: dict[str, Any] = document["paths"]
+        self._components: dict[str, Any] = document["components"]["schemas"]
+        self._names: dict[tuple[str, bytes], str] = {}
+        self._ids = {o["operationId"]: None for item in self._paths.values() for o in item.values()}
+
+    def add(self, spec: OperationSpec) -> None:
+        whole = Outline.of(spec.input_schema)
+        shape = whole.first("object")
+        members = shape.members if shape else {}
+        schema = self._placed(spec.input_schema, Definitions(spec.input_schema))
+        content: dict[str, Any] = {"application/json": {"schema": schema}}
+        if any(takes_files(member.outline) for member in members.values()):
+            form = {name: _field(member.outline) for name, member in members.items()}
+            required = [name for name, member in members.items() if member.required]
+            content[MULTIPART] = {
+                "schema": {"type": "object", "properties": form, "required": required}
+            }
+        needs_input = any(m.required for m in members.values()) or not (
+            shape or whole.kinds == {"any"} or whole.first("null")
+        )
+        output = {"schema": self._placed(spec.output_schema, Definitions(spec.output_schema))}
+        if spec.streams:
+            text = "Each event's data is one item, as JSON. An `error` event ends a failed stream."
+            answers = {"200": {"description": text, "content": {"text/event-stream": output}}}
+        else:
+            answers = {
+                "200": {"description": "The output", "content": {"application/json": output}}
+            }
+            answers |= failures(422)
+            for error in spec.error_schemas:
+                answers[str(error.http_status or 500)] = _error(
+                    f"{error.code}: {error.description}"
+                )
+        summary, _, description = spec.description.partition("\n")
+        self._ids[id_ := _unused(re.sub(r"\W", "_", spec.name, flags=re.ASCII), self._ids)] = None
+        route = "subscribe" if spec.streams else "call"
+        self._paths[f"/{route}/{quote(spec.name)}"] = {
+            "post": {
+                "operationId": id_,
+                "tags": [spec.namespace],
+                "summary": summary or spec.name,
+                "description": description.strip(),
+                "requestBody": {"required": needs_input, "content": content},
+                "responses": answers | {"default": _error("Any other failure")},
+            }
+        }
+
+    def _placed(self, schema: Any, definitions: Definitions) -> msgspec.Raw:
+        """A reference that leads out of its schema is dropped, or tools would follow it."""
+        waiting: list[tuple[str, Any]] = []
+
+        def moved(match: re.Match[bytes]) -> bytes:
+            reference = msgspec.json.decode(match[1])
+            if not isinstance(target := definitions.find(reference), dict):
+                return b'"$comment":"unresolved"'
+            wanted = re.sub(r"[^\w.-]", "_", reference.rpartition("/")[2], flags=re.ASCII)
+            if (key := (wanted, definitions.digest([target]))) not in self._names:
+                self._names[key] = name = _unused(wanted or "_", self._components)
+                self._components[name] = None
+                waiting.append((name, target))
+            return msgspec.json.encode(reference_to(self._names[key]))[1:-1]
+
+        placed = msgspec.Raw(REFERENCE.sub(moved, text_of(schema)))
+        for name, target in waiting:
+            self._components[name] = msgspec.Raw(REFERENCE.sub(moved, text_of(target)))
+        return placed
+
+
+def _unused(name: str, taken: dict[str, Any]) -> str:
+    return name if name not in taken else _unused(f"{name}_{len(taken)}", taken)
+
+
+def _error(description: str) -> dict[str, Any]:
+    content = {"application/json": {"schema": reference_to("Error")}}
+    return {"description": description, "content": content}
+
+
+def _field(outline: Outline, *, is_item: bool = False) -> dict[str, Any]:
+    """In a form, what is neither a file, a list nor a scalar is written as JSON."""
+    notes = {"description": outline.description} if outline.description else {}
+    if "bytes" in outline.kinds:
+        return _FILE | notes
+    if (array := outline.first("array")) and not is_item:
+        return {"type": "array", "items": _field(array.item, is_item=True)} | notes
+    if outline.kinds == {"literal"}:
+        return {"enum": [value for each in outline.alternatives for value in each.values]} | notes
+    kind = min(outline.kinds) if len(outline.kinds) == 1 else "string"
+    return {"type": "string" if kind in ("any", "array") else kind} | notes

@@ -1,0 +1,96 @@
+"""Named texts and files, from a form or a command line, as the input that a schema wants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import attrs
+import msgspec
+
+from alkcall.operation.outline import Outline
+from alkcall.operation.schemas import invalid_input
+
+
+@attrs.frozen
+class File:
+    content: bytes
+    filename: str
+    content_type: str | None = None
+
+
+class Verbatim(str):
+    """Text that stays text, whatever it looks like."""
+
+
+def place_of(whole: Outline, name: str) -> tuple[list[str], Outline]:
+    """`body.file` is a member's member, unless a member has that very name."""
+    objects = [each for each in whole.alternatives if each.kind == "object"]
+    for each in objects:
+        if name in each.members:
+            return [name], each.members[name].outline
+    outer, dot, inner = name.partition(".")
+    for each in objects:
+        if dot and outer in each.members and each.members[outer].outline.first("object"):
+            path, outline = place_of(each.members[outer].outline, inner)
+            return [outer, *path], outline
+    return [name], next((each.others for each in objects if each.others), Outline.of({}))
+
+
+def takes_files(outline: Outline) -> bool:
+    array = outline.first("array")
+    return "bytes" in outline.kinds or (array is not None and "bytes" in array.item.kinds)
+
+
+def input_of(whole: Outline, fields: Iterable[tuple[str, str | File]]) -> dict[str, Any]:
+    """Raises `INVALID_INPUT`."""
+    by_name: dict[str, list[str | File]] = {}
+    for name, value in fields:
+        by_name.setdefault(name, []).append(value)
+    input: dict[str, Any] = {}
+    for name, given in by_name.items():
+        (*outer, last), outline = place_of(whole, name)
+        target = input
+        for key in outer:
+            target = target.setdefault(key, {}) if isinstance(target, dict) else None
+        if not isinstance(target, dict) or last in target:
+            raise invalid_input("it is given twice", f"$.{name}")
+        target[last] = _member(outline, given, f"$.{name}")
+    return input
+
+
+def _member(outline: Outline, given: list[str | File], path: str) -> Any:
+    array = outline.first("array")
+    if len(given) == 1:
+        value = _value(outline, given[0], path)
+        if array is None or outline.kinds != {"array"} or isinstance(value, list | None):
+            return value
+    elif array is None and outline.kinds != {"any"}:
+        raise invalid_input("it is given twice, and is no list", path)
+    return [_value(array.item if array else outline, each, path) for each in given]
+
+
+def _value(outline: Outline, given: str | File, path: str) -> Any:
+    """Text is JSON if it reads as JSON, and a string is not wanted."""
+    if isinstance(given, Verbatim):
+        return str(given)
+    if isinstance(given, File):
+        if (named := outline.first("object")) and {"filename", "content"} <= named.members.keys():
+            told = {key: value for key, value in attrs.asdict(given).items() if value is not None}
+            return {key: value for key, value in told.items() if key in named.members}
+        if outline.kinds not in ({"string"}, {"object"}):
+            return given.content
+        try:
+            given = given.content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            raise invalid_input("text is wanted, and the file is not UTF-8", path) from None
+        if outline.kinds == {"string"}:
+            return given
+    try:
+        value = msgspec.json.decode(given)
+    except (ValueError, RecursionError):
+        return given
+    values = [value for each in outline.alternatives for value in each.values]
+    is_null = value is None and (outline.first("null") is not None or None in values)
+    wants_text = given in values or outline.kinds <= {"string", "bytes"}
+    return given if wants_text and not is_null else value
