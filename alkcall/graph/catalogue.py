@@ -45,7 +45,7 @@ _TEXTS: Final = OperationSpec(
 _LIST_PEERS: Final = OperationSpec(
     "services/list-peers",
     OperationType.QUERY,
-    {"type": "object"},
+    {"type": "object", "properties": {"counts": {"type": "boolean", "default": False}}},
     {"type": "object", "properties": {"peers": {"type": "array"}}},
     description="The operations that you may call, by the node that serves them.",
 )
@@ -172,7 +172,7 @@ class Catalogue:
             if not wanted:
                 return
 
-    async def _list_peers(self, _: Any, ctx: OperationContext) -> Any:
+    async def _list_peers(self, input: dict[str, Any], ctx: OperationContext) -> Any:
         graph = self._graph
         outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity)
         own = [self._own_summary(spec) for spec in graph.registry.specs() if admits(spec, outside)]
@@ -195,7 +195,21 @@ class Catalogue:
             if replicas.queue.places and name in served
         }
         listed = {"peers": [{**local, "operations": own}, *peers], "conflicts": conflicts}
+        if input.get("counts"):
+            self._add_counts(own, peers)
         return listed | {"queued": queues} if queues else listed
+
+    def _add_counts(self, own: list[dict[str, Any]], peers: list[dict[str, Any]]) -> None:
+        """The calls that have ended here, and those that this node has sent to each replica."""
+        meter = self._graph.registry.spine.meter
+        for summary in own:
+            if meter is not None and (tally := meter.operations.get(summary["name"])):
+                summary["calls"] = tally.outcomes.total()
+        for peer in peers:
+            for summary in peer["operations"]:
+                replicas = self._graph.replicas.get(summary["name"])
+                if replicas is not None and (replica := replicas.by_origin.get(peer["node"])):
+                    summary |= {"calls": replica.started, "running": replica.calls}
 
     def _own_summary(self, spec: OperationSpec) -> dict[str, Any]:
         if spec.concurrency is None:

@@ -47,12 +47,12 @@ class Seeker(Protocol):
 
 
 class Replica:
-    __slots__ = ("asking", "calls", "expire", "health", "last_used", "ticket", "trial")
+    __slots__ = ("asking", "calls", "expire", "health", "last_used", "started", "ticket", "trial")
 
     def __init__(self, after_a_rest: Callable[[], None]) -> None:
         self.expire = after_a_rest
         self.trial: Hop | None = None  # The one call that it has, while it is set aside
-        self.calls = self.last_used = 0
+        self.calls = self.started = self.last_used = 0
         self.health = Health()
         self.asking: LightTask | None = None  # For its next free slot
         self.ticket: str | None = None
@@ -95,6 +95,7 @@ class Replicas:
         hop = seeker.hop(way, (replica.ticket or "") if limited else None)
         hop.began = now = TRIO.now()
         replica.calls += 1
+        replica.started += 1
         replica.ticket, replica.last_used = None, next(_turns)
         if (rests_until := replica.health.tried(now)) is not None:
             replica.trial = hop

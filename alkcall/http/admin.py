@@ -28,7 +28,7 @@ _MEDIA_TYPES: Final = {
     "svg": "image/svg+xml",
 }
 _PAGE_HEADERS: Final = {
-    "content-security-policy": "default-src 'self'; base-uri 'none'; "
+    "content-security-policy": "default-src 'self'; img-src 'self' data:; base-uri 'none'; "
     "form-action 'none'; frame-ancestors 'none'",
     "x-content-type-options": "nosniff",
     "cache-control": "no-cache",

@@ -2,14 +2,51 @@
 
 import { shape } from "./dom.js";
 
-const BOX = { width: 112, height: 42 };
-const STEP = { x: 124, y: 74 };
+const BOX = { width: 140, height: 60 };
+const STEP = { x: 152, y: 88 };
 const LEAST_WIDTH = 310;
-const PER_ROW = 4;
+const PER_ROW = 2;
 
 const own = (peer) => peer.operations.filter((operation) => operation.namespace !== "services");
+const total = (operations, key) => operations.reduce((sum, operation) => sum + (operation[key] ?? 0), 0);
 
-export function drawGraph(svg, peers, chosen) {
+export class Graph {
+  #svg;
+  #samples = new Map(); // By node: its calls so far, when they were counted, and their rate
+
+  constructor(svg) {
+    this.#svg = svg;
+  }
+
+  draw(peers, queued = {}, chosen = "") {
+    const now = performance.now();
+    const sample = (peer) => {
+      const calls = total(own(peer), "calls");
+      const last = this.#samples.get(peer.node);
+      if (last && now - last.when < 500) return last;
+      return { calls, when: now, rate: last ? Math.max((1000 * (calls - last.calls)) / (now - last.when), 0) : 0 };
+    };
+    this.#samples = new Map(peers.map((peer) => [peer.node, sample(peer)]));
+    const waiting = Object.values(queued).reduce((sum, count) => sum + count, 0);
+    const loaded = peers.map((peer, index) => {
+      return { ...peer, rate: this.#samples.get(peer.node).rate, queued: total(own(peer), "queued") + (index ? 0 : waiting) };
+    });
+    drawGraph(this.#svg, loaded, chosen);
+  }
+}
+
+function loadOf(peer) {
+  const operations = own(peer);
+  const limited = operations.filter(({ concurrency }) => concurrency);
+  const [slots, running] = [total(limited, "concurrency"), total(limited.length ? limited : operations, "running")];
+  return [
+    operations.length && `${peer.rate && peer.rate < 10 ? peer.rate.toFixed(1) : Math.round(peer.rate)}/s`,
+    slots ? `${running} of ${slots} slots` : running && `${running} running`,
+    peer.queued && `${peer.queued} queued`,
+  ].filter(Boolean);
+}
+
+function drawGraph(svg, peers, chosen) {
   const [here] = peers;
   const nodes = new Map();
   const edges = new Map();
@@ -58,14 +95,17 @@ function box(id, node, chosen) {
   const name = nameOf(id, node);
   const operations = node.peer ? own(node.peer) : [];
   const count = `${operations.length} operation${operations.length === 1 ? "" : "s"}`;
-  const role = node.distance === 0 ? "this node" : operations.length ? count : "forwards";
+  const isSick = operations.some((operation) => operation.set_aside);
+  const role = node.distance === 0 ? "this node" : isSick ? "set aside" : operations.length ? count : "forwards";
+  const load = node.peer ? loadOf(node.peer) : [];
   const serves = operations.some((operation) => operation.name === chosen);
   return shape(
     "g",
-    { class: `${node.distance === 0 ? "here" : ""} ${serves ? "serves" : ""}`, transform: `translate(${node.x} ${node.y})` },
+    { class: `${node.distance === 0 ? "here" : ""} ${serves ? "serves" : ""} ${isSick ? "sick" : ""}`, transform: `translate(${node.x} ${node.y})` },
     shape("title", {}, name),
     shape("rect", { x: -BOX.width / 2, y: -BOX.height / 2, ...BOX, rx: 8 }),
-    shape("text", { y: -2 }, name.length > 12 ? `${name.slice(0, 5)}…${name.slice(-6)}` : name),
-    shape("text", { y: 13 }, role),
+    shape("text", { y: load.length ? -11 : -2 }, name.length > 15 ? `${name.slice(0, 7)}…${name.slice(-7)}` : name),
+    shape("text", { y: load.length ? 4 : 13 }, load.length > 2 ? load.pop() : role),
+    shape("text", { y: 20, class: "load" }, load.join(" · ")),
   );
 }

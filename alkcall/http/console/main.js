@@ -1,19 +1,19 @@
-// The page: the link and its token, the catalogue, and the node's calls in flight.
+// The page: the link and its token, the chosen operation, and the node's calls in flight.
 
+import { drawCatalogue, linkedName } from "./catalogue.js";
 import { byId, element } from "./dom.js";
-import { drawGraph } from "./graph.js";
+import { Graph } from "./graph.js";
 import { Link } from "./link.js";
 import { Runner } from "./runner.js";
-
-const MOST_LISTED = 300;
 
 let token = sessionStorage.getItem("token") ?? "";
 let link;
 let refused = false;
 let mayAskStatus = true;
 let operations = [];
-let peers = [];
-let chosen;
+let chosen = linkedName();
+let shown = "";
+const graph = new Graph(byId("graph"));
 const runner = new Runner(() => link);
 
 function connect() {
@@ -21,12 +21,12 @@ function connect() {
     onOpen() {
       refused = false;
       showLink("connected");
-      mine.start("services/watch", { brief: true }, "stream", { onItem: refresh, onEnd: (error) => link === mine && failed(error) });
+      mine.start("services/watch", '{"brief": true}', "stream", { onItem: refresh, onEnd: (error) => link === mine && failed(error) });
     },
     onClose() {
       if (link !== mine || refused) return;
       showLink("reconnecting");
-      show([], []);
+      show([]);
       setTimeout(() => link === mine && connect(), 1000);
     },
   });
@@ -44,62 +44,65 @@ function failed(error) {
   if (error?.code !== "FORBIDDEN") return;
   refused = true;
   showLink("refused", `The node says: ${error.message}. Enter a token above.`);
-  show([], []);
+  show([]);
 }
 
 async function refresh() {
   const asked = link;
   try {
-    const [listing, graph] = await Promise.all([
-      asked.call("services/list", { descriptions: true }),
-      asked.call("services/list-peers", {}),
-    ]);
-    if (asked === link) show(listing.operations, graph.peers);
+    const listing = await asked.call("services/list", { descriptions: true });
+    if (asked === link) show(listing.operations);
+    await showGraph();
   } catch (error) {
     if (asked === link) failed(error);
   }
 }
 
-function show(newOperations, newPeers) {
+function show(newOperations) {
   const builtIn = (operation) => operation.namespace === "services";
   operations = newOperations.toSorted((a, b) => builtIn(a) - builtIn(b));
-  peers = newPeers;
-  byId("node").textContent = peers[0]?.name ?? "";
-  document.title = peers[0] ? `${peers[0].name} · alkcall` : "alkcall";
-  list();
+  drawCatalogue(operations, chosen);
+  if (!operations.length) graph.draw([]);
+  else if (shown !== chosen) choose();
 }
 
-function list() {
-  const words = byId("search").value.toLowerCase().split(/\s+/);
-  const found = operations.filter(({ name, description }) => {
-    return words.every((word) => `${name} ${description}`.toLowerCase().includes(word));
-  });
-  const focused = document.activeElement.closest("#catalogue button")?.value;
-  const buttons = found.slice(0, MOST_LISTED).map(({ name, op_type, description }) => {
-    const properties = { value: name, title: description, ariaCurrent: name === chosen, onclick: () => choose(name) };
-    return element("button", properties, element("span", {}, name), element("small", {}, op_type));
-  });
-  const more = found.length > MOST_LISTED ? `and ${found.length - MOST_LISTED} more` : found.length ? "" : "Nothing to show.";
-  byId("catalogue").replaceChildren(...buttons.map((button) => element("li", {}, button)), element("li", { className: "quiet" }, more));
-  buttons.find((button) => button.value === focused)?.focus();
-  drawGraph(byId("graph"), peers, chosen);
+async function showGraph() {
+  const asked = link;
+  const { peers, queued } = await asked.call("services/list-peers", { counts: true });
+  if (asked !== link) return;
+  byId("node").textContent = peers[0].name;
+  document.title = `${peers[0].name} · alkcall`;
+  graph.draw(peers, queued, chosen);
 }
 
-async function choose(name) {
-  chosen = name;
-  list();
+async function choose() {
+  const name = (chosen = linkedName());
+  drawCatalogue(operations, chosen);
+  if (!name) return;
   try {
     const spec = await link.call("services/schema", { name });
-    if (chosen !== name) return;
+    if (chosen !== name || shown === name) return;
+    shown = name;
     runner.show(spec);
-    byId("form").elements[0].focus();
   } catch (error) {
+    if (chosen !== name) return;
     failed(error);
+    runner.stop();
+    shown = undefined;
+    byId("chosen").hidden = true;
+    Object.assign(byId("welcome"), { hidden: false, textContent: error.message });
   }
 }
 
+// A large graph takes long to list, and is then asked less often.
+async function keepLooking() {
+  const began = performance.now();
+  if (!document.hidden) await Promise.allSettled([showCalls(), operations.length && showGraph()]);
+  setTimeout(keepLooking, Math.max(1000, 10 * (performance.now() - began)));
+}
+
 async function showCalls() {
-  if (document.hidden || !mayAskStatus) return;
+  if (!mayAskStatus) return;
   let calls = [];
   let remark = "None.";
   try {
@@ -132,9 +135,10 @@ byId("theme").onclick = () => {
   const dark = root.theme ? root.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
   localStorage.setItem("theme", (root.theme = dark ? "light" : "dark"));
 };
-byId("search").oninput = list;
+byId("search").oninput = () => drawCatalogue(operations, chosen);
+window.onhashchange = choose;
 byId("search").onkeydown = (event) => {
-  if (event.key === "Enter") byId("catalogue").querySelector("button")?.click();
+  if (event.key === "Enter") byId("catalogue").querySelector("a")?.click();
 };
 document.onkeydown = (event) => {
   if (event.key === "Escape") runner.stop();
@@ -147,5 +151,4 @@ document.onkeydown = (event) => {
 document.documentElement.dataset.theme = localStorage.getItem("theme") ?? "";
 byId("token").value = token;
 connect();
-showCalls();
-setInterval(showCalls, 1000);
+keepLooking();
