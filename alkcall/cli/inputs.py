@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import mimetypes
 import os
 import re
 import sys
@@ -15,7 +14,7 @@ import attrs
 import msgspec
 
 from alkcall.calling.connection import CallConnection
-from alkcall.operation.forms import File, Verbatim, input_of, place_of, takes_files
+from alkcall.operation.forms import File, Verbatim, guess_type, input_of, place_of, takes_files
 from alkcall.operation.outline import Outline
 from alkcall.wire.errors import CallError
 from alkcall.wire.text import decode_text
@@ -52,7 +51,7 @@ def _field(key: str, text: str, outline: Outline) -> str | File:
             content = sys.stdin.buffer.read() if text == "@-" else path.read_bytes()
         except OSError as exc:
             raise ValueError(f"cannot read {text[1:]}: {exc.strerror}") from None
-        return File(content, path.name, mimetypes.guess_type(path.name)[0])
+        return File(content, path.name, guess_type(path.name))
     if text.startswith("@") and os.path.isfile(text[1:]):
         advice = f'for its text, write {key}="$(cat FILE)"'
         print(f"note: {key} takes no file, so it is sent as typed; {advice}", file=sys.stderr)

@@ -88,6 +88,11 @@ class _Batch(msgspec.Struct, forbid_unknown_fields=True):
     calls: list[dict[str, Any]]
 
 
+class _Schema(msgspec.Struct, forbid_unknown_fields=True):
+    name: str
+    peer: str | None = None
+
+
 class _Search(msgspec.Struct, forbid_unknown_fields=True):
     query: str | None = None
     limit: Annotated[int, msgspec.Meta(ge=1, le=_LONGEST_PAGE)] = 50
@@ -150,7 +155,7 @@ async def _run(
         search = msgspec.convert(arguments, _Search)
         return _page((await invoke("services/list", {"descriptions": True}))["operations"], search)
     if params.name == "schema":
-        return await invoke("services/schema", arguments)
+        return await invoke("services/schema", msgspec.convert(arguments, _Schema))
     if params.name == "call":
         call = parse_call(_checked(arguments), gateway.limits)
         options = {"timeout": call.timeout, "peer": call.peer, "affinity": call.affinity}

@@ -48,7 +48,14 @@ def _openapi(table: Table) -> Adapter:
     from alkcall.adapters.openapi.adapter import from_openapi, parse_base_url
 
     table.allow(
-        *_COMMON, "document", "base_url", "secret_header", "event_names", "idle_timeout", "streams"
+        *_COMMON,
+        "document",
+        "base_url",
+        "secret_header",
+        "event_names",
+        "event_data",
+        "idle_timeout",
+        "streams",
     )
     document = table.require("document", "openapi.json")
     source = document if "://" in document else table.existing_file("document") or document
@@ -59,6 +66,8 @@ def _openapi(table: Table) -> Adapter:
         "streams": table.each("streams", str),
         "event_names": table.get("event_names", bool, False),
     }
+    if "event_data" in table.values:
+        options["event_data"] = table.choice("event_data", "json", "text")
     if "idle_timeout" in table.values:
         options["idle_timeout"] = table.get("idle_timeout", float)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mimetypes
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +22,11 @@ class File:
 
 class Verbatim(str):
     """Text that stays text, whatever it looks like."""
+
+
+def guess_type(filename: str) -> str | None:
+    kind, compression = mimetypes.guess_type(filename)
+    return None if compression else kind
 
 
 def place_of(whole: Outline, name: str) -> tuple[list[str], Outline]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import logging
 import math
 import os
 import re
@@ -21,6 +22,9 @@ from alkcall.transport.errors import describe
 from alkcall.wire.limits import MIB, Limits
 from alkcall.wire.text import decode_text
 
+log = logging.getLogger("alkcall.link")
+
+_DENIED: Final = "permission denied"
 _CLOSING_TIME: Final = 0.5
 _SPREAD_TIME: Final = 0.25  # For a cluster to learn of a subscription, and to pass on what it has
 _HUNG_UP: Final = ("broken pipe", "connection reset by peer", "ConnectionResetError", "Error")
@@ -62,6 +66,7 @@ class Broker:
         self._interests: list[Interest] = []
         self._moving = asyncio.Lock()
         self._mover: asyncio.Task[None] | None = None
+        self._lame: set[str] = set()
         self.client: Any = None
         self.has_moved = False
         self.lost = asyncio.Event()
@@ -72,16 +77,21 @@ class Broker:
         await self._remember_cluster()
         return self
 
-    async def _connect(self, but: str | None = None) -> tuple[str, Any]:
+    async def _connect(self) -> tuple[str, Any]:
         try:
             from nats.aio.client import Client
         except ImportError:
             raise OSError("NATS needs the nats extra: pip install 'alkcall[nats]'") from None
         address, cause, options = self._address, "no answer", self._options()
         known = [address.authority, *address.others, *_discovered.get(address.authority, ())]
-        tries = [(server, server in _tls_first) for server in dict.fromkeys(known) if server != but]
+        tries = [
+            (server, server in _tls_first)
+            for server in dict.fromkeys(known)
+            if server not in self._lame
+        ]
         for server, tls_first in tries:
             client, others, self._complaint = Client(), asyncio.all_tasks(), ""
+            options["lame_duck_mode_cb"] = partial(self._on_lame_duck, server)
             try:
                 await client.connect(f"nats://{server}", tls_handshake_first=tls_first, **options)
             except Exception as exc:
@@ -101,10 +111,15 @@ class Broker:
             cause += "; if it wants a client certificate, set NATS_CERT and NATS_KEY"
         raise OSError(f"the broker cannot be used ({cause})")
 
-    async def _leave_lame_duck(self) -> None:
-        while not self.lost.is_set():
+    async def _on_lame_duck(self, server: str) -> None:
+        self._lame.add(server)
+        if self._mover is None or self._mover.done():
+            self._mover = asyncio.create_task(self._leave_lame_ducks())
+
+    async def _leave_lame_ducks(self) -> None:
+        while self._server in self._lame and not self.lost.is_set():
             try:
-                server, client = await self._connect(but=self._server)
+                server, client = await self._connect()
             except OSError:
                 await asyncio.sleep(_CLOSING_TIME)
                 continue
@@ -112,13 +127,13 @@ class Broker:
             try:
                 async with self._moving, asyncio.timeout(self._limits.handshake_time):
                     await self._move_to(client)
-                self._server, self._mover = server, None
+                self._server = server
             except Exception:
                 self.lost.set()
                 old = client
             with contextlib.suppress(Exception):
                 await old.close()
-            return
+        self._lame.clear()  # They will be back.
 
     async def _move_to(self, client: Any) -> None:
         """Nothing is published meanwhile, and what the new server brings waits for the old's."""
@@ -172,10 +187,9 @@ class Broker:
         """Credentials come from the address, or from the variables that NATS's own tools read."""
 
         async def on_error(exc: Exception) -> None:
+            if _describe(exc) == _DENIED != self._complaint:
+                log.warning("the broker denies a subject; allow alkcall.<name> and _INBOX.>")
             self._complaint = _describe(exc)
-
-        async def on_lame_duck() -> None:
-            self._mover = self._mover or asyncio.create_task(self._leave_lame_duck())
 
         env = os.environ
         user, colon, password = map(unquote, self._address.userinfo.partition(":"))
@@ -198,7 +212,6 @@ class Broker:
             "token": user if user and not colon else env.get("NATS_TOKEN"),
             "user_credentials": _from_file("NATS_CREDS", _credentials),
             "tls": _tls_context(),
-            "lame_duck_mode_cb": on_lame_duck,
         }
 
     async def _remember_cluster(self) -> None:
@@ -290,7 +303,7 @@ def _describe(exc: Exception) -> str:
     text = str(exc).lower()
     for sign, words in (
         ("authorization", "it refused the credentials"),
-        ("permissions", "permission denied"),
+        ("permissions", _DENIED),
         ("certificate verify", "its certificate is not trusted for that name; NATS_CA names a CA"),
         ("certificate required", "it wants a client certificate; set NATS_CERT and NATS_KEY"),
         (

@@ -261,16 +261,19 @@ async def test_the_documented_permissions(tmp_path, dial):
             assert await conn.call("test/echo", {"value": 1}) == 1
 
 
-async def test_a_lame_duck_is_left_and_the_calls_go_on(tmp_path, dial):
-    with cluster(tmp_path, 'lame_duck_grace_period: "2s"') as (first, *_):
-        async with replica(tmp_path, first.address), dial(first.address) as conn:
+async def test_lame_ducks_are_left_and_the_calls_go_on(tmp_path, dial):
+    with cluster(tmp_path, 'lame_duck_grace_period: "2s"') as (first, second, _):
+        both = f"{first.address},{second.address}"
+        async with replica(tmp_path, both), dial(both) as conn:
             async with conn.subscribe("test/count", {"to": 10**9, "delay": 0.001}) as items:
                 assert await anext(items) == 0
                 first.send_signal(signal.SIGUSR2)
+                await trio.sleep(0.1)  # So that the move to the second is under way
+                second.send_signal(signal.SIGUSR2)
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(trio.to_thread.run_sync, first.wait, 30)
+                    nursery.start_soon(trio.to_thread.run_sync, second.wait, 30)
                     last = 0
-                    while first.returncode is None:
+                    while second.returncode is None:
                         assert await anext(items) == (last := last + 1)
                 assert await conn.call("test/echo", {"value": 1}) == 1
             async with dial(first.address) as again:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,8 +21,11 @@ from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 
+log = logging.getLogger("alkcall.mcp")
+
 _START_TIME: Final = 30.0
 _PROBE_TIME: Final = 2.0
+_LISTEN_GAP: Final = 1.0
 _MOST_PAGES: Final = 10_000
 
 
@@ -69,12 +73,7 @@ class Link:
                     session.scope.deadline, self._session = math.inf, session
                     attempt.set()
                     self.tools_may_differ.set()
-                    # Since the protocol of 2026-07-28, changes must be asked for.
-                    with suppress(Exception):
-                        async with session.client.listen(tools_list_changed=True) as changes:
-                            async for _ in changes:
-                                self.tools_may_differ.set()
-                    await trio.sleep_forever()
+                    await self._listen(session)
         except Exception as exc:  # Its text may hold the URL, so only its kind is kept.
             cause = next(leaves(exc))
             self._cause = (
@@ -83,6 +82,20 @@ class Link:
         finally:
             session.scope.cancel()
             attempt.set()
+
+    async def _listen(self, session: Session) -> None:
+        """Since the protocol of 2026-07-28, changes must be asked for. It has no sessions, so
+        only the end of this stream tells of a restart."""
+        has_listened = False
+        while True:
+            with suppress(Exception):
+                async with session.client.listen(tools_list_changed=True) as changes:
+                    if has_listened:
+                        self.tools_may_differ.set()
+                    has_listened = True
+                    async for _ in changes:
+                        self.tools_may_differ.set()
+            await trio.sleep(_LISTEN_GAP if has_listened else math.inf)
 
     async def _on_message(self, message: object) -> None:
         if isinstance(message, types.ToolListChangedNotification):
@@ -129,6 +142,8 @@ class Link:
         server_errors = session.server_errors
         try:
             return await session.client.call_tool(tool, input, progress_callback=report)
+        except RuntimeError as exc:  # The SDK's way to say that a result breaks its own schema
+            raise CallError(TOOL_ERROR, clip(self._secrets.redact(str(exc)), 400)) from None
         except MCPError as exc:
             failure, may_have_run = exc, session.server_errors > server_errors
         if "exceeded the" in failure.message and f" {RESULT_SIZE} byte" in failure.message:
@@ -138,6 +153,7 @@ class Link:
                 raise self._unreachable("it accepts no connection")
             raise self._lost()
         if isinstance(failure, SessionNotFoundError) or await self._refuses_all(session, failure):
+            log.info("%s has forgotten its session, and is connected again", self._label)
             self._leave(session)
             raise self._lost() if may_have_run else _Forgotten
         message = clip(self._secrets.redact(failure.message), 2000)

@@ -78,7 +78,7 @@ class Model:
         spec = OperationSpec(
             model_names.name_of(self._model),
             OperationType.SUBSCRIPTION,
-            {"type": "object", "properties": members},
+            {"type": "object", "properties": members, "additionalProperties": True},
             {"type": "object"},
             description="A model. It takes a request of OpenAI's API, and yields its chunks.",
             resumable=self._settings.continues,

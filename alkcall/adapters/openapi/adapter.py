@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 import attrs
 import httpx
@@ -37,6 +37,7 @@ class ServiceOptions(TypedDict, total=False):
     secret: str | None
     secret_header: str | None  # Where the secret goes whole, whatever the document says
     event_names: bool  # Items are {"event", "data", "id"}, not the data alone
+    event_data: Literal["text", "json"] | None  # Whatever the document says
     idle_timeout: float  # The seconds that a stream may go without a line
     concurrency: int | None  # For each operation
     queue: int | None
@@ -156,6 +157,8 @@ def _importer(
     secret, idle_timeout = options.get("secret"), options.get("idle_timeout", 300.0)
     if not idle_timeout > 0:
         raise ValueError("idle_timeout must be more than 0 seconds")
+    if options.get("event_data") not in (None, "text", "json"):
+        raise ValueError('event_data is "text" or "json"')
     check_capacity(options.get("concurrency"), options.get("queue"))
     credentials = Credentials(documents, secret, options.get("secret_header"))
     importer = Importer(
@@ -166,6 +169,7 @@ def _importer(
         AccessControl(options.get("scopes", ())),
         {} if secret is None else {"secret": secret},
         options.get("event_names", False),
+        options.get("event_data"),
         idle_timeout,
         options.get("concurrency"),
         options.get("queue"),

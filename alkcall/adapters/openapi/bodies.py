@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import binascii
-import mimetypes
 import re
 from collections.abc import Iterator
 from typing import Any, Final, TypeAlias
@@ -15,6 +14,7 @@ import msgspec
 from alkcall.adapters.openapi import styles
 from alkcall.adapters.openapi.endpoints import FORM, MULTIPART, Body, bare_type, is_json, is_text
 from alkcall.adapters.openapi.shapes import Shape
+from alkcall.operation.forms import guess_type
 from alkcall.operation.schemas import invalid_input
 
 MEDIA_TYPE: Final = re.compile(r"[\w.+-]+/[\w.+-]+( ?;[ -~]*[!-~])?", re.ASCII)
@@ -48,7 +48,11 @@ def content_of(body: Body, value: Any, headers: httpx.Headers) -> dict[str, Any]
         ]
         return {"content": "&".join(f"{key}={text}" for key, text in pairs).encode()}
     if isinstance(value, str) and is_text(kind):
-        return {"content": value.encode()}
+        charset = httpx.Response(200, headers=headers).charset_encoding or "utf-8"
+        try:
+            return {"content": value.encode(charset)}
+        except (LookupError, UnicodeError):
+            raise invalid_input(f"the text cannot be written in {charset}", "$.body") from None
     return {"content": _bytes(value, "$.body")}
 
 
@@ -115,7 +119,7 @@ def _file(name: str, value: Any, declared: list[str]) -> _Part:
     if not isinstance(filename, str) or not filename.isprintable():
         raise invalid_input("a file's name is one line of text", f"{where}.filename")
     if kind is None:
-        guess = mimetypes.guess_type(filename)[0] if file.get("filename") else None
+        guess = guess_type(filename) if file.get("filename") else None
         kind = (
             guess if guess and (guess in declared or not declared) else [*declared, _ANY_BYTES][0]
         )

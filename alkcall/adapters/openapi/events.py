@@ -55,10 +55,16 @@ class EventParser:
         self._name = b""
         self._data = bytearray()
         self._id: str | None = None
+        self._has_data = self._has_strays = False
 
     @property
     def in_event(self) -> bool:
         return bool(self._data or self._name)
+
+    @property
+    def has_only_strays(self) -> bool:
+        """The standard passes over a line that is no field. But these were meant as data."""
+        return self._has_strays and not self._has_data
 
     def line(self, line: bytes) -> Event | None:
         if not line:
@@ -66,6 +72,7 @@ class EventParser:
         field, _, value = line.partition(b":")
         value = value.removeprefix(b" ")
         if field == b"data":
+            self._has_data = True
             self._data += value + b"\n"
             if len(self._data) > self._limit:
                 raise TooLong
@@ -73,6 +80,8 @@ class EventParser:
             self._name = value
         elif field == b"id" and b"\0" not in value:
             self._id = value.decode(errors="replace")
+        elif field not in (b"", b"id", b"retry"):
+            self._has_strays = True
         return None
 
     def _dispatch(self) -> Event | None:

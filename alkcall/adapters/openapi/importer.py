@@ -23,7 +23,7 @@ from alkcall.adapters.openapi.endpoints import (
     is_watch,
 )
 from alkcall.adapters.openapi.inputs import Given, Inputs
-from alkcall.adapters.openapi.replies import SSE_ERROR, Items, output_of
+from alkcall.adapters.openapi.replies import SSE_ERROR, EventData, Items, output_of
 from alkcall.adapters.openapi.requests import Credential, build_request
 from alkcall.adapters.openapi.schemas import BYTES, Schemas
 from alkcall.adapters.openapi.shapes import Shape
@@ -47,6 +47,7 @@ class Importer:
     access: AccessControl
     capabilities: dict[str, str]
     event_names: bool
+    event_data: EventData | None
     idle_timeout: float
     concurrency: int | None
     queue: int | None
@@ -78,7 +79,8 @@ class Importer:
         )
         # JSON first: it is the one form that becomes data.
         accept = ", ".join([kind for kind in answers if is_json(kind)] or answers) or "*/*"
-        forwarder = _Forwarder(self, endpoint, accept, credential, self._says_text(answers))
+        event_data = self.event_data or ("either" if self._says_text(answers) else "json")
+        forwarder = _Forwarder(self, endpoint, accept, credential, event_data)
         return HandlerRegistration(
             spec,
             Stream(forwarder.stream) if streams else Once(forwarder.once),
@@ -110,10 +112,11 @@ class Importer:
         """Whether an event's data is declared to be a string."""
         for media in [media for kind, media in answers.items() if bare_type(kind) == SSE]:
             with suppress(ValueError):
+                # Within `itemSchema` the data is always a string, so only its media type tells.
                 data = media.get("itemSchema").get("properties").get("data")
-                if data.get("contentMediaType").value is None:
-                    place = data if data.value else media.get("schema")
-                    return Shape(self.documents, place).types == {"string"}
+                if data.value:
+                    return str(data.get("contentMediaType").value) == "text/plain"
+                return Shape(self.documents, media.get("schema")).types == {"string"}
         return False
 
 
@@ -123,7 +126,7 @@ class _Forwarder:
     endpoint: Endpoint
     accept: str
     credential: Credential | None
-    says_text: bool
+    event_data: EventData
 
     def _request(self, given: Given, ctx: OperationContext) -> httpx.Request:
         base = self.importer.upstream.base
@@ -155,7 +158,7 @@ class _Forwarder:
                 upstream,
                 event_names=importer.event_names,
                 idle_timeout=patience,
-                says_text=self.says_text,
+                event_data=self.event_data,
                 always_streams=any(is_watch(k) or k == ANY_STREAM for k in self.endpoint.stream),
             ):
                 yield item

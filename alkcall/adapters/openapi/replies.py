@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from contextlib import suppress
-from typing import Any, Final
+from typing import Any, Final, Literal, TypeAlias
 
 import msgspec
 import trio
@@ -13,12 +13,16 @@ from alkcall.adapters.openapi.endpoints import NDJSON, SSE, bare_type, is_json, 
 from alkcall.adapters.openapi.events import Event, EventParser, Lines, TooLong
 from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.adapters.openapi.upstream import Reply, Upstream
-from alkcall.wire.errors import INTERNAL, TIMEOUT, CallError, too_large
+from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, TIMEOUT, CallError, internal, too_large
 from alkcall.wire.limits import MIB
 
 SSE_ERROR: Final = "SSE_ERROR"
 BODY_SIZE: Final = 32 * MIB
 EVENT_SIZE: Final = 16 * MIB
+_MOST_EVENT_NAMES: Final = 64
+
+# With `either`, the first event of each name decides for the rest.
+EventData: TypeAlias = Literal["text", "json", "either"]
 
 
 async def output_of(reply: Reply, upstream: Upstream) -> Any:
@@ -80,14 +84,15 @@ class Items:
         *,
         event_names: bool,
         idle_timeout: float,
-        says_text: bool,
+        event_data: EventData,
         always_streams: bool,
     ) -> None:
         self._reply = reply
         self._upstream = upstream
         self._event_names = event_names
         self._idle_timeout = idle_timeout
-        self._is_text = None if says_text else False  # None until the first event has shown it
+        self._event_data = event_data
+        self._is_text: dict[str, bool] = {}  # By the event's name
         self._kind = kind = bare_type(reply.headers.get("content-type", ""))
         self._has_lines = kind == SSE or kind in NDJSON or (always_streams and is_json(kind))
         self._always_streams = always_streams
@@ -114,6 +119,8 @@ class Items:
                     if event := self._events.line(line):
                         return self._upstream.without_secrets(self._item(event))
                 elif self._kind in NDJSON:
+                    if line.strip() == b"[DONE]":
+                        break
                     if line.strip():
                         item = _json_or_text(line.decode(errors="replace"))
                         return self._upstream.without_secrets(item)
@@ -123,7 +130,11 @@ class Items:
             what = f"an event from {self._upstream.label}"
             raise too_large(what, "event_size", EVENT_SIZE) from None
         if self._value.strip():
-            raise self._upstream.cut()
+            message = f"the JSON from {self._upstream.label} was cut, or has not one value a line"
+            raise internal(CONNECTION_CLOSED, message)
+        if self._events.has_only_strays:
+            message = f'{self._upstream.label} sent no event; its lines must begin with "data: "'
+            raise CallError(INTERNAL, message)
         raise StopAsyncIteration
 
     def _values(self, line: bytes) -> list[Any]:
@@ -131,7 +142,7 @@ class Items:
         self._value += line + b"\n"
         if len(self._value) > EVENT_SIZE:
             raise TooLong
-        if line[:1] not in b" \t":
+        if line[:1] not in b" \t" or self._value.strip() == line.strip():
             with suppress(ValueError):
                 value, self._value = read_json(bytes(self._value)), bytearray()
                 return [value]
@@ -200,9 +211,12 @@ class Items:
         if event.data == "[DONE]":
             self._ready, self._ended = [], True
             raise StopAsyncIteration
-        data = event.data if self._is_text else _json_or_text(event.data)
-        if self._is_text is None:
+        is_text = self._is_text.get(event.name, self._event_data == "text")
+        data = event.data if is_text else _json_or_text(event.data)
+        if self._event_data == "either" and event.name not in self._is_text:
             # FastAPI, for one, says "string" of every stream, whatever its events hold.
-            is_json_ = data != event.data and data and event.data[0] in '{"'
-            self._is_text, data = not is_json_, data if is_json_ else event.data
+            is_text = data == event.data or event.data[0] not in '{["'
+            data = event.data if is_text else data
+            if len(self._is_text) < _MOST_EVENT_NAMES:
+                self._is_text[event.name] = is_text
         return {"event": event.name, "data": data, "id": event.id} if self._event_names else data

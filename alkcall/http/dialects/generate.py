@@ -181,6 +181,10 @@ class _Conversation:
                 )
 
     async def _modify(self, settings: Settings, changes: dict[str, Any]) -> None:
+        # To a schema 10.0 is an integer, and to a handler it is not.
+        changes = {
+            k: int(v) if type(v) is float and v.is_integer() else v for k, v in changes.items()
+        }
         changed = msgspec.structs.replace(settings, parameters=settings.parameters | changes)
         spec, signal = self._spec(), {"type": "modify", "parameters": changes}
         if spec is None:

@@ -12,7 +12,7 @@ from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.common import read_optional_json
 from alkcall.http.framings import ID_RUNNING, Sse, sse_event
-from alkcall.http.messages import Request, Response
+from alkcall.http.messages import Request, Response, unreadable
 from alkcall.http.requests import NO_INPUT, CallRequest, caller_of, check_wrapped, parse_json
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
@@ -49,6 +49,8 @@ class Inquir:
         if request.method == "POST":
             body = await read_optional_json(request, dict[str, msgspec.Raw], limits, b"{}")
             check_wrapped(body, "event")
+            if "event" in request.query_params and not body:
+                raise unreadable("a POST has its event in the body, and not in the query")
             event = body.get("event", NO_INPUT)
         elif request.method == "HEAD" or (spec is not None and spec.op_type == "mutation"):
             return Response(b"", 405, headers={"allow": "POST"})

@@ -120,6 +120,8 @@ async def test_a_stream_flag_is_sent(flag, answer, sent):
     [
         (["1.10", " true", '"q"', '{"a": 1}', "null"], None),
         (['{"a": 1}', "2"], [{"a": 1}, 2]),  # FastAPI says "string" of these too.
+        (['""', '"a"'], ["", "a"]),
+        (["[1]", "[2]"], [[1], [2]]),
     ],
 )
 async def test_text_stays_text_where_the_schema_says_so(events, items):
@@ -171,3 +173,10 @@ def test_yaml_that_common_readers_accept():
             "e": {"d": "2020-01-01"},
         }
     }
+
+
+async def test_a_marked_stream_can_be_text_and_must_have_events():
+    marked = {"streams": ["op"], "event_data": "text"}
+    assert (await exchange(answering(JSON), {}, (SSE, b"data: 1.50\n\n"), **marked))[0] == ["1.50"]
+    (error,), _ = await exchange(answering(JSON), {}, (SSE, b'{"a": 1}\n\n'), **marked)
+    assert "sent no event" in error.message
