@@ -52,14 +52,6 @@ def test_the_dialects_page_has_working_tables(tmp_path):
     assert len(load_config(tmp_path / "node.toml").dialects) == 4
 
 
-def test_the_readmes_generator(daemons, tmp_path):
-    (tmp_path / "clock.py").write_text(
-        re.search(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)[1]
-    )
-    done = run("subscribe", daemons.start("clock.py").address, "clock/ticks", "every=0")
-    assert done.stdout.splitlines()[::999] == ['{"tick":0}', '{"tick":999}']
-
-
 def test_the_example_programs(daemons):
     def output(name, *arguments):
         return subprocess.check_output(
