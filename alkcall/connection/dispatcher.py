@@ -10,7 +10,7 @@ from typing import Any, Final
 import trio
 
 from alkcall.connection.served import RunningCall, Serving
-from alkcall.dispatch.callers import first_caller, take_word
+from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import KeysAwaited
 from alkcall.flow.scheduler import current_scheduler
@@ -66,8 +66,8 @@ class Dispatcher:
                 ctx.identity = ctx.on_behalf_of = serving.identify(request.auth_token)
             except KeysAwaited as awaited:
                 keys = awaited
-            if request.caller is not None and serving.takes_word:
-                take_word(ctx, request.caller)
+            if request.caller is not None and serving.trusts_callers:
+                restore_caller(ctx, request.caller)
             elif (request.via or request.forwarded_for is not None) and self._from_a_node():
                 ctx.on_behalf_of = first_caller(ctx, request)
             if not exempt:

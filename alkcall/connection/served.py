@@ -29,7 +29,7 @@ class Serving:
     spine: Spine
     gate: Gate
     identify: Identify
-    takes_word: bool
+    trusts_callers: bool
 
 
 class RunningCall(ServedCall):

@@ -37,7 +37,7 @@ class Endpoint:
     gate: Gate
     node: NodeName | None = None
     features: tuple[str, ...] = ()
-    takes_word: bool = False  # The other end is a process of the same node.
+    trusts_callers: bool = False  # The other end is a process of the same node.
 
 
 class Session(Calling):
@@ -61,7 +61,7 @@ class Session(Calling):
         super().__init__(End(self, endpoint.gate.limits, trio.current_time, own), TRIO)
         self.link = link
         self._serving = Serving(
-            self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.takes_word
+            self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers
         )
         self._scheduler = current_scheduler()
         self._scope = trio.CancelScope()

@@ -19,7 +19,7 @@ def first_caller(ctx: OperationContext, request: Request[Any]) -> Identity | Non
     return ctx.forwarded_for if len(request.via) == 1 else None
 
 
-def vouch_for(ctx: OperationContext) -> dict[str, Any]:
+def describe_caller(ctx: OperationContext) -> dict[str, Any]:
     """A daemon and its worker processes are one node, so a call crosses between them as it is."""
     identities = {key: getattr(ctx, key) for key in ("identity", "forwarded_for", "on_behalf_of")}
     told = {key: identity and identity.to_wire() for key, identity in identities.items()}
@@ -28,7 +28,7 @@ def vouch_for(ctx: OperationContext) -> dict[str, Any]:
     }
 
 
-def take_word(ctx: OperationContext, told: dict[str, Any]) -> None:
+def restore_caller(ctx: OperationContext, told: dict[str, Any]) -> None:
     for key in ("identity", "forwarded_for", "on_behalf_of"):
         setattr(ctx, key, Identity.from_wire(told[key]))
     ctx.request_id, ctx.parent_request_id = told["request_id"], told["parent_request_id"]

@@ -34,7 +34,7 @@ class CallState:
     __slots__ = (
         "aborted", "attempts", "children", "clock_offset", "composer", "notify", "outlived",
         "registration", "repeatable", "sink", "slot_since", "slots", "ticket", "token", "vetted",
-        "vouched",
+        "within_node",
     )  # fmt: skip
 
     # Set by the spine, once the call is admitted
@@ -52,7 +52,9 @@ class CallState:
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None
         self.aborted = False
-        self.vouched = False  # It goes to another process of this node, which takes it as it is.
+        self.within_node = (
+            False  # It goes to another process of this node, which takes it as it is.
+        )
         self.clock_offset = 0.0  # Of the handler's clock, which `ctx.deadline` is on, from trio's
         self.attempts: int | None = None  # What its caller has left of the retry budget
         self.ticket: str | None = None  # From a hub that queues it: it must not wait here too.

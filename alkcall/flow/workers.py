@@ -37,7 +37,7 @@ class Workers:
     def submit(self, job: Job) -> None:
         self._queue.append(job)
         if not self._starting:
-            self._start(relief=False)
+            self._start(as_backup=False)
 
     def give_way(self, running: Job) -> bool:
         """If just one job waits, the running one may return now, and is run again by a new worker.
@@ -50,17 +50,17 @@ class Workers:
         self.submit(running)
         return True
 
-    def _start(self, *, relief: bool) -> None:
+    def _start(self, *, as_backup: bool) -> None:
         self._starting += 1
         self.count += 1
-        self._nursery.start_soon(self._work, relief, name="alkcall worker")
+        self._nursery.start_soon(self._work, as_backup, name="alkcall worker")
 
-    async def _work(self, relief: bool) -> None:
+    async def _work(self, as_backup: bool) -> None:
         self._starting -= 1
         queue = self._queue
-        if relief and len(queue) > 2:  # These jobs do wait, so double the hands.
-            self._start(relief=True)
-            self._start(relief=True)
+        if as_backup and len(queue) > 2:  # These jobs do wait, so double the workers.
+            self._start(as_backup=True)
+            self._start(as_backup=True)
         variables = copy_context()
         shift_end = perf_counter() + _SHIFT
         try:
@@ -68,7 +68,7 @@ class Workers:
                 while queue:
                     job = queue.popleft()
                     if queue and not self._starting:
-                        self._start(relief=True)
+                        self._start(as_backup=True)
                     await job(scope)
                     if job == self._gave_way:
                         continue

@@ -19,7 +19,7 @@ import trio
 
 from alkcall.flow.asyncio_runtime import AsyncioRuntime
 from alkcall.flow.scheduler import current_scheduler, running
-from alkcall.functions.errands import CLOSE_TIME
+from alkcall.functions.offloads import CLOSE_TIME
 from alkcall.functions.runtimes import asyncio_home, programs_loop
 
 

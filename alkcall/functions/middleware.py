@@ -16,7 +16,7 @@ import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.scheduler import current_scheduler
-from alkcall.functions.errands import CLOSE_TIME
+from alkcall.functions.offloads import CLOSE_TIME
 from alkcall.functions.runtimes import RuntimeName
 from alkcall.wire.errors import CallError, timed_out
 

@@ -11,12 +11,12 @@ from typing import Any, Final
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
 from alkcall.functions.asyncio_home import current_home
-from alkcall.functions.errands import Errand, Start
+from alkcall.functions.offloads import Offload, Start
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
 
-class _Task(Errand):
+class _Task(Offload):
     __slots__ = ("_begun", "_home", "_task", "closed")
 
     def begin(self) -> None:

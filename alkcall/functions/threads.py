@@ -16,7 +16,7 @@ import trio
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
 from alkcall.flow.pump import pack_item
-from alkcall.functions.errands import Errand, Start
+from alkcall.functions.offloads import Offload, Start
 from alkcall.functions.pool import Pool
 from alkcall.wire.errors import OVERLOADED, overloaded, turned_away
 from alkcall.wire.values import Packed
@@ -50,7 +50,7 @@ def current_threads() -> Threads:
         return _threads.get()
 
 
-class ThreadErrand(Errand):
+class ThreadOffload(Offload):
     __slots__ = ("_threads", "name")
 
     def __init__(self, start: Start, arguments: Any, ctx: OperationContext) -> None:
@@ -83,7 +83,7 @@ class ThreadErrand(Errand):
             self.handoff.wait_until(self.handoff.has_room)
 
 
-class _Function(ThreadErrand):
+class _Function(ThreadOffload):
     __slots__ = ()
 
     def begin(self) -> None:
@@ -93,7 +93,7 @@ class _Function(ThreadErrand):
         return False
 
 
-class _Generator(ThreadErrand):
+class _Generator(ThreadOffload):
     """It keeps its thread, and its place among the generators, until it has really ended."""
 
     __slots__ = ()

@@ -11,7 +11,7 @@ import msgspec
 import trio
 
 from alkcall.calling.connection import CallConnection, Caller
-from alkcall.dispatch.callers import vouch_for
+from alkcall.dispatch.callers import describe_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.graph.offers import ImportRules
 from alkcall.graph.relay import Relay
@@ -32,8 +32,8 @@ def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
     payload: dict[str, Any] = {"operationId": "/" + name}
     if ctx.identity is not None:
         payload["forwarded_for"] = ctx.identity.to_wire()
-    if ctx.state.vouched:
-        payload["caller"] = vouch_for(ctx)
+    if ctx.state.within_node:
+        payload["caller"] = describe_caller(ctx)
     elif ctx.on_behalf_of is not None and (ctx.via or ctx.on_behalf_of is not ctx.identity):
         payload["on_behalf_of"] = ctx.on_behalf_of.to_wire()
     if ctx.affinity is not None:

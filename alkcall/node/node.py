@@ -29,7 +29,7 @@ from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.models import ModelNode
 from alkcall.node.stalls import watching_for_stalls
-from alkcall.node.starting import Doorman
+from alkcall.node.starting import StartupServer
 from alkcall.operation.access import Identity, allowed_everything
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import Address
@@ -247,13 +247,13 @@ class Node:
                 self._nursery.start_soon(fetch, verifier, scope)
 
     @asynccontextmanager
-    async def serving(self, doorman: Doorman) -> AsyncIterator[None]:
+    async def serving(self, startup: StartupServer) -> AsyncIterator[None]:
         async with background() as nursery:
             await nursery.start(self._acceptor.run)
             await nursery.start(self._accept)
             self._start(nursery)
             from_thread = self._acceptor.scheduler.from_thread
-            doorman.relieve(lambda arrival: from_thread(partial(self._acceptor.admit, arrival)))
+            startup.stop(lambda arrival: from_thread(partial(self._acceptor.admit, arrival)))
             with watching_for_stalls(self.registry.spine):
                 yield
                 await self._drain()

@@ -15,7 +15,7 @@ from alkcall.node.config import Config, ConfigError
 from alkcall.node.config_file import load_config
 from alkcall.node.loading import build_registry
 from alkcall.node.node import Node, key_and_tls
-from alkcall.node.starting import Doorman
+from alkcall.node.starting import StartupServer
 from alkcall.operation.access import strings
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import Address
@@ -45,18 +45,18 @@ async def running(
     async with AsyncExitStack() as stack:
         # Ports first, since a busy one should not cost the minute that loading a model may.
         listeners = [await _bind(stack, address, config) for address in config.addresses]
-        doorman = Doorman(listeners, config.limits, key_and_tls(config, http2=False)[1])
-        stack.callback(doorman.relieve)
+        startup = StartupServer(listeners, config.limits, key_and_tls(config, http2=False)[1])
+        stack.callback(startup.stop)
         here = config if config.workers is None else attrs.evolve(config, operations=())
-        registry = build_registry(here, registries, doorman.note)
-        await stack.enter_async_context(registry.open_noting(doorman.note))
+        registry = build_registry(here, registries, startup.note)
+        await stack.enter_async_context(registry.open_noting(startup.note))
         node = Node(load, config, registry, listeners)
         if config.workers is not None:
             from alkcall.node.processes.supervisor import supervising
 
-            doorman.note("the worker processes")
+            startup.note("the worker processes")
             node.workers = await stack.enter_async_context(supervising(config, registry, node.name))
-        async with node.serving(doorman):
+        async with node.serving(startup):
             yield node
 
 

@@ -13,7 +13,7 @@ from typing import Any, Final
 
 from alkcall.dispatch.spine import Spine
 from alkcall.flow.scheduler import current_scheduler
-from alkcall.functions.errands import Errand
+from alkcall.functions.offloads import Offload
 from alkcall.functions.runtimes import asyncio_home
 from alkcall.functions.threads import current_threads
 
@@ -110,7 +110,7 @@ class _Watchdog:
         while innermost is not None and frame is not None:
             if frame.f_globals.get("__name__", "").startswith("alkcall."):
                 owner = frame.f_locals.get("self")
-                ctx = owner.ctx if isinstance(owner, Errand) else frame.f_locals.get("ctx")
+                ctx = owner.ctx if isinstance(owner, Offload) else frame.f_locals.get("ctx")
                 state: Any = getattr(ctx, "state", None)
                 if getattr(state, "composer", None) is self._spine:
                     place = f"{innermost.f_code.co_filename}:{innermost.f_lineno}"

@@ -56,14 +56,14 @@ def accept(listener: socket.socket, address: Address, limits: Limits) -> Arrival
     return Arrival(Socket(sock, limits), address, label)
 
 
-class Doorman:
+class StartupServer:
     def __init__(self, listeners: list[Listener], limits: Limits, tls: TlsServer | None) -> None:
         self.waiting_for = "the configuration"
         self._listeners = listeners
         self._limits = limits
         self._tls = tls
         self._count = self._held = 0
-        self._relieved = threading.Event()
+        self._stopped = threading.Event()
         self._hand_over: Callable[[Arrival], None] = _turn_away
         self._thread = threading.Thread(target=self._run, name="alkcall starting", daemon=True)
         self._thread.start()
@@ -71,21 +71,21 @@ class Doorman:
     def note(self, waiting_for: str) -> None:
         self.waiting_for = waiting_for
 
-    def relieve(self, hand_over: Callable[[Arrival], None] | None = None) -> None:
+    def stop(self, hand_over: Callable[[Arrival], None] | None = None) -> None:
         """`hand_over` is called from its thread. Without one, the connections are closed."""
-        if not self._relieved.is_set():
+        if not self._stopped.is_set():
             self._hand_over = hand_over or _turn_away
-            self._relieved.set()
+            self._stopped.set()
 
     def _run(self) -> None:
-        if not self._relieved.wait(_QUICK_START):
+        if not self._stopped.wait(_QUICK_START):
             trio.run(self._serve)
 
     async def _serve(self) -> None:
         began, next_log = time.monotonic(), _FIRST_LOG
         self._done = trio.Event()
         async with trio.open_nursery() as nursery:
-            while not self._relieved.is_set():
+            while not self._stopped.is_set():
                 self._accept_all(nursery)
                 if (seconds := time.monotonic() - began) >= next_log:
                     next_log = seconds + _LOG_TIME

@@ -46,7 +46,7 @@ class Mirror:
         def handler(input: Any, ctx: OperationContext) -> Any:
             inner = attrs.evolve(ctx, via=(), peer=None)
             state, outer = inner.state, ctx.state
-            state.notify, state.attempts, state.vouched = outer.notify, outer.attempts, True
+            state.notify, state.attempts, state.within_node = outer.notify, outer.attempts, True
             state.repeatable = outer.repeatable
             return forward(input, inner)
 

@@ -92,7 +92,7 @@ class Supervisor:
         )
         self._inner = inner = Core(OperationRegistry(), name, self._limits)
         # What a worker composes comes back to the daemon's own operations, also during a drain.
-        inner.endpoint = attrs.evolve(inner.endpoint, spine=registry.spine, takes_word=True)
+        inner.endpoint = attrs.evolve(inner.endpoint, spine=registry.spine, trusts_callers=True)
         self._mirror = Mirror(inner, registry.table, self._count)
         self._generation = _Generation()
         self._running: dict[_Process, None] = {}

@@ -111,7 +111,7 @@ async def _serve(orders: Orders, link: socket.socket, report: socket.socket) -> 
         )
         sigint_is_received.set(True)
         core = Core(registry, orders.name, limits)
-        core.endpoint = attrs.evolve(core.endpoint, takes_word=True)
+        core.endpoint = attrs.evolve(core.endpoint, trusts_callers=True)
         registry.spine.meter = Meter(orders.name, logs=False)
         daemon = allowed_everything(orders.name, (spec.access_control for spec in registry.specs()))
         session = core.session_on(link, dialled=False, identify=lambda _: daemon)
@@ -131,7 +131,7 @@ def _through_the_daemon(session: Session, name: str, ctx: OperationContext) -> H
     """For composing what only the daemon has: adapters, and other nodes' operations."""
     streams = ctx.state.sink is not None
     kind = OperationType.SUBSCRIPTION if streams else OperationType.MUTATION
-    ctx.state.vouched = True
+    ctx.state.within_node = True
     spec = OperationSpec(name, kind, resumable=streams)
     return attrs.evolve(forwarding_to(session, name, spec), check_input=pack)
 

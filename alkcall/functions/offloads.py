@@ -1,7 +1,7 @@
 """A handler's run outside trio's thread: what plain functions and asyncio ones share.
 
-On trio's side a call only waits for its errand, and so needs no task. An abort ends the call at
-once, while the errand is counted until it has really ended.
+On trio's side a call only waits for its offload, and so needs no task. An abort ends the call at
+once, while the offload is counted until it has really ended.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _ITEM_OVERHEAD: Final = 64
 CLOSE_TIME: Final = 0.5
 
 
-class Errand(Source):
+class Offload(Source):
     __slots__ = (
         "_skipped", "abandoned", "arguments", "context", "ctx", "done", "failure", "handoff",
         "output", "scheduler", "start", "waiters",
