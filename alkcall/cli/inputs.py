@@ -44,8 +44,8 @@ class Input:
 
 
 def _field(key: str, text: str, outline: Outline) -> str | File:
-    """Only where bytes are wanted is `@` a file. Otherwise a script's own text could name one."""
-    if text.startswith("@") and takes_files(outline):
+    """Where text would do, `@` is text. Otherwise a script's own data could name a file."""
+    if text.startswith("@") and (takes_files(outline) or outline.kinds == {"object"}):
         path = Path(text[1:]).expanduser()
         try:
             content = sys.stdin.buffer.read() if text == "@-" else path.read_bytes()

@@ -18,6 +18,10 @@ from alkcall.wire.errors import clip
 from alkcall.wire.text import printable
 
 _DEEPEST: Final = 6
+_CONSTRAINTS: Final = (
+    "format", "pattern", "minimum", "exclusiveMinimum", "maximum", "exclusiveMaximum", "minLength",
+    "maxLength", "minItems", "maxItems",
+)  # fmt: skip
 
 
 @click.command()
@@ -83,8 +87,18 @@ def _fields(outline: Outline, depth: int, shown: set[bytes]) -> Iterator[tuple[s
             if inner.default is not attrs.NOTHING:
                 note = f"default {clip(json.dumps(inner.default), 40)}"
             text = f"{'  ' * (depth + has_heading)}{name}: {clip(_type_name(inner), 80)}"
-            yield text, note, clip(inner.description.partition("\n")[0], 100)
+            yield (
+                text,
+                ", ".join([note, *_constraints(inner)]),
+                clip(inner.description.partition("\n")[0], 100),
+            )
             yield from _fields(inner, depth + has_heading + 1, shown)
+
+
+def _constraints(outline: Outline) -> Iterator[str]:
+    for keyword in _CONSTRAINTS:
+        if (value := outline.alternatives[0].keyword(keyword)) is not None:
+            yield f"{keyword} {clip(str(value), 40)}"
 
 
 def _objects(outline: Outline, depth: int = 0) -> Iterator[Alternative]:

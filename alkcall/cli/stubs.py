@@ -28,7 +28,7 @@ def stubs(address: str | None, python: bool, typescript: bool, **options: Any) -
         specs = map(OperationSpec.from_wire, await specs_at(connection))
         own = [spec for spec in specs if spec.namespace != BUILT_IN_NAMESPACE]
         if not own:
-            raise ValueError("the node has no operation that you may call; does it need a token?")
+            raise ValueError("no operation is on offer; are the workers up, and is a token needed?")
         await write((python_stubs if python else typescript_stubs)(own).encode())
 
     Client(address=address or split_address(())[0], **options).run(work)

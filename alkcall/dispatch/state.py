@@ -52,9 +52,7 @@ class CallState:
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None
         self.aborted = False
-        self.within_node = (
-            False  # It goes to another process of this node, which takes it as it is.
-        )
+        self.within_node = False  # It goes to another process of this node.
         self.clock_offset = 0.0  # Of the handler's clock, which `ctx.deadline` is on, from trio's
         self.attempts: int | None = None  # What its caller has left of the retry budget
         self.ticket: str | None = None  # From a hub that queues it: it must not wait here too.

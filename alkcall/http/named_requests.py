@@ -12,13 +12,14 @@ import msgspec
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.messages import Request, unreadable
 from alkcall.http.requests import NO_INPUT, Caller, CallRequest, parse_json, read_body
-from alkcall.operation.forms import File, input_of, place_of
+from alkcall.operation.forms import File, input_of, place_of, takes_files
 from alkcall.operation.outline import Outline
 from alkcall.operation.schemas import pack_input
 from alkcall.wire.errors import CallError, clip
 from alkcall.wire.limits import Limits
 
 MULTIPART: Final = "multipart/form-data"
+_NO_FILE: Final = File(b"", "", "application/octet-stream")
 _MOST_FIELDS: Final = 1000
 
 
@@ -29,7 +30,8 @@ async def read_named(
     name, query = request.path_params["name"], request.query_params
     if unknown := sorted(query.keys() - {"peer", "affinity", *options}):
         place = "in the body" if request.method == "POST" else "as input=<JSON>"
-        raise unreadable(f"the query has {clip(', '.join(unknown))}; the input goes {place}")
+        takes = f"it takes peer, affinity and {options[0]}, and the input goes {place}"
+        raise unreadable(f"the query has {clip(', '.join(unknown))}; {takes}")
     try:
         given = {key: value for key, value in query.items() if key != "input"}
         call = msgspec.convert({**given, "operation": name}, CallRequest, strict=False)
@@ -74,13 +76,15 @@ def _form_input(body: bytes, content_type: str, schema: Any) -> dict[str, Any]:
         cause = "its text is not UTF-8" if isinstance(exc, UnicodeError) else clip(str(exc))
         raise unreadable(f"the form cannot be read: {cause}") from None
     whole = Outline.of(schema)
-    # A browser sends the fields that were left blank, too.
-    filled = [
-        (name, value)
-        for name, value in fields
-        if value != File(b"", "", "application/octet-stream")
-        and (value != "" or place_of(whole, name)[1].kinds & {"string", "any"})
-    ]
+    filled: list[tuple[str, str | File]] = []
+    for name, value in fields:
+        outline = place_of(whole, name)[1]
+        takes_text = bool(outline.kinds & {"string", "any"})
+        if value == _NO_FILE or (value == "" and not takes_text):
+            continue  # A browser sends the fields that were left blank, too.
+        if isinstance(value, str) and takes_files(outline) and not takes_text:
+            value = File(value.encode(), name)
+        filled.append((name, "true" if value == "on" and outline.kinds == {"boolean"} else value))
     return input_of(whole, filled)
 
 

@@ -19,11 +19,12 @@ from alkcall.node.identities import Identities
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.link import Link
 from alkcall.transport.options import DialOptions
-from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, JOINED, CallError, clip
+from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, JOINED, SHUTTING_DOWN, CallError, clip
 
 log = logging.getLogger("alkcall.link")
 
 _FLUSH_TIME: Final = 0.05
+_DRAINING: Final = "the peer was already shutting down"
 _REFUSED: Final = "the invitation was refused"
 
 
@@ -129,7 +130,9 @@ class Links:
                     session.end.close("it is this node")
                     fields = {"peer": peer.name}
                     return log.error("refused to dial this node itself", extra={"fields": fields})
-                if peer.is_joined and _is_refusal(error):
+                if error is not None and error.reason == SHUTTING_DOWN:
+                    session.end.close(_DRAINING)
+                elif peer.is_joined and _is_refusal(error):
                     session.end.close(_REFUSED)
                     if not was_refused:
                         fields = {"peer": peer.name, "cause": clip(error.message) if error else ""}
@@ -192,7 +195,9 @@ class Links:
             finally:
                 self.dialled -= 1
             log.log(
-                logging.DEBUG if session.end.close_reason == _REFUSED else logging.INFO,
+                logging.DEBUG
+                if session.end.close_reason in (_REFUSED, _DRAINING)
+                else logging.INFO,
                 "peer disconnected",
                 extra={"fields": {"peer": name, "cause": session.end.close_reason}},
             )

@@ -197,9 +197,13 @@ class Alternative:
         """For an object: the same wherever it is the same type."""
         return self._definitions.digest(self._shaping)
 
-    @property
-    def may_hold_bytes(self) -> bool:
-        return b'"contentEncoding":"base64"' in self._definitions.whole_text(self._shaping)
+    def keyword(self, name: str) -> Any:
+        return _first(self._parts, name, object)
+
+    def mentions(self, *keywords: str) -> bool:
+        """At any depth."""
+        text = self._definitions.whole_text(self._shaping)
+        return any(f'"{keyword}":'.encode() in text for keyword in keywords)
 
 
 def _listed(schema: dict[str, Any], key: str) -> list[Any]:
@@ -207,7 +211,7 @@ def _listed(schema: dict[str, Any], key: str) -> list[Any]:
 
 
 def _first(parts: list[dict[str, Any]], key: str, kind: type) -> Any:
-    return next((part[key] for part in parts if isinstance(part.get(key), kind)), None)
+    return next((part[key] for part in parts if key in part and isinstance(part[key], kind)), None)
 
 
 def _values(parts: list[dict[str, Any]]) -> list[Any] | None:

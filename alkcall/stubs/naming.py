@@ -59,8 +59,10 @@ class TypeNames:
         self.unwritten: list[tuple[str, Alternative]] = []
         self._names: dict[tuple[str, bytes], str] = {}
 
-    def of(self, shape: Alternative, hint: str, suffix: str = "") -> str:
-        if (key := (suffix, shape.identity)) not in self._names:
-            self._names[key] = unused(camel_case(shape.name or hint) + suffix, self.taken)
+    def of(self, shape: Alternative, hint: str, variant: str = "") -> str:
+        """`variant` tells apart the forms of one type, in its name too if that is needed."""
+        if (key := (variant, shape.identity)) not in self._names:
+            name = camel_case(shape.name or hint)
+            self._names[key] = unused(name + variant * (name in self.taken), self.taken)
             self.unwritten.append((self._names[key], shape))
         return self._names[key]

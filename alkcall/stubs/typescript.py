@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable
 from typing import Final
 
+import attrs
+
 from alkcall.operation.outline import Alternative, Outline
 from alkcall.operation.spec import OperationSpec
 from alkcall.stubs.naming import Namespace, TypeNames, unused
@@ -47,7 +49,7 @@ def _comment(text: str, indent: str) -> list[str]:
 
 
 class _Module:
-    """Bytes may be sent as a `Uint8Array`, and arrive as base64. So a type may have two forms."""
+    """A type may have two forms: in what arrives, bytes are base64 and defaults are filled in."""
 
     def __init__(self) -> None:
         self._names = TypeNames(_RESERVED)
@@ -102,9 +104,9 @@ class _Module:
         if each.kind == "array":
             return f"Array<{self._type(each.item, f'{hint} item', sent, depth)}>"
         if each.kind == "object" and each.members:
-            differs = sent and each.may_hold_bytes
-            name = self._names.of(each, hint, "ToSend" * differs)
-            self._sent.update([name] * differs)
+            differs = each.mentions("contentEncoding", "default")
+            name = self._names.of(each, hint, ("Input" if sent else "Output") * differs)
+            self._sent.update([name] * sent)
             return name
         if each.kind == "object":
             values = (
@@ -122,5 +124,6 @@ class _Module:
         for key, member in shape.members.items():
             kind = self._type(member.outline, f"{name} {key}", name in self._sent)
             lines += _comment(member.outline.description, "  ")
-            lines.append(f"  {_key(key)}{'' if member.required else '?'}: {kind};")
+            is_filled = name not in self._sent and member.outline.default is not attrs.NOTHING
+            lines.append(f"  {_key(key)}{'' if member.required or is_filled else '?'}: {kind};")
         return "\n".join([*lines, *["  [other: string]: unknown;"] * bool(shape.others), "}"])

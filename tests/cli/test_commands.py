@@ -193,5 +193,6 @@ def test_a_file_is_read_only_where_bytes_are_wanted(address, tmp_path):
 def test_schema_shows_nested_fields(address):
     shown = run("schema", address, "llm/chat").stdout
     assert re.search(
-        r'messages: \[Message\] +required\n +role: "user" \| .* required\n +content: string', shown
+        r'messages: \[Message\] +required, minItems 1\n +role: "user" \| .* required\n +content: string',
+        shown,
     )

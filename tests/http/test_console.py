@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -83,6 +84,10 @@ def test_a_stream_by_keyboard_a_stop_markup_and_a_node_that_dies(page, daemons, 
 
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    edge.process.send_signal(signal.SIGSTOP)
+    expect(page.locator("#link")).to_have_text("not answering")
+    edge.process.send_signal(signal.SIGCONT)
+    expect(page.locator("#link")).to_have_text("connected")
     worker.kill()
     expect(page.locator("#graph")).to_have_attribute("aria-label", "Nodes: edge")
 

@@ -92,6 +92,7 @@ async def test_files_are_uploaded_as_forms():
         assert answer.json() == [DATA.hex(), ["31", ""], '"12"', 12, 3, ["1"]]
         answer = await web.post("/call/files/put", files=files[:2], data={"n": "", "box.size": "4"})
         assert answer.json() == [DATA.hex(), ["31"], "", 0, 4, []]
+        assert (await web.post("/call/files/put", data={"file": "abcd"})).json()[0] == b"abcd".hex()
         for more, words in [
             ({"n": ["1", "2"]}, "twice"),
             ({"other": "1"}, "other"),

@@ -29,6 +29,7 @@ class Page:
     names: list[str]
     data: bytes
     next: "Page | None" = None
+    size: int = 0
 @ops.query("math/add")
 def add(a: int, b: int = 1) -> int:
     "Add two numbers."
@@ -74,7 +75,7 @@ const link = await dial("ADDRESS");
 const client = createClient(link);
 const three: number = await client.math.add({ a: 1, b: 2 }, { timeoutMs: 5000 });
 const page = await client.pets.v1.list({ after: { names: ["b"], data: new Uint8Array([104, 105]) } });
-console.log(three, page.data.toUpperCase(), await client.math.sum([1, 2]));
+console.log(three + page.size, page.data.toUpperCase(), await client.math.sum([1, 2]));
 for await (const token of client.llm.chat({ messages: [{ role: "user", content: "hi" }], max_tokens: 1 })) {
   console.log(token.toUpperCase());
 }

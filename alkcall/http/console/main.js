@@ -6,6 +6,8 @@ import { Graph } from "./graph.js";
 import { Link } from "./link.js";
 import { Runner } from "./runner.js";
 
+const SILENCE = 5000;
+
 let token = sessionStorage.getItem("token") ?? "";
 let link;
 let refused = false;
@@ -97,8 +99,11 @@ async function choose() {
 // A large graph takes long to list, and is then asked less often.
 async function keepLooking() {
   const began = performance.now();
+  const silence = setTimeout(() => showLink("not answering"), SILENCE);
   if (!document.hidden) await Promise.allSettled([showCalls(), operations.length && showGraph()]);
-  setTimeout(keepLooking, Math.max(1000, 10 * (performance.now() - began)));
+  clearTimeout(silence);
+  if (byId("link").textContent === "not answering") showLink(operations.length ? "connected" : "reconnecting");
+  setTimeout(keepLooking, Math.min(Math.max(1000, 10 * (performance.now() - began)), SILENCE));
 }
 
 async function showCalls() {
