@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from alkcall.flow.portal import from_asyncio
+from alkcall.flow.portal import Job, Portal, asyncio_runtime
 from alkcall.flow.runtime import take
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input
@@ -27,6 +27,7 @@ class Signals:
         self.inbox = inbox  # Where a way in puts what its caller sends
         self.check: Callable[[Any], Any] = read_input
         self._taken: list[Packed] = []  # Reversed. Only trio's thread adds to it.
+        self._job: Job[bool] | None = None  # It ends with the inbox, at the latest.
         self._token = trio.lowlevel.current_trio_token()
 
     @property
@@ -78,11 +79,23 @@ class Signals:
         if trio.lowlevel.in_trio_run():
             packed = await self.next_packed()
         else:  # The value is taken here, so that a cancelled wait loses none.
-            more = bool(self._taken) or await from_asyncio(self._token, self._refill)
+            more = await self._refill_from_asyncio()
             packed = self._taken.pop() if more else None
         if packed is None:
             raise StopAsyncIteration
         return self.check(packed)
+
+    async def _refill_from_asyncio(self) -> bool:
+        """The job outlasts a cancelled wait, or a loop of short waits might never see it end."""
+        while not self._taken:
+            job = self._job = self._job or Portal(self._token).start(
+                asyncio_runtime(), self._refill
+            )
+            await job.wait()
+            self._job = None if self._job is job else self._job
+            if not await job.result():
+                break
+        return bool(self._taken)
 
     def __iter__(self) -> Iterator[Any]:
         while bool(self._taken) or trio.from_thread.run(self._refill, trio_token=self._token):
