@@ -19,6 +19,7 @@ from alkcall.wire.values import Packed, as_json
 # and these keep that from running a subscription a second time.
 ID_RUNNING: Final = "%running"
 ID_ENDED: Final = "%ended"
+_CR, _LF = b"\r\n"  # A number is found far sooner than a string of one byte.
 _SAFE_IN_ID: Final = string.punctuation.replace("%", "")
 
 
@@ -29,7 +30,7 @@ def cursor_of(event_id: str) -> str:
 def one_line(json: Any) -> bytes:
     """JSON text without line breaks. A peer's may have them, but only between its tokens."""
     text = bytes(json)
-    return text.translate(None, b"\r\n") if b"\n" in text or b"\r" in text else text
+    return text.translate(None, b"\r\n") if _LF in text or _CR in text else text
 
 
 def sse_event(name: str, data: Any) -> bytes:
@@ -66,7 +67,7 @@ class Sse(Framing):
 
     def item(self, output: Packed, cursor: str | None) -> bytes:
         data = b"data: %b\n\n" % (output if type(output) is Raw else as_json(output))
-        if b"\r" in data or data.find(b"\n") != len(data) - 2:
+        if _CR in data or data.find(_LF) != len(data) - 2:
             data = one_line(data) + b"\n\n"
         return (
             data if cursor is None else b"id: %b\n%b" % (quote(cursor, _SAFE_IN_ID).encode(), data)
