@@ -14,6 +14,7 @@ demo-model: $(VENV)/.run $(VENV)/.model
 	@$(BIN)/python examples/model_demo.py
 
 test: $(VENV)/.dev $(VENV)/.model $(VENV)/.node
+	$(BIN)/python -m compileall -q alkcall bench interop tests/support  # For the many daemons
 	$(BIN)/pytest -q -n 3
 
 lint: $(VENV)/.dev

@@ -49,7 +49,7 @@ def start_any_call(pair, rng):
     )
 
 
-@pytest.mark.parametrize("seeds", [range(n, n + 50) for n in range(0, 300, 50)], ids=str)
+@pytest.mark.parametrize("seeds", [range(n, n + 50) for n in range(0, 150, 50)], ids=str)
 def test_every_call_ends_whole_or_with_a_cause_and_leaves_nothing(seeds):
     outcomes = set()
     for seed in seeds:

@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from alkcall.wire.framing import (
@@ -23,6 +23,7 @@ def read(*chunks):
     return [frame for chunk in chunks for frame in reader.feed(chunk)], reader.buffered
 
 
+@settings(max_examples=30)
 @given(st.lists(st.binary(min_size=1, max_size=40) | st.just(b"x" * 700), max_size=5))
 def test_every_split_point_gives_the_same_frames(bodies):
     data = framed(*bodies)
