@@ -1,6 +1,8 @@
 # Needs only Python 3.11 or later. Everything else goes into .venv.
 PYTHON ?= python3
 VENV ?= .venv
+# Or each of the many daemons that the tests start would compile everything again
+unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 NODE_PACKAGES := openai@6.49.0 typescript@5.9.3 @modelcontextprotocol/server-everything@2026.8.31
@@ -14,8 +16,7 @@ demo-model: $(VENV)/.run $(VENV)/.model
 	@$(BIN)/python examples/model_demo.py
 
 test: $(VENV)/.dev $(VENV)/.model $(VENV)/.node
-	$(BIN)/python -m compileall -q alkcall bench interop tests/support  # For the many daemons
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -58,5 +59,5 @@ $(VENV)/.run: pyproject.toml constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[$*]'
+	$(INSTALL) --no-compile -e '.[$*]'
 	@touch $@

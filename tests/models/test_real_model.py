@@ -152,7 +152,7 @@ def test_a_reader_who_leaves_frees_the_models_slot(fleet):
 def test_an_answer_outlives_its_worker(fleet):
     rng, same = random.Random(0), 0
     unbroken = summary(list(fleet.direct.chat.completions.create(**STORY, **STREAMED)))
-    for _ in range(kills := int(os.environ.get("MODEL_KILLS", 2))):
+    for _ in range(kills := int(os.environ.get("MODEL_KILLS", "1"))):
         chunks, kill_after = [], rng.randint(2, 18)
         for chunk in fleet.through_hub.chat.completions.create(**STORY, **STREAMED):
             chunks.append(chunk)

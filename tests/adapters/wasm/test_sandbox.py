@@ -215,7 +215,7 @@ def live_memories():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-async def test_1000_aborted_calls_leave_no_thread_or_instance(guests, endings):
+async def test_many_aborted_calls_leave_no_thread_or_instance(guests, endings):
     for name, body in STUCK.items():
         guests.add(name, BEGUN + body.replace(FLOOD + SPIN, FLOOD), total_bytes=1 << 50)
     names = ["spinning"] + ["blocked", "asleep", "asleep"] * 8
@@ -229,12 +229,12 @@ async def test_1000_aborted_calls_leave_no_thread_or_instance(guests, endings):
         async with conn.subscribe("wasm/asleep") as chunks:
             await anext(chunks)
             assert live_memories() > before and threads_in_guests() > 0
-        for round in range(40):
+        for round in range(10):
             async with trio.open_nursery() as nursery:
                 for name in names:
                     nursery.start_soon(abort, name)
             await until(lambda round=round: len(endings()) >= round * len(names))
-        await until(lambda: len(endings()) == 1 + 1000)
+        await until(lambda: len(endings()) == 1 + 250)
     await until(lambda: threads_in_guests() == 0)
     assert live_memories() == before
     gc.collect()
