@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 NODE_PACKAGES := openai@6.49.0 typescript@5.9.3 @modelcontextprotocol/server-everything@2026.8.31
 
-.PHONY: demo demo-model test lint bench chaos simulate fuzz clean
+.PHONY: demo demo-model test test-all lint bench chaos simulate fuzz clean
 
 demo: $(VENV)/.run
 	@$(BIN)/alkcall demo
@@ -16,7 +16,10 @@ demo-model: $(VENV)/.run $(VENV)/.model
 	@$(BIN)/python examples/model_demo.py
 
 test: $(VENV)/.dev $(VENV)/.model $(VENV)/.node
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow'
+
+test-all: $(VENV)/.dev $(VENV)/.model $(VENV)/.node
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

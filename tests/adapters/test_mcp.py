@@ -18,6 +18,7 @@ TABLE = 'listen = ["127.0.0.1:0"]\n[[mcp]]\nnamespace = "m"\nexport = true\n'
 
 
 @pytest.mark.parametrize("transport", ["stdio", "http"])
+@pytest.mark.slow
 async def test_a_server_imports_cancels_and_is_connected_again(transport, tmp_path):
     address, command = free_address(), [sys.executable, mcp_server.__file__]
     (tmp_path / "key").write_text("s3cret")

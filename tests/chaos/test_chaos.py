@@ -4,6 +4,7 @@ from tests.chaos.checker import Call, History, violations
 from tests.chaos.run import Chaos
 
 
+@pytest.mark.slow
 async def test_a_short_run_breaks_no_invariant(tmp_path):
     history = await Chaos(tmp_path, seed=3, plant=None).run(10)
     assert violations(history) == []

@@ -61,6 +61,7 @@ def test_bad_input_names_its_cause(words, message):
         read_input(tuple(words))
 
 
+@pytest.mark.slow
 def test_failures_are_one_line_and_have_their_exit_codes(address, tmp_path):
     (tmp_path / "broken.py").write_text("\nimport no_such_module")
     for arguments, status, message in [

@@ -166,6 +166,7 @@ def test_a_lazy_client_starts_before_its_server(client, daemons):
 
 
 @every_client
+@pytest.mark.slow
 def test_a_resumable_stream_and_later_calls_survive_a_restart(client, daemons):
     address = free_address()
     first = daemons.start(OPERATIONS, listen=address)
@@ -231,6 +232,7 @@ def test_an_asyncio_connection_can_be_used_from_another_loop(scheme, addresses):
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "tls"])
+@pytest.mark.slow
 def test_threads_that_share_a_connection_get_their_own_answers(scheme, addresses):
     def work(n):
         size = random.Random(n).choice([1, 1, 1, 1000, 400_000])
@@ -247,6 +249,7 @@ def test_threads_that_share_a_connection_get_their_own_answers(scheme, addresses
             waiting.result()
 
 
+@pytest.mark.slow
 def test_closing_a_blocking_connection_releases_the_threads_that_wait(daemons):
     conn = alkcall.sync.connect(daemons.start(OPERATIONS).address)
     with ThreadPoolExecutor(3) as pool:

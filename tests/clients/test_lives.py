@@ -123,6 +123,7 @@ def test_a_program_exits_whatever_it_left_open(left, scheme, addresses, program)
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "ws"])
+@pytest.mark.slow
 def test_the_collector_may_leave_streams_and_make_calls_at_any_moment(scheme, daemons, program):
     script = """
         conn = alkcall.sync.connect(sys.argv[1])
@@ -153,6 +154,7 @@ def test_the_collector_may_leave_streams_and_make_calls_at_any_moment(scheme, da
     assert program(PRELUDE + script, f"{scheme}://{address}") == [expected]
 
 
+@pytest.mark.slow
 def test_an_interruption_at_any_moment_leaves_the_connection_usable_and_no_stream_with_a_gap(
     addresses, program
 ):
@@ -187,6 +189,7 @@ def test_an_interruption_at_any_moment_leaves_the_connection_usable_and_no_strea
 
 @pytest.mark.parametrize("threads", ["True", "False"])
 @pytest.mark.parametrize("scheme", ["tcp", "tls"])
+@pytest.mark.slow
 def test_greenlets_share_a_connection_and_block_no_other(scheme, threads, addresses, program):
     script = """
         import sys

@@ -139,6 +139,7 @@ def test_a_drain_waits_for_a_thread_whose_caller_has_left(daemon, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+@pytest.mark.slow
 def test_a_handler_may_use_a_pool_of_processes_and_end_it(method, daemon):
     with alkcall.sync.connect(daemon.address) as conn:
         assert [conn.call("a/pool", {"method": method}) for _ in range(2)] == [[0, 1, 4, 9]] * 2

@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 
+import pytest
 import trio
 
 from alkcall import CallError, connect
@@ -29,6 +30,7 @@ def curl(address, operation, input):
     return ["curl", "-sSN", f"{address}/subscribe", "-d", body]
 
 
+@pytest.mark.slow
 async def test_100_000_items_cross_two_forwarders_to_a_script_and_to_curl(daemons):
     worker, hub, edge = (free_address() for _ in range(3))
     outermost = daemons.start("--peer", hub, listen=edge)  # Its peer is not up yet.
@@ -108,6 +110,7 @@ async def test_killing_the_worker_fails_its_mutation_and_its_stream(daemons):
         assert await conn.call("test/counts") == {}
 
 
+@pytest.mark.slow
 async def test_a_rolling_restart_of_three_workers_fails_no_call(daemons):
     addresses = [free_address() for _ in range(3)]
     workers = [daemons.start(OPERATIONS, listen=a, env={"TEST_NODE": "old"}) for a in addresses]

@@ -53,6 +53,7 @@ def page():
         assert not faults
 
 
+@pytest.mark.slow
 def test_a_stream_by_keyboard_a_stop_markup_and_a_node_that_dies(page, daemons, tmp_path):
     (tmp_path / "ops.py").write_text(OPS)
     worker = daemons.start("ops.py", "--name", "<b>w</b>")
@@ -92,6 +93,7 @@ def test_a_stream_by_keyboard_a_stop_markup_and_a_node_that_dies(page, daemons, 
     expect(page.locator("#graph")).to_have_attribute("aria-label", "Nodes: edge")
 
 
+@pytest.mark.slow
 def test_it_shows_only_what_its_token_may_see(page, daemons, tmp_path):
     (tmp_path / "ops.py").write_text(OPS)
     tokens = token_table("user") + token_table("admin", 'scopes = ["admin"]')
@@ -132,6 +134,7 @@ NATIVE_CLIENTS = """async () => {
 }"""
 
 
+@pytest.mark.slow
 def test_native_event_source_and_websocket(page, daemons, tmp_path):
     (tmp_path / "node.toml").write_text(
         '[dialects.generate]\noperation = "llm/generate"\n[dialects.xumi]\nnamespace = "llm"'
@@ -150,6 +153,7 @@ def test_native_event_source_and_websocket(page, daemons, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_it_works_over_https_where_the_browser_speaks_http2(page, daemons, tmp_path):
     make_certificates(tmp_path)
     (tmp_path / "node.toml").write_text(CERTIFICATE)

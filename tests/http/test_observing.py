@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from alkcall import OperationRegistry
@@ -75,6 +76,7 @@ trace.set_tracer_provider(provider)
 """
 
 
+@pytest.mark.slow
 def test_one_trace_id_is_on_all_three_nodes_with_or_without_the_sdk(daemons, tmp_path):
     (tmp_path / "spans.py").write_text(EXPORTS_SPANS)
     worker = daemons.start(OPERATIONS, "spans.py", "--log-level", "debug")

@@ -13,6 +13,7 @@ from tests.support.operations import Service
 from tests.support.web import NGINX, http, nginx
 
 
+@pytest.mark.slow
 def test_a_fastapi_stream_crosses_two_daemons_to_curl_and_ends_with_it(daemons, tmp_path):
     address = free_address()
     (tmp_path / "node.toml").write_text(

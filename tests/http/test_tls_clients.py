@@ -89,6 +89,7 @@ def test_nginx_reaches_it_over_both_versions(site, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+@pytest.mark.slow
 def test_chromium_holds_many_streams_on_http2_and_is_asked_for_no_certificate(site, tmp_path):
     from playwright.sync_api import sync_playwright
 

@@ -122,6 +122,7 @@ def test_the_client_works_in_a_browser(page, daemons, tmp_path):
     assert page.evaluate(script, f"ws://{daemon.address}") == SEEN
 
 
+@pytest.mark.slow
 def test_a_page_serves_over_the_link_that_it_dialled(page, daemons):
     script = """async (url) => {
         const { dialWebSocket } = await import("/src/index.js");

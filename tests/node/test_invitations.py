@@ -106,6 +106,7 @@ def test_a_running_hub_takes_its_first_invitation_at_sighup_and_drops_it_when_it
     assert hub.logged("worker joined") and not offered(hub)
 
 
+@pytest.mark.slow
 def test_a_wrong_invitation_is_refused_clearly_and_never_quoted(invite, daemons):
     invitation = invite()
     daemons.start("--config", "hub.toml").logged("listening on")
@@ -124,6 +125,7 @@ def test_a_wrong_invitation_is_refused_clearly_and_never_quoted(invite, daemons)
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
+@pytest.mark.slow
 def test_it_adds_to_a_file_and_disturbs_nothing(encoding, end, invite, tmp_path):
     text, file = (
         f'# Ours, né 2020{end}name = "hub"{end}[limits]{end}grace = 3  # enough',
@@ -157,12 +159,14 @@ def test_a_file_with_a_fault_is_left_as_it_is(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["nam = 1"]
 
 
+@pytest.mark.slow
 def test_invitations_that_are_made_at_once_are_all_kept(invite, tmp_path):
     with ThreadPoolExecutor() as pool:
         made = set(pool.map(lambda _: invite(), range(4)))
     assert len(made) == len(load_config(tmp_path / "hub.toml").invitations) == 4
 
 
+@pytest.mark.slow
 def test_a_worker_with_nothing_that_fits_is_logged(invite, daemons):
     invitation = invite()
     hub = daemons.start("--config", "hub.toml")

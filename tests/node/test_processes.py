@@ -124,6 +124,7 @@ def test_a_handler_that_holds_the_gil_costs_no_link(start):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_no_process_outlives_the_node(number, start, tmp_path):
     daemon = start()
     with alkcall.sync.connect(daemon.address) as conn, ThreadPoolExecutor() as pool:
@@ -166,6 +167,7 @@ def test_a_reload_keeps_its_clients_and_the_old_code_if_the_new_fails(daemons, t
 
 @pytest.mark.parametrize("marked", [True, False], ids=["a package", "a bare folder"])
 @pytest.mark.parametrize("source", ["app/api/main.py:service", "app.api.main:service"])
+@pytest.mark.slow
 def test_a_registry_in_a_package_with_relative_imports(source, marked, daemons, tmp_path):
     (folder := tmp_path / "app" / "api").mkdir(parents=True)
     for package in (folder, folder.parent) if marked else ():
@@ -232,6 +234,7 @@ def test_middleware_is_never_bypassed_after_a_reload_of_either_kind(daemons, tmp
         assert "middleware" in daemon.logged("not reloaded")[0]["cause"]
 
 
+@pytest.mark.slow
 def test_a_load_that_hangs_is_given_up_at_the_next_edit(daemons, tmp_path):
     (package := tmp_path / "later").mkdir()
     (package / "__init__.py").write_text("VALUE = 1")

@@ -76,6 +76,7 @@ def test_it_is_alive_and_not_ready_and_its_callers_wait(way, loading, tmp_path):
 
 @pytest.mark.parametrize("way", SOURCES)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_stops_it(way, number, loading):
     daemon, _ = loading(way)
     daemon.process.send_signal(number)

@@ -14,6 +14,7 @@ def test_no_invariant_breaks_and_calls_succeed_once_faults_stop():
     assert outcome.faults.keys() == FAULTS.keys() and outcome.endings["ok"] > 100
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process():
     script = "from tests.simulation.world import simulate; print(simulate(7, rounds=1).digest)"
     there = subprocess.check_output(
@@ -23,6 +24,7 @@ def test_a_seed_replays_exactly_in_another_process():
 
 
 @pytest.mark.parametrize("plant", PLANTS)
+@pytest.mark.slow
 def test_it_finds_a_fault_that_is_put_back(plant):
     with PLANTS[plant]():
         assert any(simulate(seed, rounds=1).violations for seed in range(12))

@@ -227,6 +227,7 @@ def test_a_language_must_be_chosen(address):
 
 @needs_shared_data
 @needs_tsc
+@pytest.mark.slow
 def test_the_stubs_of_published_documents_compile(tmp_path):
     specs = [
         registration.spec

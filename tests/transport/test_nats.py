@@ -228,6 +228,7 @@ def test_false_acknowledgements_do_not_pile_up_data_for_a_stalled_server(tmp_pat
 
 
 @pytest.mark.parametrize("victim", ["the caller's", "the worker's", "the one of both"])
+@pytest.mark.slow
 async def test_killing_the_server_in_use_loses_and_repeats_nothing(tmp_path, dial, victim):
     with cluster(tmp_path) as servers:
         workers, callers = servers[0], servers[0 if victim == "the one of both" else 1]

@@ -215,6 +215,7 @@ def live_memories():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 async def test_many_aborted_calls_leave_no_thread_or_instance(guests, endings):
     for name, body in STUCK.items():
         guests.add(name, BEGUN + body.replace(FLOOD + SPIN, FLOOD), total_bytes=1 << 50)
