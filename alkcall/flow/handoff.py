@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from alkcall.flow.scheduler import Scheduler, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
@@ -12,6 +12,9 @@ from alkcall.wire.buffer import Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.events import Response
 from alkcall.wire.waiters import Waiters
+
+# Has the scheduler run a callback.
+Tell: TypeAlias = Callable[[Scheduler, Callable[[], object]], object]
 
 
 class Handoff:
@@ -67,7 +70,7 @@ class Handoff:
             self._changed = self._changed or threading.Condition(self._lock)
             self._changed.wait_for(condition, seconds)
 
-    def put(self, entry: Any, size: int) -> bool:
+    def put(self, entry: Any, size: int, tell: Tell = Scheduler.from_thread) -> bool:
         """Never waits. False if there is no room for more, or the queue is closed."""
         with self._lock:
             if self.closed:
@@ -77,7 +80,7 @@ class Handoff:
             wake, self._reader_waits = self._reader_waits, False
             room = self._size < self._read_ahead
         if wake and self._scheduler is not None:
-            self._scheduler.from_thread(self._deliver)
+            tell(self._scheduler, self._deliver)
         return room
 
     # The loop's side

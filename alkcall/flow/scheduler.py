@@ -48,11 +48,6 @@ class _Running(threading.local):
 running: Final = _Running()
 
 
-@types.coroutine
-def _suspend() -> Generator[None, None, None]:
-    yield
-
-
 class LightTask:
     """Called, it is woken."""
 
@@ -89,13 +84,14 @@ class LightTask:
         finally:
             running.task = None
 
-    async def wait(self, waiters: Waiters, deadline: float) -> None:
+    @types.coroutine
+    def wait(self, waiters: Waiters, deadline: float) -> Generator[None, None, None]:
         if not self.cancelled:
             waiters[self] = None
             if deadline != math.inf:
                 self.scheduler.timers.add(self, deadline)
             self._parked = True
-            await _suspend()
+            yield
             waiters.pop(self, None)
             if deadline != math.inf:
                 self.scheduler.timers.discard(self)
@@ -158,9 +154,11 @@ class Scheduler:
         self.token = trio.lowlevel.current_trio_token()
         self.timers = Deadlines(self._timer_moved)
         self.in_batch = False
+        self.asyncio_home: Any = None  # Once a handler or a resource has needed one
         self._ready: deque[Callback] = deque()
         self._incoming: deque[Callback] = deque()
         self._called = False  # From another thread, and yet to answer
+        self._stays = False  # The poller's task, which takes what is incoming as it leaves
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
         self.wakings = _Wakings()
@@ -207,13 +205,30 @@ class Scheduler:
     def from_thread(self, callback: Callback) -> None:
         """Callbacks keep their order, and trio is woken once for as many as come meanwhile."""
         self._incoming.append(callback)
-        if not self._called:
+        self.ring()
+
+    def from_loop(self, callback: Callback) -> bool:
+        """As `from_thread`, for a loop with more to do. True asks it to `ring` after its turn.
+
+        A turn may block, so that is asked only while trio will look in a moment anyway.
+        """
+        self._incoming.append(callback)
+        if self._stays:
+            return True
+        self.ring()
+        return False
+
+    def ring(self) -> None:
+        if self._incoming and not self._called:
             self._called = True
             self.poller.bell.ring()
 
     def _on_bell(self, _: int) -> None:
         self.poller.bell.silence()
         self._called = False
+        self._take_incoming()
+
+    def _take_incoming(self) -> None:
         incoming = self._incoming
         for _ in range(len(incoming)):
             self._ready.append(incoming.popleft())
@@ -246,6 +261,7 @@ class Scheduler:
             while True:
                 await trio.lowlevel.wait_readable(poller)
                 leave_at, found, self.in_batch = perf_counter() + _STAY_TIME, poller.poll(0), True
+                self._stays = True
                 while found:
                     for descriptor, events in found:
                         callbacks[descriptor](events)
@@ -256,7 +272,8 @@ class Scheduler:
                     if self._ready or not quiet_at <= now <= leave_at:
                         break
                     found = poller.poll(_PAUSE_TIME)
-                self.in_batch = False
+                self.in_batch = self._stays = False
+                self._take_incoming()
                 if self._ready:
                     self._idle.unpark()
         finally:
@@ -267,6 +284,8 @@ _current: trio.lowlevel.RunVar[Scheduler] = trio.lowlevel.RunVar("scheduler")
 
 
 def current_scheduler() -> Scheduler:
+    if (task := running.task) is not None:
+        return task.scheduler
     try:
         return _current.get()
     except LookupError:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, Final
 
@@ -36,7 +36,7 @@ async def _park(waiters: Waiters, deadline: float) -> None:
 class _Trio:
     now = staticmethod(trio.current_time)
 
-    def wait(self, waiters: Waiters, deadline: float = math.inf) -> Coroutine[Any, Any, None]:
+    def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
         task = running.task
         return _park(waiters, deadline) if task is None else task.wait(waiters, deadline)
 

@@ -18,9 +18,9 @@ from typing import Any
 import trio
 
 from alkcall.flow.asyncio_runtime import AsyncioRuntime
-from alkcall.flow.scheduler import current_scheduler, running
+from alkcall.flow.scheduler import Scheduler, current_scheduler, running
 from alkcall.functions.offloads import CLOSE_TIME
-from alkcall.functions.runtimes import asyncio_home, programs_loop
+from alkcall.functions.runtimes import programs_loop
 
 
 class Home(AsyncioRuntime):
@@ -30,6 +30,7 @@ class Home(AsyncioRuntime):
         self._tasks: set[asyncio.Task[None]] = set()  # The loop's own references are weak.
         self._incoming: deque[Callable[[], object]] = deque()
         self._called = self._counting = False
+        self._to_ring: list[Scheduler] = []
         self._turn = 0
         self._offset = 0.0
 
@@ -73,9 +74,17 @@ class Home(AsyncioRuntime):
             self.loop.call_soon(self._count_turn)
         return self._turn
 
+    def tell(self, scheduler: Scheduler, callback: Callable[[], object]) -> None:
+        """From this loop to trio's, which is woken once for a turn, and so fights for no GIL."""
+        if scheduler.from_loop(callback) and scheduler not in self._to_ring:
+            self._to_ring.append(scheduler)
+            self.turn()
+
     def _count_turn(self) -> None:
         self._counting = False
         self._turn += 1
+        while self._to_ring:
+            self._to_ring.pop().ring()
 
 
 _standing: dict[int, Home] = {}  # By process
@@ -83,11 +92,11 @@ _starting = threading.Lock()
 
 
 def current_home() -> Home:
-    held: list[Home] = asyncio_home()
-    if not held:
+    scheduler = current_scheduler()
+    if scheduler.asyncio_home is None:
         loop = programs_loop.get()
-        held.append(_standing_home() if loop is None else Home(loop))
-    return held[0]
+        scheduler.asyncio_home = _standing_home() if loop is None else Home(loop)
+    return scheduler.asyncio_home  # type: ignore[no-any-return]
 
 
 def _standing_home() -> Home:

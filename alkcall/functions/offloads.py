@@ -15,11 +15,11 @@ import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import report_failure
-from alkcall.flow.handoff import Handoff
+from alkcall.flow.handoff import Handoff, Tell
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.pump import Sink, Source, pour
 from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import current_scheduler, running
+from alkcall.flow.scheduler import Scheduler, current_scheduler, running
 from alkcall.flow.tasks import leaves
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
@@ -147,14 +147,14 @@ class Offload(Source):
             output = prepare(output)
         self.output = pack(output.carried() if type(output) is ResponseEnvelope else output)
 
-    def finish(self, failure: BaseException | None) -> None:
+    def finish(self, failure: BaseException | None, tell: Tell = Scheduler.from_thread) -> None:
         if isinstance(failure, KeyboardInterrupt):  # Ctrl-C never comes to this thread.
             cause, failure = failure, RuntimeError("the handler raised KeyboardInterrupt")
             failure.__cause__ = cause
         if self._skipped:
             self._put_skipped()
         self.failure, self.arguments = failure, None
-        self.scheduler.from_thread(self.ended)
+        tell(self.scheduler, self.ended)
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """True asks the producer to wait for room."""

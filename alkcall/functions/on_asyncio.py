@@ -10,8 +10,9 @@ from typing import Any, Final
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
-from alkcall.functions.asyncio_home import current_home
+from alkcall.functions.asyncio_home import Home, current_home
 from alkcall.functions.offloads import Offload, Start
+from alkcall.wire.events import Response
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
@@ -20,7 +21,8 @@ class _Task(Offload):
     __slots__ = ("_begun", "_home", "_task", "closed")
 
     def begin(self) -> None:
-        self._home = home = current_home()
+        home: Home = self.scheduler.asyncio_home or current_home()
+        self._home = home
         self._task: asyncio.Task[None] | None = None
         self._begun = self.closed = False
         ctx = self.ctx
@@ -51,15 +53,15 @@ class _Task(Offload):
         try:
             if not self.abandoned:
                 self._begun = True
-                await self._work()
+                self.keep(await self._work())
         except BaseException as exc:
             failure = exc
         self._home.forget(self._task)
         self._task = None
-        self.finish(failure)
+        self.finish(failure, self._home.tell)
 
-    async def _work(self) -> None:
-        self.keep(await self.start(self.arguments, self.ctx))
+    def _work(self) -> Any:
+        return self.start(self.arguments, self.ctx)
 
 
 class _Generator(_Task, Pace):
@@ -67,10 +69,16 @@ class _Generator(_Task, Pace):
 
     __slots__ = ("_turn",)
 
-    async def _work(self) -> None:
+    def _work(self) -> Any:
         self._turn = -1
         prepare = self.ctx.state.registration.prepare_output
-        await pump(self.start(self.arguments, self.ctx), self, prepare, self)
+        return pump(self.start(self.arguments, self.ctx), self, prepare, self)
+
+    def keep(self, output: Any) -> None:
+        pass  # A stream has none.
+
+    def put(self, value: Packed, cursor: str | None) -> bool:
+        return not self.handoff.put(Response(value, cursor), len(value), self._home.tell)
 
     async def wait_for_room(self) -> None:
         waiters = Waiters()

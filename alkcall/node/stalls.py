@@ -14,7 +14,6 @@ from typing import Any, Final
 from alkcall.dispatch.spine import Spine
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.functions.offloads import Offload
-from alkcall.functions.runtimes import asyncio_home
 from alkcall.functions.threads import current_threads
 
 log = logging.getLogger("alkcall.node")
@@ -48,7 +47,6 @@ class _Watchdog:
         self._spine = spine
         self._scheduler = current_scheduler()
         self._threads = current_threads()
-        self._homes = asyncio_home()
         self._on_trio, self._on_asyncio = _Pulse("trio"), _Pulse("asyncio")
         self._on_trio.thread_id = threading.get_ident()
 
@@ -56,7 +54,7 @@ class _Watchdog:
         pause = STALL_TIME / _LOOKS_PER_STALL
         while True:
             self._on_trio.ask(self._scheduler.from_thread)
-            for home in self._homes:
+            if (home := self._scheduler.asyncio_home) is not None:
                 self._on_asyncio.thread_id = home.thread_id
                 self._on_asyncio.ask(home.soon)
             began = time.monotonic()

@@ -15,7 +15,9 @@ class Waiters(dict[Callable[[], object], None]):
     __slots__ = ()
 
     def wake(self) -> None:
-        if self:
+        if len(self) == 1:
+            self.popitem()[0]()
+        elif self:
             woken = list(self)
             self.clear()
             for waiter in woken:
