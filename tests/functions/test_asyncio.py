@@ -416,8 +416,8 @@ async def test_a_generator_that_never_awaits_is_stopped_though_its_reader_left_a
     ops, made = OperationRegistry(runtime="asyncio"), []
     put = Handoff.put
 
-    def put_and_be_left(handoff, entry, size):
-        room = put(handoff, entry, size)
+    def put_and_be_left(handoff, *arguments):
+        room = put(handoff, *arguments)
         handoff.close()
         return room
 
