@@ -154,6 +154,7 @@ class Scheduler:
         self.token = trio.lowlevel.current_trio_token()
         self.timers = Deadlines(self._timer_moved)
         self.in_batch = False
+        self.rounds = 0  # Of running what is ready
         self.asyncio_home: Any = None  # Once a handler or a resource has needed one
         self._ready: deque[Callback] = deque()
         self._incoming: deque[Callback] = deque()
@@ -191,6 +192,7 @@ class Scheduler:
 
     def _run_ready(self) -> None:
         ready, give_way = self._ready, perf_counter() + _LONGEST_BATCH
+        self.rounds += 1
         while ready:
             try:
                 for _ in _ROUND:

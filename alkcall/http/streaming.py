@@ -29,11 +29,12 @@ _QUIET_SHARE: Final = 0.7  # Of a heartbeat. The next tick would be too late.
 
 
 class StreamedResponse(Response):
-    """It is its producer's sink. All the items that come in one turn of the loop are one send."""
+    """It is its producer's sink. Of the items in one of the scheduler's rounds, the first is sent
+    at once, since most come alone, and all the others together."""
 
     __slots__ = (
         "_exchange", "_framing", "_heartbeat", "_parts", "_produce", "_quiet_since", "_refuse",
-        "_signals", "_size", "_soon", "closed", "takes_arrays",
+        "_round", "_scheduler", "_signals", "_size", "closed", "takes_arrays",
     )  # fmt: skip
 
     def __init__(
@@ -53,7 +54,8 @@ class StreamedResponse(Response):
         self._size = 0  # Of the parts, with what was unsent before them
         self._quiet_since: float | None = None  # The first tick after the last write
         self._signals: Signals | None = None
-        self._soon = current_scheduler().soon
+        self._scheduler = current_scheduler()
+        self._round = -1
 
     async def send(self, exchange: Exchange) -> None:
         self._exchange, exchange.ticker = exchange, self._tick
@@ -73,16 +75,23 @@ class StreamedResponse(Response):
         self._write(last=ending is not None)
 
     def put(self, value: Packed, cursor: str | None) -> bool:
-        return self.closed or self._add(
-            self._framing.item(as_lists(value) if type(value) is Binary else value, cursor)
-        )
+        if self.closed:
+            return True
+        framing, exchange, scheduler = self._framing, self._exchange, self._scheduler
+        data = framing.item(as_lists(value) if type(value) is Binary else value, cursor)
+        follows_another = self._parts or self._round == scheduler.rounds
+        if follows_another or not (scheduler.in_batch and exchange.started):
+            return self._add(data)
+        self._round, self._quiet_since, self.closed = scheduler.rounds, None, framing.has_enough
+        exchange.write(data)
+        return self.closed or exchange.unsent >= SEND_LEVEL
 
     def put_notice(self, notice: Notice) -> bool:
         return self.closed or self._add(self._framing.notice(notice))
 
     def _add(self, data: bytes) -> bool:
         if not self._parts:
-            self._soon(self._flush)
+            self._scheduler.soon(self._flush)
             self._size = self._exchange.unsent
         self._parts.append(data)
         self._size += len(data) + 1
@@ -90,11 +99,7 @@ class StreamedResponse(Response):
         return self._size >= SEND_LEVEL or self.closed
 
     def _flush(self) -> None:
-        parts, exchange = self._parts, self._exchange
-        if len(parts) == 1 and exchange.started:
-            self._size, self._quiet_since = 0, None
-            exchange.write(parts.pop())
-        elif parts:
+        if self._parts:
             self._write()
 
     def _write(self, *, last: bool = False) -> None:

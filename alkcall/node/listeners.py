@@ -177,8 +177,9 @@ class _Visitor:
         return self._identities.peer_with_key(self._fingerprint)
 
     def _admit_if_known(self) -> None:
-        with contextlib.suppress(CallError):  # A request may still bring a token.
-            self._identify(None)
+        if not self._known:
+            with contextlib.suppress(CallError):  # A request may still bring a token.
+                self._identify(None)
 
     def expire(self) -> None:
         self.probation.cancel()
