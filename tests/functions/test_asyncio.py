@@ -431,5 +431,5 @@ async def test_a_generator_that_never_awaits_is_stopped_though_its_reader_left_a
 
     monkeypatch.setattr(Handoff, "put", put_and_be_left)
     async with alkcall.testing.connect(ops) as conn, conn.subscribe("a/flood") as items:
-        assert [item async for item in items] == []
+        assert len([item async for item in items]) <= 1  # One may pass before it is closed.
     assert len(made) <= 2

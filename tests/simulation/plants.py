@@ -17,7 +17,7 @@ def slow_start():
         await neighbour.session.settle()
         if neighbour.session.end.heard:
             return await follow(self, neighbour, peer)
-        while not neighbour.session.end.heard:
+        while not (neighbour.session.end.heard or neighbour.session.end.closed):
             await neighbour.session.settle()
         await follower._poll(_WithInventedId(self._graph), neighbour, "")
 

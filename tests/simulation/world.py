@@ -6,6 +6,7 @@ Each round has faults and calls together. Then the faults stop, and every call m
 """
 
 import contextlib
+import gc
 import hashlib
 import itertools
 import logging
@@ -335,6 +336,9 @@ def simulate(seed, rounds=4, faults_a_round=25):
         },
     }
     with contextlib.ExitStack() as stack:
+        gc.disable()  # A finalizer would run at a point that no seed decides.
+        stack.callback(gc.collect)
+        stack.callback(gc.enable)
         for name, value in changes.items():
             stack.enter_context(mock.patch(name, value))
         stack.enter_context(
