@@ -5,6 +5,7 @@ import asyncio
 import contextlib
 import json
 import os
+import secrets
 import statistics
 import tempfile
 import time
@@ -18,6 +19,7 @@ from bench.processes import daemon, free_port, python, server
 from bench.web import NGINX, Service, nginx
 
 GAP = 0.02
+KEYS: dict[int, str] = {}  # By port, for a gateway that will not start without one
 # Without these it would fetch a price list, and report on its use.
 OFFLINE = {
     "LITELLM_LOCAL_MODEL_COST_MAP": "True",
@@ -31,6 +33,8 @@ async def answer(port: int, tokens: int) -> float:
     chat = {"model": "m", "messages": [{"role": "user", "content": "hello"}], "max_tokens": tokens}
     body = json.dumps(chat | {"stream": True})
     head = f"POST /v1/chat/completions HTTP/1.1\r\nhost: {HOST}\r\ncontent-type: application/json"
+    if port in KEYS:
+        head += f"\r\nauthorization: Bearer {KEYS[port]}"
     reader, writer = await asyncio.open_connection(HOST, port)
     with contextlib.closing(writer):
         began = time.perf_counter()
@@ -76,8 +80,9 @@ def gateways(stack: contextlib.ExitStack, litellm: str | None) -> dict[str, Serv
         }
         (folder / "litellm.yaml").write_text(json.dumps(settings))
         command = [litellm, "--config", folder / "litellm.yaml", "--host", HOST, "--port"]
-        with mock.patch.dict(os.environ, OFFLINE, LITELLM_LOG="ERROR"):
-            add("LiteLLM", port := free_port(), server([*command, port], port))
+        KEYS[port := free_port()] = key = "sk-" + secrets.token_hex(32)
+        with mock.patch.dict(os.environ, OFFLINE, LITELLM_LOG="ERROR", LITELLM_MASTER_KEY=key):
+            add("LiteLLM", port, server([*command, port], port))
     return found
 
 
