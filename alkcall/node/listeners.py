@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import errno
 import logging
-import math
 import socket
 from contextvars import copy_context
 from functools import lru_cache, partial
@@ -34,6 +33,7 @@ from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
 from alkcall.transport.sockets import Socket
 from alkcall.transport.tls import TlsStream
 from alkcall.transport.tls_engine import ALPN_FRAMES
+from alkcall.transport.tuning import OPTIONS_ARE_INHERITED, prepare
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE
 from alkcall.wire.errors import CallError, overloaded
 from alkcall.wire.framing import starts_a_frame
@@ -82,12 +82,16 @@ class Acceptor:
             await lightly(partial(self._accept, listener, watch, address))
 
     async def _accept(self, listener: socket.socket, watch: Watch, address: Address) -> None:
+        prepare(listener, self.limits)
+        tuned = False
         while not TRIO.is_cancelled():
             await TRIO.wait(watch.readable())
             try:
                 for _ in range(64):
-                    self.admit(accept(listener, address, self.limits))
-            except OSError as exc:  # Nothing more to accept, or a client that has left already
+                    self.admit(accept(listener, address, self.limits, tuned=tuned))
+            except BlockingIOError:  # So none is left that came before the options were set.
+                tuned = OPTIONS_ARE_INHERITED
+            except OSError as exc:  # Most often a client that has left already
                 if exc.errno in _OUT_OF_RESOURCES:
                     log.error(
                         "cannot accept a connection", extra={"fields": {"cause": exc.strerror}}
@@ -177,9 +181,11 @@ class _Visitor:
         return self._identities.peer_with_key(self._fingerprint)
 
     def _admit_if_known(self) -> None:
-        if not self._known:
-            with contextlib.suppress(CallError):  # A request may still bring a token.
+        try:
+            if not self._known:
                 self._identify(None)
+        except CallError:
+            pass  # A request may still bring a token.
 
     def expire(self) -> None:
         self.probation.cancel()
@@ -219,15 +225,12 @@ class _Visitor:
         self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool
     ) -> bytes | None:
         """None if it left. The base protocol has no handshake, so silence may mean frames."""
-        if not admitted:
-            silence = 1.0
-        elif not said_http and self._identities.peer_with_key(self._fingerprint) is not None:
-            silence = 0.5  # It may be waiting for us to call first.
-        else:
-            silence = math.inf
         if admitted:
             self._admit_if_known()
-        with LightScope(TRIO.now() + silence):
+            if said_http or self._identities.peer_with_key(self._fingerprint) is None:
+                return bytes(await stream.receive_some()) or None
+        # A peer may be waiting for us to call first.
+        with LightScope(TRIO.now() + (0.5 if admitted else 1.0)):
             return bytes(await stream.receive_some()) or None
         return b""
 

@@ -49,11 +49,13 @@ class Arrival:
     head: bytes = b""
 
 
-def accept(listener: socket.socket, address: Address, limits: Limits) -> Arrival:
+def accept(
+    listener: socket.socket, address: Address, limits: Limits, *, tuned: bool = False
+) -> Arrival:
     """Raises `OSError`, also if nobody is there."""
     sock, remote = listener.accept()
     label = f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
-    return Arrival(Socket(sock, limits), address, label)
+    return Arrival(Socket(sock, limits, tuned=tuned), address, label)
 
 
 class StartupServer:

@@ -41,18 +41,19 @@ class Socket(Carrier):
 
     is_light = True
 
-    def __init__(self, sock: socket.socket, limits: Limits) -> None:
-        prepare(sock, limits)
+    def __init__(self, sock: socket.socket, limits: Limits, *, tuned: bool = False) -> None:
+        prepare(sock, limits, tuned=tuned)
         self.socket = sock
         self.received = 0
         self._send_stall = limits.send_stall
         self._read_size = SMALL_READ
         self._watch: Watch | None = None
-        self._known_to_trio = False
+        self._known_to_trio = self._closed = False
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         while True:
-            self._check_open()
+            if self._closed:
+                raise _closed()
             if (task := running.task) is None:
                 self._known_to_trio = True
                 await trio.lowlevel.wait_readable(self.socket)
@@ -108,20 +109,20 @@ class Socket(Carrier):
             self.socket.shutdown(socket.SHUT_WR)
 
     def close(self) -> None:
-        if self.socket.fileno() != -1:
+        if not self._closed:
+            self._closed = True
             if self._known_to_trio:
                 trio.lowlevel.notify_closing(self.socket)
             if self._watch is not None:
                 self._watch.close()
             self.socket.close()
 
-    def _check_open(self) -> None:
-        if self.socket.fileno() == -1:
-            raise trio.ClosedResourceError("the socket was closed")
-
     def _translated(self, exc: OSError) -> Exception:
-        self._check_open()
-        return trio.BrokenResourceError(exc.strerror)
+        return _closed() if self._closed else trio.BrokenResourceError(exc.strerror)
+
+
+def _closed() -> Exception:
+    return trio.ClosedResourceError("the socket was closed")
 
 
 async def open_socket(address: Address, limits: Limits, *, loopback_only: bool) -> Socket:

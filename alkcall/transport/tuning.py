@@ -8,7 +8,7 @@ import socket
 import sys
 import termios
 from collections.abc import Iterable
-from functools import lru_cache
+from contextlib import suppress
 from typing import Final
 
 from alkcall.transport.address import is_loopback
@@ -18,6 +18,8 @@ from alkcall.wire.limits import Limits
 # A read allocates its whole size, so reads are large only while they come back full.
 SMALL_READ: Final = 64 * 1024
 LARGE_READ: Final = 1024 * 1024
+# Whether a listener's options pass to the connections that arrive after they are set
+OPTIONS_ARE_INHERITED: Final = sys.platform == "linux"
 _UNSENT_IN_KERNEL: Final = 1024 * 1024
 
 # glibc gives each large block fresh pages, and faulting those in costs more than the copy that
@@ -25,19 +27,16 @@ _UNSENT_IN_KERNEL: Final = 1024 * 1024
 bytes(8 * 1024 * 1024)
 
 
-def prepare(sock: socket.socket, limits: Limits) -> None:
+def prepare(sock: socket.socket, limits: Limits, *, tuned: bool = False) -> None:
+    """It is `tuned` if it has its options already, from its listener."""
     keep_from_children(sock)
     sock.setblocking(False)
-    if sock.family == socket.AF_UNIX:
-        return
-    for option in _options(limits.heartbeat):
-        try:  # noqa: SIM105 (This runs for every connection.)
-            sock.setsockopt(*option)
-        except OSError:
-            pass
+    if not tuned and sock.family != socket.AF_UNIX:
+        for option in _options(limits.heartbeat):
+            with suppress(OSError):
+                sock.setsockopt(*option)
 
 
-@lru_cache(8)
 def _options(heartbeat: float) -> list[tuple[int, int, int]]:
     seconds = min(math.ceil(heartbeat), 32767)
     options = {

@@ -1,5 +1,6 @@
 import contextlib
 import random
+import socket
 import time
 
 import cbor2
@@ -9,6 +10,7 @@ import trio.testing
 
 from alkcall import Limits, connect
 from alkcall.flow.tasks import background
+from alkcall.node.listeners import Acceptor
 from tests.support.base import frame, raw
 from tests.support.nodes import (
     SHARED_DATA,
@@ -275,3 +277,26 @@ async def test_a_stranger_gets_only_small_frames_and_a_token_lifts_that_at_once(
             assert (await wire.receive())["payload"]["message"] == "authentication required"
         async with client(server, token="t-secret") as conn:
             assert len(await conn.call("test/echo", {"value": "x" * 2**22})) == 2**22
+
+
+async def test_every_accepted_socket_has_its_options(monkeypatch):
+    found, admit = [], Acceptor.admit
+
+    def look_and_admit(acceptor, arrival):
+        option = arrival.carrier.socket.getsockopt
+        found.append(
+            (
+                option(socket.SOL_SOCKET, socket.SO_KEEPALIVE),
+                option(socket.IPPROTO_TCP, socket.TCP_NODELAY),
+                option(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE),
+                option(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT),
+            )
+        )
+        admit(acceptor, arrival)
+
+    monkeypatch.setattr(Acceptor, "admit", look_and_admit)
+    async with node(Service().ops) as running:
+        for _ in range(3):
+            async with client(running) as conn:
+                await conn.call("services/list")
+    assert found == [(1, 1, 10, 1024 * 1024)] * 3
