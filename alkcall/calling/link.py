@@ -114,8 +114,10 @@ class Calling:
     ) -> LinkFeed:
         if self.runtime.is_cancelled():
             await self.runtime.pause()
-        await self._wait_to_send(input, deadline)
-        return LinkFeed(self, self.end.pending.subscribe(payload, input))
+        end = self.end
+        if not end.heard or end.ending or end.pending.must_wait(len(input)):
+            await self._wait_to_send(input, deadline)
+        return LinkFeed(self, end.pending.subscribe(payload, input))
 
     def subscribing(self, payload: dict[str, Any], input: Packed) -> Subscribing:
         return Subscribing(lambda: self.subscribe(payload, input))

@@ -68,7 +68,8 @@ class Table:
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
         refusal = unfit = None
-        for registration in self._candidates(name.removeprefix("/"), ctx.peer):
+        name = name.removeprefix("/")
+        for registration in self._candidates(name, ctx.peer):
             if _is_visible(registration.spec, ctx):
                 refusal = registration.spec.access_control.refusal(ctx.identity)
                 if refusal is None:
@@ -78,8 +79,8 @@ class Table:
         if unfit is not None:
             return unfit
         if refusal is None and ctx.internal and self.elsewhere is not None:
-            return self.elsewhere(name.removeprefix("/"), ctx)
-        raise refusal or not_found(name.removeprefix("/"), pinned=ctx.peer)
+            return self.elsewhere(name, ctx)
+        raise refusal or not_found(name, pinned=ctx.peer)
 
     async def resolve_soon(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """As `resolve`. Just after a start, or the loss of a route, it waits for the name."""

@@ -23,6 +23,11 @@ class Handoff:
     As much again is in the loop's hands. Lockstep would cost two thread switches an entry.
     """
 
+    __slots__ = (
+        "_changed", "_entries", "_entry_overhead", "_finished", "_in_hand", "_lock", "_on_change",
+        "_read_ahead", "_reader", "_reader_waits", "_scheduler", "_size", "_tap", "closed",
+    )  # fmt: skip
+
     def __init__(self, read_ahead: int, entry_overhead: int) -> None:
         self._read_ahead = read_ahead
         self._entry_overhead = entry_overhead

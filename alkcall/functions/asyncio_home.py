@@ -59,13 +59,14 @@ class Home(AsyncioRuntime):
             self._incoming.popleft()()
 
     def spawn(self, coroutine: Coroutine[Any, Any, None], context: Context) -> asyncio.Task[None]:
-        """The coroutine must end with `forget`."""
         task = self.loop.create_task(coroutine, context=context)
-        self._tasks.add(task)
+        self.hold(task)
         return task
 
-    def forget(self, task: asyncio.Task[None] | None) -> None:
-        self._tasks.discard(task)
+    def hold(self, task: asyncio.Task[None]) -> None:
+        """Until it ends."""
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
 
     def turn(self) -> int:
         """The same number until the loop has turned."""
@@ -136,7 +137,6 @@ async def held_on_asyncio(
         except BaseException as exc:
             failures.append(exc)
         finally:
-            home.forget(tasks[0])
             scheduler.from_thread(entered.set)
             scheduler.from_thread(left.set)
 

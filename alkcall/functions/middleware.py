@@ -76,7 +76,6 @@ class Middleware:
                         raise raised[0]
             except BaseException as exc:
                 own.append(exc)
-            home.forget(tasks[0])
             for tell in (scope.cancel, left.set):
                 from_thread(tell)
 

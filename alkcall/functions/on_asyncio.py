@@ -40,13 +40,16 @@ class _Task(Offload):
         super().ended()
 
     def _spawn(self) -> None:
-        self._task = self._home.spawn(self.run(), self.context)
+        """Its call keeps the task alive, until `_cancel`."""
+        self._task = self._home.loop.create_task(self.run(), context=self.context)
 
     def _cancel(self) -> None:
         """`closed` changes only here, or the pump could begin a `finally` for this to cut short."""
         self.closed = True
-        if self._begun and self._task is not None:
-            self._task.cancel()
+        if self._task is not None:
+            self._home.hold(self._task)
+            if self._begun:
+                self._task.cancel()
 
     async def run(self) -> None:
         failure = None
@@ -56,7 +59,6 @@ class _Task(Offload):
                 self.keep(await self._work())
         except BaseException as exc:
             failure = exc
-        self._home.forget(self._task)
         self._task = None
         self.finish(failure, self._home.tell)
 

@@ -20,11 +20,13 @@ class Relay(Source):
 
     async def pour_into(self, sink: Sink) -> None:
         async with self._opening as feed:
-            relaying, relay = _relay_signals(sink.signals, feed), None
-            if sink.signals.ended:  # As for every caller over HTTP
-                await relaying
+            signals, relay = sink.signals, None
+            if signals.ended and signals.inbox.error is None:  # As for every caller over HTTP
+                await feed.send_signal(None)
             else:
-                relay = LightTask(current_scheduler(), relaying, copy_context())
+                relay = LightTask(
+                    current_scheduler(), _relay_signals(signals, feed), copy_context()
+                )
             try:
                 await pour(feed.take, sink)
             finally:

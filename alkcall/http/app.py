@@ -103,7 +103,8 @@ class App:
             raise BadRequest(403, refusal)
 
     def _route(self, request: Request) -> Awaitable[Response]:
-        method, allowed = "GET" if request.method == "HEAD" else request.method, set[str]()
+        method = "GET" if request.method == "HEAD" else request.method
+        allowed: set[str] = set()
         for route in self._exact.get(request.path, ()):
             if method in route.methods:
                 return route.answer(request)

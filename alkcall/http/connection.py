@@ -82,7 +82,7 @@ class HttpConnection(ABC):
         """Returns when the client has left, or when `stop_reading` has been called."""
         receive = self.stream.receive_some
         try:
-            with self._reading, contextlib.suppress(*STREAM_ERRORS):
+            with self._reading:
                 while True:
                     self.feed(data)
                     del data
@@ -90,6 +90,8 @@ class HttpConnection(ABC):
                         await TRIO.wait(self.changed)
                     if not (data := bytes(await receive())):
                         break
+        except STREAM_ERRORS:
+            pass
         finally:
             for exchange in self.exchanges():
                 exchange.task.cancel()

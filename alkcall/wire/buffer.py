@@ -117,7 +117,8 @@ class ItemBuffer:
 
     def next_batch(self) -> list[Any]:
         """Empty if none is ready. The one before it is done with."""
-        self.release()
+        if self._taken is not None:
+            self.release()
         if self._sealed:
             batch, self._taken_size = self._sealed.popleft()
         else:

@@ -114,8 +114,8 @@ class ServedCall:
             self._calls.deadlines.discard(self)
             if self._credited is not None:
                 self._credited.wake()
-            if self._inbox is not None:
-                self._inbox.discard(errors.aborted())
+            if (inbox := self._inbox) is not None and (inbox.size or not inbox.ended):
+                inbox.discard(errors.aborted())
 
     # Items and notices
 
