@@ -10,7 +10,7 @@ import types
 import typing
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any, Final, TypeAlias, TypeVar
 
 import msgspec
 
@@ -54,6 +54,12 @@ def underlying(function: Any) -> Any:
     while isinstance(function, functools.partial):
         function = function.func
     return function if inspect.isroutine(function) else function.__call__
+
+
+_OF_JSON: Final = (
+    str, int, float, bool, type(None), list, dict, Any, Annotated, typing.Literal, typing.Union,
+    types.UnionType,
+)  # fmt: skip
 
 
 class Reader:
@@ -109,8 +115,12 @@ class Signature:
                 raise TypeError(
                     f"{name}: the parameter {parameter.name!r} is not data: {exc}"
                 ) from None
+        self._decode: Callable[[Any], Any] | None = None
         if self._whole is None:
-            self._reader = Reader(self._struct(self._as_written), self._struct(self._supported))
+            struct = self._struct(self._supported)
+            self._reader = Reader(self._struct(self._as_written), struct)
+            if self._rest is None and all(_is_json(field[1]) for field in self._supported):
+                self._decode = msgspec.json.Decoder(struct).decode  # In a quarter of the time
             del self._reader.schema["title"]
             self._members = {field[2].name or field[0] for field in self._supported}
         elif self._supported or self._rest is not None:
@@ -166,6 +176,11 @@ class Signature:
         return msgspec.defstruct("_Input", fields, kw_only=True, forbid_unknown_fields=strict)
 
     def arguments(self, packed: Any) -> dict[str, Any]:
+        if self._decode is not None and type(packed) is msgspec.Raw:
+            try:
+                return msgspec.structs.asdict(self._decode(packed))
+            except (ValueError, RecursionError):
+                pass  # It is null, or what follows names its fault.
         reader, whole = self._reader, self._whole
         value = reader.read(packed)
         if value is None:
@@ -190,6 +205,11 @@ def _names_around_the_caller() -> dict[str, Any]:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("alkcall."):
         frame = frame.f_back
     return {} if frame is None else dict(frame.f_locals)
+
+
+def _is_json(hint: Any) -> bool:
+    """Whether it is made only of JSON's own types, so that reading it runs no code of a user's."""
+    return all((typing.get_origin(part) or part) in _OF_JSON for part in parts_of(hint))
 
 
 def _is_context(hint: Any) -> bool:
