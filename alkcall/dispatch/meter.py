@@ -55,7 +55,7 @@ class Tally(Histogram):
 
     def __init__(self) -> None:
         super().__init__()
-        self.outcomes: Counter[str] = Counter()
+        self.outcomes: dict[str, int] = {}
 
 
 class Meter:
@@ -101,7 +101,7 @@ class Meter:
         if tally is None:
             key = name if len(self.operations) < MOST_OPERATIONS else OTHER
             tally = self.operations.setdefault(key, Tally())
-        tally.outcomes[outcome] += 1
+        tally.outcomes[outcome] = tally.outcomes.get(outcome, 0) + 1
         tally.add(seconds)
         if span is not None:
             span.end(outcome)

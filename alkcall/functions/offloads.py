@@ -66,6 +66,9 @@ class Offload(Source):
     def interrupt(self) -> None:
         """Its call has ended."""
 
+    def unwound(self) -> None:
+        """It has ended, after `interrupt`."""
+
     def is_worth_waiting_for(self) -> bool:
         """Whether it is likely to end soon after an interruption."""
         return True
@@ -126,6 +129,8 @@ class Offload(Source):
 
     def ended(self) -> None:
         self.done = True
+        if self.abandoned:
+            self.unwound()
         self.ctx.state.composer.detached.one_ended()
         if self.handoff is not None:
             self.handoff.finish()

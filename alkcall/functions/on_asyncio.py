@@ -35,9 +35,8 @@ class _Task(Offload):
         self.ctx.state.composer.detached.unwinding += 1
         self._home.soon(self._cancel)
 
-    def ended(self) -> None:
-        self.ctx.state.composer.detached.unwinding -= self.abandoned
-        super().ended()
+    def unwound(self) -> None:
+        self.ctx.state.composer.detached.unwinding -= 1
 
     def _spawn(self) -> None:
         """Its call keeps the task alive, until `_cancel`."""

@@ -204,7 +204,7 @@ class Catalogue:
         meter = self._graph.registry.spine.meter
         for summary in own:
             if meter is not None and (tally := meter.operations.get(summary["name"])):
-                summary["calls"] = tally.outcomes.total()
+                summary["calls"] = sum(tally.outcomes.values())
         for peer in peers:
             for summary in peer["operations"]:
                 replicas = self._graph.replicas.get(summary["name"])
