@@ -231,6 +231,15 @@ async def test_where_going_on_is_not_sound_the_stream_ends_with_an_error(keys, m
     assert len(chunks) == 3 and len(server.requests) == 1
 
 
+@on_asyncio
+async def test_a_server_that_falls_silent_ends_its_stream(tmp_path):
+    async with gateway(tmp_path, server := StandIn(gap=30), keys="idle_timeout = 0.5") as client:
+        chunks = []
+        with pytest.raises(openai.APIError, match="has stopped answering"):
+            await read(client.completions.create(model="m", prompt="a", stream=True), chunks)
+    assert [chunk.choices[0].text for chunk in chunks] == [" w1"] and len(server.requests) == 1
+
+
 @pytest.mark.parametrize("keys", ["", "continues = true"])
 @on_asyncio
 async def test_a_request_that_is_always_cut_before_its_first_token_is_sent_three_times(

@@ -153,6 +153,7 @@ class Model:
         headers = {**upstream.headers, **ctx.trace_context(), "content-type": "application/json"}
         content = msgspec.json.encode(body)
         request = httpx.Request("POST", upstream.url(route), headers=headers, content=content)
+        request.extensions["timeout"] = {"read": patience}
         try:
             async with upstream.exchange(request, trio.current_time() + patience) as reply:
                 if "text/event-stream" not in reply.headers.get("content-type", ""):
@@ -160,11 +161,7 @@ class Model:
                     return
                 chunks = _Chunks(self)
                 while not chunks.done:
-                    with trio.move_on_after(patience) as waiting:
-                        data = await reply.receive()
-                    if waiting.cancelled_caught:
-                        raise CallError(errors.TIMEOUT, f"{upstream.label} has stopped answering")
-                    for chunk in chunks.feed(data):
+                    for chunk in chunks.feed(await reply.receive()):
                         yield chunk
                     chunks.raise_failure()
         except CallError as error:

@@ -52,17 +52,21 @@ class Reply:
         self._upstream = upstream
         self._response = response
         self._chunks = response.aiter_raw()
+        self._is_compressed = self.headers.get("content-encoding", "identity").lower() != "identity"
         self.after_effects = False  # It answers a GET that a request which ran was redirected to.
 
     async def receive(self) -> bytes:
         """Empty at the end."""
-        if self.headers.get("content-encoding", "identity").lower() != "identity":
+        if self._is_compressed:
             # A few bytes can inflate to any size, and nothing compressed was asked for.
             raise CallError(
                 errors.INTERNAL, f"{self._upstream.label} compressed its answer unasked"
             )
         try:
             return await anext(self._chunks, b"")
+        except httpx.ReadTimeout:
+            message = f"{self._upstream.label} has stopped answering"
+            raise CallError(errors.TIMEOUT, message) from None
         except httpx.HTTPError:
             raise self._upstream.cut() from None
 
@@ -179,6 +183,7 @@ class Upstream:
             if following is None:
                 break
             await reply.close()
+            following.extensions = request.extensions
             ran = reply.after_effects or following.method != request.method
             try:
                 request, reply = following, await self._send(transport, following)
@@ -188,7 +193,7 @@ class Upstream:
         return reply
 
     async def _send(self, transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> Reply:
-        request.extensions["timeout"] = {"connect": _CONNECT_TIME}
+        request.extensions.setdefault("timeout", {})["connect"] = _CONNECT_TIME
         await request.aread()  # So that a multipart body can be sent again
         try:
             return Reply(self, await transport.handle_async_request(request))
