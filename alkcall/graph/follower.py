@@ -277,6 +277,7 @@ class _Watch:
         offers = {
             digest: msgspec.convert(parse_text(text, limits), list[dict[str, Any]])
             for digest, text in (await self._texts(digests)).items()
+            if digest not in store.offers
         }
         if sum(map(len, offers.values())) > self._graph.limits.catalogue_operations:
             raise past_catalogue_limit("catalogue_operations", self._graph.limits)
@@ -290,6 +291,8 @@ class _Watch:
             except ValueError:
                 schemas[digest] = None  # Costs only the operations that use it
         for digest, entries in offers.items():
+            if digest in store.offers:
+                continue  # On a busy node, several neighbours' fetches overlap.
             if all(str(entry.get(key)) in schemas for entry in entries for key in SCHEMA_KEYS):
                 self._keep(
                     digest, store.offer(e for d in entries if (e := self._entry(d, schemas)))

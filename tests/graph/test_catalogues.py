@@ -2,8 +2,10 @@ import collections
 import json
 
 import pytest
+import trio
 
 from alkcall import OperationContext, OperationRegistry, from_call
+from alkcall.graph import follower
 from tests.support.base import base_server
 from tests.support.graphs import catalogue, hostile_peer
 from tests.support.nodes import (
@@ -89,6 +91,31 @@ async def test_the_catalogue_is_live_and_a_schema_crosses_a_link_once():
                 assert between.seen["down"].count(b'properties\\":{\\"a_rare_parameter') == 1
                 between.cut()
                 assert list((await anext(updates))["routes"].values()) == [[]]
+
+
+async def test_an_offer_is_read_once_when_fetches_of_it_overlap(monkeypatch):
+    ops, read, asked, all_asked = OperationRegistry(), [], [], trio.Event()
+    ops.query("a/one")(lambda: 1)
+    entry, texts = follower._Watch._entry, follower._Watch._texts
+
+    def counted(watch, described, known):
+        read.append(described["name"])
+        return entry(watch, described, known)
+
+    async def together(watch, digests):
+        asked.append(watch)
+        if len(set(asked)) == 2:
+            all_asked.set()
+        await all_asked.wait()
+        return await texts(watch, digests)
+
+    monkeypatch.setattr(follower, "_SHARED_FETCH_TIME", 0)
+    monkeypatch.setattr(follower._Watch, "_entry", counted)
+    monkeypatch.setattr(follower._Watch, "_texts", together)
+    async with node(ops) as worker, relay(worker.addresses[0]) as between:
+        async with node(peers=[worker.addresses[0], between.address]) as hub:
+            await until(lambda: len(list(hub._graph.ways("a/one", None))) == 2)
+    assert read == ["a/one"]
 
 
 async def test_bad_entries_in_a_catalogue_are_left_out_and_the_rest_load():
