@@ -13,7 +13,7 @@ demo: $(VENV)/.run
 	@$(BIN)/alkcall demo
 
 demo-model: $(VENV)/.run $(VENV)/.model
-	@$(BIN)/python examples/model_demo.py
+	@$(BIN)/python examples/model_demo.py $(ARGS)
 
 test: $(VENV)/.dev $(VENV)/.model $(VENV)/.node
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow'

@@ -1,7 +1,9 @@
 """Two workers with a real model, and a hub. An answer's worker is killed, and it goes on."""
 
+import argparse
 import contextlib
 import json
+import shlex
 import socket
 import subprocess
 import sys
@@ -43,10 +45,11 @@ def replicas(conn):
     return {peer["name"]: peer["operations"][0]["running"] for peer in peers}
 
 
-def main(stack):
+def main(stack, gguf):
+    llama, choice = Path(__file__).with_name("model_server.py"), ["--gguf", gguf] if gguf else []
     folder, workers, peers = Path(stack.enter_context(tempfile.TemporaryDirectory())), {}, []
     for name in ("worker-1", "worker-2"):
-        server = start(stack, Path(__file__).with_name("model_server.py"), port := free_port())
+        server = start(stack, llama, port := free_port(), *choice)
         table = f'[[models]]\nbase_url = "http://127.0.0.1:{port}/v1"\n'
         (folder / name).write_text(table + "continues = true\nexport = true\n")
         worker, address = node(stack, "--name", name, "--config", folder / name)
@@ -57,13 +60,14 @@ def main(stack):
     print("Starting llama.cpp on two workers, and a hub in front of them...")
     give_up = time.monotonic() + 60
     while len(replicas(conn)) < 2:
-        if time.monotonic() > give_up:
-            sys.exit("the model did not load; try: python examples/model_server.py 8080")
+        if time.monotonic() > give_up or any(s.poll() is not None for _, s in workers.values()):
+            command = shlex.join(map(str, [sys.executable, llama, 8080, *choice]))
+            sys.exit(f"the model did not load; to see why, run: {command}")
         time.sleep(0.2)
 
     print(f"\nPOST http://{hub}/v1/chat/completions\n> {QUESTION}\n")
     request = {
-        "model": "smollm2",
+        "model": gguf.stem if gguf else "smollm2",
         "messages": [{"role": "user", "content": QUESTION}],
         "temperature": 0,
         "max_tokens": 80,
@@ -90,5 +94,10 @@ def main(stack):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("gguf", nargs="?", type=Path, help="a chat model's file, else SmolLM2")
+    gguf = parser.parse_args().gguf
+    if gguf and not gguf.is_file():
+        parser.error(f"there is no file {gguf}")
     with contextlib.ExitStack() as stack:
-        main(stack)
+        main(stack, gguf)
