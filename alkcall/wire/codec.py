@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from itertools import repeat
-from typing import Any, Final, get_args, get_origin
+from typing import Annotated, Any, Final, get_args, get_origin
 
 import msgspec
 from msgspec import Raw
@@ -15,6 +15,7 @@ from alkcall.wire.events import Requested, Responded, Response, Unreadable
 from alkcall.wire.framing import HEAD_SIZE, Frame, Oversized
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
+from alkcall.wire.runs import LARGEST_RUN, largest_item
 from alkcall.wire.values import Binary, NotData, Packed, Survey, as_json, without_arrays
 
 
@@ -23,11 +24,22 @@ class _Envelope(msgspec.Struct):
     id: str | None = None
 
 
+class _Outputs(msgspec.Struct, gc=False):
+    outputs: Annotated[list[Raw], msgspec.Meta(min_length=1)]
+
+
+class _Run(msgspec.Struct, tag=events.ITEMS, gc=False):
+    id: str
+    payload: _Outputs
+
+
 _DECODED_EVENT: Final = events.event_union(Any)
 _KNOWN_TYPES: Final = frozenset(
     (get_origin(event) or event).__struct_config__.tag for event in get_args(_DECODED_EVENT)
 )
 _decode_json: Final = msgspec.json.Decoder(events.event_union(Raw)).decode
+_decode_run: Final = msgspec.json.Decoder(_Run).decode
+_RUN_START: Final = b'{"type":"call.items",'
 _encode_json: Final = msgspec.json.Encoder().encode
 _STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
 _JSON_HEAD: Final = re.compile(rb"\s*\{%b:%b,%b:%b" % ((_STRING,) * 4))
@@ -60,6 +72,8 @@ def decode(frame: Frame, limits: Limits) -> Any:
         return Unreadable(None, None, f"a frame has the invalid length {frame.length}")
     if frame[0] != 0x7B and cbor.starts_a_map(frame[0]):
         return _decode_cbor(frame, limits)
+    if frame.startswith(_RUN_START):
+        return events.Items()
     if len(frame) > 2 * limits.nesting and (limit := limit_passed(frame, limits)):
         return _salvage(frame, "a frame is past a limit", limit)
     try:
@@ -87,6 +101,24 @@ def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
     except (ValueError, TypeError):
         pass  # One of them is something else.
     return [decode(frame, limits) for frame in frames]
+
+
+def decode_run(frame: bytes, limits: Limits) -> tuple[str, list[Response[Raw]]] | Unreadable:
+    """The id and the items of an `Items` frame."""
+    if len(frame) > LARGEST_RUN:
+        return _salvage(frame, f"a run is longer than {LARGEST_RUN} bytes")
+    try:
+        if not frame.isascii():
+            frame.decode()
+        run = _decode_run(frame)
+    except (ValueError, RecursionError) as exc:
+        return _salvage(frame, f"malformed {events.ITEMS}: {exc}")
+    outputs = run.payload.outputs
+    if max(map(len, outputs)) > largest_item(limits.nesting) and (
+        limit := limit_passed(frame, limits)
+    ):
+        return Unreadable(events.ITEMS, run.id, "a frame is past a limit", limit)
+    return run.id, list(map(Response, outputs))
 
 
 def _most(bracket: bytes, frames: list[bytes]) -> int:
@@ -184,8 +216,12 @@ def response_prefix(id_: str) -> bytes:
     return b'{"type":"call.responded","id":%b,"payload":{"output":' % _encode_json(id_)
 
 
+def run_prefix(id_: str) -> bytes:
+    return b'%b"id":%b,"payload":{"outputs":[' % (_RUN_START, _encode_json(id_))
+
+
 def chunk_prefix(id_: str) -> bytes:
-    """The same in CBOR, where nothing follows the output."""
+    """As `response_prefix`, in CBOR, where nothing follows the output."""
     return cbor.encode({"type": events.RESPONDED, "id": id_, "payload": {"output": None}})[:-1]
 
 

@@ -15,7 +15,7 @@ from typing import Any, Final, Protocol
 
 import attrs
 
-from alkcall.wire import codec, errors, events
+from alkcall.wire import codec, errors, events, runs
 from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Greeting, NodeName, Request, Requested, Responded, Unreadable
@@ -33,6 +33,10 @@ CLOSED_HERE: Final = "this end closed it"
 CLOSED_THERE: Final = "the other end closed it"
 _NO_ANSWER: Final = " with no answer; if that port needs TLS, begin its address with tls://"
 _LEAST_REFUSALS_UNREAD: Final = 16 * MIB
+_TO_A_CALLER: Final = (
+    events.RESPONDED, events.ITEMS, events.COMPLETED, events.ERROR, events.NOTICE,
+)  # fmt: skip
+_FEATURES: Final = (events.SIGNAL_FEATURE, events.ARRAYS_FEATURE, events.RUNS_FEATURE)
 
 
 class Driver(Writer, Protocol):
@@ -209,23 +213,23 @@ class End:
         entries = self.pending.entries
         # The items that follow one of the same stream, while it has room, are handed over together.
         entry: Any = None
-        run: list[Any] = []
-        run_size = room = 0
+        following: list[Any] = []
+        following_size = room = 0
         for event, frame in zip(codec.decode_all(frames, self.limits), frames, strict=True):
             kind = type(event)
             if (
                 room
                 and kind is Responded
                 and event.id == entry.id
-                and (size := run_size + len(frame)) <= room
+                and (size := following_size + len(frame)) <= room
             ):
-                run.append(event.payload)
-                run_size = size
+                following.append(event.payload)
+                following_size = size
                 continue
-            if run:
-                entry.extend(run, run_size)
-                run = []
-            run_size = room = 0
+            if following:
+                entry.extend(following, following_size)
+                following = []
+            following_size = room = 0
             if self.closed:
                 return
             if kind is Responded:
@@ -233,14 +237,16 @@ class End:
                     room = entry.respond(event.payload, len(frame))
             elif kind is Requested:
                 self._on_request(event.id, event.payload, len(frame))
+            elif kind is events.Items:
+                self._on_run(frame)
             elif kind is events.PieceSent:
                 self._on_piece(event.payload, in_pieces)
             elif kind is Unreadable:
                 self._on_unreadable(event)
             elif event is not None:
                 self._on_other(event, len(frame))
-        if run:
-            entry.extend(run, run_size)
+        if following:
+            entry.extend(following, following_size)
 
     def _on_request(self, id_: str, request: Request[Any], size: int) -> None:
         if (running := self.served.open.get(id_)) is not None:
@@ -250,6 +256,16 @@ class End:
             self.host.dispatch(id_, request, size)
         except CallError as error:
             self.outbox.post_error(id_, error)
+
+    def _on_run(self, frame: bytes) -> None:
+        run = codec.decode_run(frame, self.limits)
+        if isinstance(run, Unreadable):
+            return self._on_unreadable(run)
+        id_, responses = run
+        if type(entry := self.pending.entries.get(id_)) is SubscribeEntry:
+            entry.respond_with_run(responses, len(frame) + runs.ITEM_CHARGE * len(responses))
+        else:
+            self.pending.abort(id_, CallError(errors.INTERNAL, "one answer was sent as a run"))
 
     def _on_piece(self, piece: events.Piece, nested: bool) -> None:
         frames = None if nested else self.pieces.add(piece, self._frames.limit)
@@ -297,7 +313,7 @@ class End:
             error = CallError(code, frame.problem)
         if frame.id is None or frame.type is None or frame.type.startswith("link."):
             self.close(error.message)
-        elif frame.type in (events.RESPONDED, events.COMPLETED, events.ERROR, events.NOTICE):
+        elif frame.type in _TO_A_CALLER:
             self.pending.abort(frame.id, error)
         elif frame.type in (events.REQUESTED, events.CREDIT, events.ABORTED, events.SIGNAL):
             if (call := self.served.open.get(frame.id)) is not None:
@@ -315,9 +331,9 @@ class End:
         hello: dict[str, Any] = {
             "version": events.VERSION,
             "codecs": ["json", "cbor"],
-            "features": (events.SIGNAL_FEATURE, events.ARRAYS_FEATURE, *pieces, *own.features),
+            "features": (*_FEATURES, *pieces, *own.features),
             "heartbeat": self.limits.heartbeat,
-            "limits": {"frame_size": self.limits.frame_size},
+            "limits": {"frame_size": self.limits.frame_size, "nesting": self.limits.nesting},
         }
         if own.node is not None:
             hello["node"] = own.node
@@ -337,6 +353,8 @@ class End:
         if isinstance(frame_size, int):
             outbox.frame_size = max(KIB, min(frame_size, MAX_FRAME_SIZE))
             outbox.largest_small = min(outbox.frame_size, LARGE_FRAME)
+        if events.RUNS_FEATURE in greeting.features and outbox.frame_size >= runs.LARGEST_RUN:
+            outbox.largest_in_run = runs.largest_item(greeting.limits.get("nesting"))
         if outbox.use_cbor and events.PIECES_FEATURE in greeting.features:
             outbox.lanes.largest_piece = min(outbox.frame_size - codec.PIECE_OVERHEAD, MIB)
         if self._greeted_at is None:

@@ -15,6 +15,7 @@ from alkcall.wire.errors import CallError
 
 REQUESTED: Final = "call.requested"
 RESPONDED: Final = "call.responded"
+ITEMS: Final = "call.items"
 COMPLETED: Final = "call.completed"
 ERROR: Final = "call.error"
 ABORTED: Final = "call.aborted"
@@ -31,6 +32,7 @@ VERSION: Final = 1
 SIGNAL_FEATURE: Final = "signal"
 PIECES_FEATURE: Final = "pieces"
 ARRAYS_FEATURE: Final = "arrays"
+RUNS_FEATURE: Final = "runs"
 
 V = TypeVar("V")
 Count = Annotated[int, Meta(ge=1, le=2**53)]
@@ -148,6 +150,10 @@ class Responded(Struct, Generic[V], tag=RESPONDED, gc=False):
     payload: Response[V]
 
 
+class Items(Struct, tag=ITEMS, gc=False):
+    """A run. Only `codec.decode_run` reads the rest, once it has seen the frame's size."""
+
+
 class Completed(Struct, tag=COMPLETED, gc=False):
     id: str
 
@@ -210,5 +216,5 @@ def event_union(value: Any) -> Any:
     return (
         Requested[value] | Responded[value] | Signalled[value]
         | Completed | Errored | Aborted | Credited | Noticed | Hello | Closing
-        | PieceSent | Received
+        | Items | PieceSent | Received
     )  # fmt: skip

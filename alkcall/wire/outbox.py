@@ -10,6 +10,7 @@ from alkcall.wire.errors import CallError, too_large
 from alkcall.wire.framing import length_prefix
 from alkcall.wire.lanes import LARGE_FRAME, Lanes
 from alkcall.wire.limits import MAX_FRAME_SIZE
+from alkcall.wire.runs import Run
 from alkcall.wire.values import Packed, pack
 from alkcall.wire.waiters import Waiters
 
@@ -51,6 +52,10 @@ class Outbox:
         self.use_cbor = self.use_arrays = False
         self.frame_size = MAX_FRAME_SIZE  # The most that the other end accepts
         self.largest_small = LARGE_FRAME
+        self.largest_in_run = 0
+        self.run = Run()
+        # The call whose item was queued last, while its next may join that one in a run
+        self.last_streamed: object = None
         self.writer_rests = True
         self.turns = Waiters()  # Streams, which are served in order, a few after each send
         self.progress = Waiters()  # Everyone else who waits for room
@@ -119,7 +124,7 @@ class Outbox:
         operation: str | None = None,
     ) -> int:
         """A frame, after all the earlier ones of its call. Returns its size; raises `too_large`."""
-        size = len(body) + len(rest)
+        size, self.last_streamed = len(body) + len(rest), None
         if size > self.frame_size:
             raise too_large(f"a frame of {size} bytes", "frame_size", self.frame_size)
         if size > LARGE_FRAME and len(id_) <= _LONGEST_ID and not self.closed:
@@ -127,6 +132,14 @@ class Outbox:
             self.wake_writer()
         else:
             self._place(id_, body, rest)
+        return size
+
+    def begin_run(self, id_: str) -> int:
+        """Returns its size so far."""
+        if self.run:
+            self.run.end(self.parts)
+        size = self.run.begin(self.parts, codec.run_prefix(id_))
+        self.size += size + 4
         return size
 
     def _place(self, id_: str, body: bytes, rest: bytes = b"") -> None:
@@ -162,7 +175,9 @@ class Outbox:
 
     def take(self) -> bytes:
         """What to send next, if anything."""
-        parts, self.parts = self.parts, []
+        parts, self.parts, self.last_streamed = self.parts, [], None
+        if self.run:
+            self.run.end(parts)
         self._in_send = self.size, self.forced
         if self.lanes.ready:
             self.lanes.take(parts)
@@ -190,7 +205,8 @@ class Outbox:
 
     def close(self) -> None:
         self.closed = True
-        self.parts = []
+        self.parts, self.last_streamed = [], None
+        self.run.clear()
         self.size = self.forced = 0
         self.lanes.clear()
         self.turns.wake()

@@ -125,6 +125,12 @@ class SubscribeEntry:
             return min(FIRST_WINDOW, self.buffer.batch_size)
         return min(window.balance, self.buffer.batch_size)
 
+    def respond_with_run(self, responses: list[Response[Any]], size: int) -> None:
+        self.buffer.tap = None
+        self.respond(responses[0], size)
+        if not self.buffer.ended:
+            self.buffer.extend(responses[1:], 0)
+
     def _keep(self, item: Response[Any] | Notice, size: int) -> bool:
         buffer, map_ = self.buffer, self._map
         if map_.buffered > map_.limits.buffered_bytes and buffer.size + size > 2 * self.window.size:

@@ -17,6 +17,7 @@ from alkcall.wire.framing import length_prefix
 from alkcall.wire.lanes import LARGE_FRAME
 from alkcall.wire.limits import KIB, Limits
 from alkcall.wire.outbox import CALL_LEVEL, STREAM_LEVEL, Outbox
+from alkcall.wire.runs import ITEM_CHARGE, MOST_ITEMS
 from alkcall.wire.values import Binary, Packed, unpack
 from alkcall.wire.waiters import Waiters
 
@@ -123,23 +124,33 @@ class ServedCall:
         """True asks the producer to wait for its `obstacle`. Raises `too_large`."""
         if self.closed:
             return True
-        outbox = self._outbox
-        prefix = self._prefix = self._prefix or codec.response_prefix(self.id)
-        size = len(prefix) + len(value) + 2
-        # The common items need no encoder: each frame is four parts, which the outbox joins.
-        if (
-            type(value) is Raw
-            and cursor is None
-            and size <= outbox.largest_small
-            and self.id not in outbox.lanes.backlogs
-        ):
+        if type(value) is not Raw or cursor is not None:
+            return self._encode(value, cursor)
+        # The common items need no encoder: the outbox joins the parts of their frames.
+        outbox, size = self._outbox, len(value)
+        if outbox.last_streamed is self and size <= outbox.largest_in_run:
+            if not 0 < len(outbox.run) < MOST_ITEMS:
+                self._balance -= outbox.begin_run(self.id)
+            outbox.run.append(value)
+            outbox.size += size + 1
+            self._balance -= size + 1 + ITEM_CHARGE
+        else:
+            prefix = self._prefix = self._prefix or codec.response_prefix(self.id)
+            size += len(prefix) + 2
+            if size > outbox.largest_small or self.id in outbox.lanes.backlogs:
+                return self._encode(value, None)
+            if outbox.run:
+                outbox.run.end(outbox.parts)
+            outbox.last_streamed = self
             outbox.parts += (length_prefix(size), prefix, value, codec.RESPONSE_SUFFIX)
             outbox.size += size + 4
             if outbox.writer_rests:
                 outbox.wake_writer()
             self._balance -= size
-            return self._balance <= 0 or outbox.size >= STREAM_LEVEL
-        operation = self.request.operation
+        return self._balance <= 0 or outbox.size >= STREAM_LEVEL
+
+    def _encode(self, value: Packed, cursor: str | None) -> bool:
+        outbox, operation = self._outbox, self.request.operation
         if cursor is None and outbox.use_cbor and _is_chunk(value):
             data = unpack(value)
             self._chunk_prefix = self._chunk_prefix or codec.chunk_prefix(self.id)

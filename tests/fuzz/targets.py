@@ -40,6 +40,9 @@ def event(data):
     if data:
         found = codec.decode(data, LIMITS)
         assert repr(type(found)) == repr(type(codec.decode_all([data], LIMITS)[0]))
+        if isinstance(found, events.Items):
+            run = codec.decode_run(data, LIMITS)
+            assert isinstance(run, events.Unreadable) or 0 < len(run[1]) < len(data)
         if isinstance(found, events.Responded):
             with contextlib.suppress(NotData):
                 value = unpack(found.payload.output)

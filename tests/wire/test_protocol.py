@@ -59,6 +59,9 @@ def test_a_golden_frame_fits_both_schemas_and_is_read_and_written_exactly(case):
         assert codec.encode(*plain.values()) == body
     event = codec.decode(body, Limits())
     assert (event is None) == (plain["type"] == events.ALIVE)
+    if type(event) is events.Items:
+        _, items = codec.decode_run(body, Limits())
+        assert [unpack(item.output) for item in items] == plain["payload"].pop("outputs")
     for key, expected in plain["payload"].items():
         value = unpack(getattr(event.payload, "operation" if key == "operationId" else key))
         read = json.loads(msgspec.json.encode(value))
@@ -102,6 +105,8 @@ async def test_all_that_two_nodes_send_fits_the_schemas():
                 await items.signal(b"x" * 200_000)
                 await items.end_signals()
                 assert len([item async for item in items]) == 1
+            async with conn.subscribe("test/count", {"to": 500}) as items:
+                assert [item async for item in items] == list(range(500))
             with fails("TIMEOUT"):
                 await conn.call("test/wait", timeout=0.1)
             await until(lambda: b"link.alive" in tap.seen["down"])
