@@ -16,7 +16,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from typing import Any, Final, Protocol, Self
 
-import attrs
+from msgspec import Struct
 
 from alkcall.calling.link import Calling, LinkFeed
 from alkcall.flow.runtime import Runtime, sleep_until
@@ -45,8 +45,7 @@ _PAUSE: Final = 0.05
 _LONGEST_PAUSE: Final = 1.0
 
 
-@attrs.define
-class Hop:
+class Hop(Struct):
     """One way to make a call."""
 
     link: Calling
@@ -58,10 +57,6 @@ class Hop:
     began: float = 0.0
     has_items: Callable[[], bool] = bool
     outcome: CallError | bool | None = None  # True for an answer, and None if it was left
-
-    def __attrs_post_init__(self) -> None:
-        if self.repeatable:  # If that is no longer true, the call is refused before it starts.
-            self.payload["repeatable"] = True
 
 
 class Routes(Protocol):
@@ -114,6 +109,8 @@ class _Attempts:
                 if paused or hop.key not in failed:
                     if (left := self._budget - self.spent) != ATTEMPTS:
                         hop.payload["attempts"] = left
+                    if hop.repeatable:  # If it no longer is, the call is refused before it starts.
+                        hop.payload["repeatable"] = True
                     return hop
                 routes.release(hop)
                 if not (resuming or self._is_worth_another_try(hop)):

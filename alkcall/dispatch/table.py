@@ -68,14 +68,22 @@ class Table:
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
         refusal = unfit = None
-        name = name.removeprefix("/")
-        for registration in self._candidates(name, ctx.peer):
-            if _is_visible(registration.spec, ctx):
-                refusal = registration.spec.access_control.refusal(ctx.identity)
-                if refusal is None:
-                    if ctx.resume_from is None or registration.spec.resumable:
-                        return registration
-                    unfit = unfit or registration  # Another replica may take the cursor.
+        name, peer, imports = name.removeprefix("/"), ctx.peer, self.imports
+        if (local := self.local.get(name)) is not None and (
+            peer is None or (imports is not None and imports.is_this_node(peer))
+        ):
+            candidates: Iterable[HandlerRegistration] = (local,)
+        else:
+            candidates = () if imports is None else imports.find(name, peer)
+        for registration in candidates:
+            spec = registration.spec
+            if spec.open_to_all or (
+                _is_visible(spec, ctx)
+                and (refusal := spec.access_control.refusal(ctx.identity)) is None
+            ):
+                if ctx.resume_from is None or spec.resumable:
+                    return registration
+                unfit = unfit or registration  # Another replica may take the cursor.
         if unfit is not None:
             return unfit
         if refusal is None and ctx.internal and self.elsewhere is not None:
@@ -92,14 +100,6 @@ class Table:
                     raise
                 if not await self.imports.wait_for_route(name.removeprefix("/"), ctx):
                     raise
-
-    def _candidates(self, name: str, peer: str | None) -> Iterable[HandlerRegistration]:
-        imports = self.imports
-        if peer is None or (imports is not None and imports.is_this_node(peer)):
-            local = self.local.get(name)
-            if local is not None:
-                return (local,)
-        return () if imports is None else imports.find(name, peer)
 
 
 def admits(spec: OperationSpec, ctx: OperationContext) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Final, TypeAlias
 
@@ -19,6 +19,7 @@ from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
+from alkcall.graph.ways import Way
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.events import NodeName
@@ -29,6 +30,7 @@ log = logging.getLogger("alkcall.graph")
 
 # Changes that come within this time go out as one.
 _BATCH_TIME: Final = 0.005
+_NAMES_WITH_WAYS: Final = 1024
 
 Destination: TypeAlias = tuple[str, Offer]  # An origin's id, and one of its offers
 
@@ -83,6 +85,7 @@ class Graph:
         self._lost: dict[str, tuple[float, OperationSpec]] = {}  # With until when it is expected
         self.turns = itertools.count(1)
         self._by_name: dict[str, dict[Destination, None]] = {}
+        self._ways: dict[str, list[Way]] = {}  # For the names that have been asked for
         self._offers: dict[str, dict[Offer, None]] = {}
         self._local_stale = True
         self._work = trio.Event()
@@ -141,6 +144,7 @@ class Graph:
                 if rivals:
                     self._report_conflict(entry, origin, next(iter(rivals)))
                 rivals[origin, offer] = None
+        self._ways.clear()
         for name in dict.fromkeys(name for offer in before | offers for name in offer.entries):
             if (replicas := self.replicas.get(name)) is not None:
                 replicas.serve(routes_changed=True)
@@ -194,12 +198,20 @@ class Graph:
         }
         return sum(filter(None, by_origin.values())) if all(by_origin.values()) else None
 
-    def ways(self, name: str, pin: str | None) -> Iterator[tuple[Neighbour, Route[Offer]]]:
+    def ways(self, name: str, pin: str | None) -> list[Way]:
         """Every route to an operation of this name, on the pinned node if there is one."""
-        for origin, offer in self._by_name.get(name, ()):
-            for neighbour, route in self.table.routes(origin):
-                if route.offer is offer and (pin is None or pin == origin or pin == route.label):
-                    yield neighbour, route
+        if (ways := self._ways.get(name)) is None:
+            ways = [
+                Way(name, neighbour, route, self.node.id)
+                for origin, offer in self._by_name.get(name, ())
+                for neighbour, route in self.table.routes(origin)
+                if route.offer is offer
+            ]
+            if ways:
+                if len(self._ways) >= _NAMES_WITH_WAYS:
+                    self._ways.clear()
+                self._ways[name] = ways
+        return ways if pin is None else [w for w in ways if pin in (w.origin, w.route.label)]
 
     def entries(self, name: str, pin: str | None) -> list[Entry]:
         """The distinct specs under a name, nearest first, and all of the nearest one's type."""
@@ -208,8 +220,8 @@ class Graph:
             ((origin, offer),) = destinations
             if pin is None or pin == origin:
                 return [offer.entries[name]]
-        ways = sorted(self.ways(name, pin), key=lambda way: (len(way[1].path), way[1].label))
-        entries = list(dict.fromkeys(route.offer.entries[name] for _, route in ways))
+        ways = sorted(self.ways(name, pin), key=lambda way: (way.hops, way.route.label))
+        entries = list(dict.fromkeys(way.entry for way in ways))
         served = [e for e in entries if e.spec.visibility is Visibility.EXTERNAL] or entries
         return [entry for entry in entries if entry.spec.op_type is served[0].spec.op_type]
 

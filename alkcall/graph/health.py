@@ -43,9 +43,9 @@ class Health:
     def is_resting(self, now: float) -> bool:
         return self.rests_until is not None and now < self.rests_until
 
-    def tried(self, now: float) -> float | None:
-        if self.rests_until is not None:
-            self.rests_until = now + self._rest
+    def tried(self, now: float) -> float:
+        """For one that is set aside. Returns the end of its next rest."""
+        self.rests_until = now + self._rest
         return self.rests_until
 
     def not_tried(self, now: float) -> None:

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Awaitable, Callable, Hashable
 from contextvars import Context
 from functools import partial
-from typing import Any, Final, Protocol, TypeAlias
+from typing import Any, Final, Protocol
 
 from alkcall.calling.failover import Hop
 from alkcall.dispatch.capacity import Place, Queue
@@ -16,13 +16,10 @@ from alkcall.flow.runtime import sleep_until
 from alkcall.flow.scheduler import LightTask, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.health import Health, is_failure
-from alkcall.graph.offers import Offer
-from alkcall.graph.routes import Route
+from alkcall.graph.ways import Way
 from alkcall.wire.errors import TIMEOUT, CallError, is_busy, overloaded
 
 log = logging.getLogger("alkcall.graph")
-
-Way: TypeAlias = tuple[Any, Route[Offer]]  # A neighbour, and a route through it
 
 _KEYS_REMEMBERED: Final = 10_000
 _ASK_AGAIN: Final = 0.25
@@ -80,26 +77,24 @@ class Replicas:
         self.by_origin = _ByOrigin(self._after_a_rest)
         self.queue: Queue[_Waiting] = Queue()
         self._origins = origins
+        self._now = current_scheduler().now
         self._had: dict[str, str] = {}  # The origin of each affinity key, the oldest first
 
     def choose(self, seeker: Seeker, ways: list[Way]) -> Hop | None:
         """None if the best of them are full."""
-        if len(ways) > 1:
-            ways = self._best(seeker, ways)
-        free = [way for way in ways if self._has_room(way, seeker)]
-        if not free:
+        way = ways[0] if len(ways) == 1 else self._cheapest(seeker, ways)
+        origin, limited = way.origin, way.spec.concurrency is not None
+        if limited and not self._has_room(way, seeker):
             return None
-        way = free[0] if len(free) == 1 else min(free, key=lambda way: self._cost(way, seeker))
-        origin = way[1].path[-1]
-        replica, limited = self.by_origin[origin], self._concurrency(way) is not None
+        replica = self.by_origin[origin]
         hop = seeker.hop(way, (replica.ticket or "") if limited else None)
-        hop.began = now = TRIO.now()
+        hop.began = now = self._now()
         replica.calls += 1
         replica.started += 1
         replica.ticket, replica.last_used = None, next(_turns)
-        if (rests_until := replica.health.tried(now)) is not None:
+        if replica.health.rests_until is not None:
             replica.trial = hop
-            current_scheduler().timers.add(replica, rests_until)
+            current_scheduler().timers.add(replica, replica.health.tried(now))
         if (key := seeker.affinity) is not None:
             self._had.pop(key, None)
             self._had[key] = origin
@@ -107,54 +102,52 @@ class Replicas:
                 del self._had[next(iter(self._had))]
         return hop
 
+    def _cheapest(self, seeker: Seeker, ways: list[Way]) -> Way:
+        """Of the best. It is full only if they all are."""
+        best = self._best(seeker, ways)
+        free = [way for way in best if self._has_room(way, seeker)]
+        return min(free, key=lambda way: self._cost(way, seeker)) if free else best[0]
+
     def _best(self, seeker: Seeker, ways: list[Way]) -> list[Way]:
         """Those that have failed this call least, and of them the ones that are not set aside."""
         now, failures = TRIO.now(), seeker.failed.count
-        ranks = [
-            (failures((neighbour, origin)), self.by_origin[origin].health.is_resting(now))
-            for neighbour, route in ways
-            for origin in route.path[-1:]
-        ]
+        ranks = [(failures(w.key), self.by_origin[w.origin].health.is_resting(now)) for w in ways]
         best = min(ranks)
         return [way for way, rank in zip(ways, ranks, strict=True) if rank == best]
 
-    def _concurrency(self, way: Way) -> int | None:
-        return way[1].offer.entries[self.name].spec.concurrency
-
     def _has_room(self, way: Way, seeker: Seeker) -> bool:
-        if (concurrency := self._concurrency(way)) is None:
+        if (concurrency := way.spec.concurrency) is None:
             return True
-        replica = self.by_origin[origin := way[1].path[-1]]
+        replica = self.by_origin[way.origin]
         return replica.ticket is not None or (
             replica.asking is None
             and replica.calls < concurrency
-            and origin not in (seeker.refused_by or ())
+            and way.origin not in (seeker.refused_by or ())
         )
 
     def _cost(self, way: Way, seeker: Seeker) -> tuple[float, ...]:
-        neighbour, route = way
-        replica, key = self.by_origin[origin := route.path[-1]], seeker.affinity
+        replica, key = self.by_origin[origin := way.origin], seeker.affinity
         failed: Any = seeker.failed
         return (
             replica.ticket is None,
             sum(key[1] == origin for key in failed) if failed else 0,
-            route.held,
+            way.route.held,
             key is not None and self._had.get(key) != origin,
             # Slots are scarcer than hops.
-            replica.calls / concurrency if (concurrency := self._concurrency(way)) else 0,
-            len(route.path),
+            replica.calls / concurrency if (concurrency := way.spec.concurrency) else 0,
+            way.hops,
             replica.calls,
             # Other hubs give a new key the same replica, if their loads allow.
             replica.last_used if key is None else zlib.crc32(f"{key} {origin}".encode()),
-            neighbour.calls,
-            neighbour.last_used,
+            way.neighbour.calls,
+            way.neighbour.last_used,
         )
 
     async def wait(
         self, seeker: Seeker, ways: list[Way], deadline: float, give_back: Callable[[Hop], object]
     ) -> Hop | None:
         """None at the deadline, or once it has no way left. Raises `overloaded`."""
-        specs = {route.path[-1]: route.offer.entries[self.name].spec for _, route in ways}
+        specs = {way.origin: way.spec for way in ways}
         size, places = sum(spec.queue_size for spec in specs.values()), self.queue.places
         is_full = len(places) >= size and sum(p.seeker.pin == seeker.pin for p in places) >= size
         if not size or (is_full and not seeker.admitted):
@@ -204,14 +197,14 @@ class Replicas:
 
     def _ask(self, way: Way, seeker: Seeker) -> str:
         """A replica that is full of this node's own calls need not be asked."""
-        replica = self.by_origin[origin := way[1].path[-1]]
-        if replica.asking is None and replica.calls < (self._concurrency(way) or 0):
+        replica = self.by_origin[origin := way.origin]
+        if replica.asking is None and replica.calls < (way.spec.concurrency or 0):
             replica.asking = LightTask(current_scheduler(), self._asking(way, seeker), Context())
         return origin
 
     async def _asking(self, way: Way, seeker: Seeker) -> None:
         await TRIO.pause()
-        replica = self.by_origin[origin := way[1].path[-1]]
+        replica = self.by_origin[origin := way.origin]
 
         def use(ticket: str) -> bool:
             replica.asking, replica.ticket = None, ticket
@@ -232,7 +225,7 @@ class Replicas:
 
     def release(self, seeker: Seeker, hop: Hop, deadline: float | None) -> None:
         assert hop.node is not None
-        replica, outcome, now = self.by_origin[hop.node], hop.outcome, TRIO.now()
+        replica, outcome, now = self.by_origin[hop.node], hop.outcome, self._now()
         replica.calls -= 1
         if replica.trial is hop:
             replica.trial = None

@@ -18,7 +18,7 @@ from alkcall.graph.forwarding import request_for
 from alkcall.graph.graph import Graph
 from alkcall.graph.offers import Entry, ImportRules, Offer
 from alkcall.graph.relay import Relay
-from alkcall.graph.replicas import Way
+from alkcall.graph.ways import Way
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, OperationType
@@ -67,9 +67,10 @@ class Router:
         return peer in (self._graph.node.id, self._graph.node.name, "local")
 
     def find(self, name: str, peer: str | None) -> Iterable[HandlerRegistration]:
-        return [
-            entry.forwarder or self.forwarder(entry) for entry in self._graph.entries(name, peer)
-        ]
+        entries = self._graph.entries(name, peer)
+        if len(entries) == 1 and (forwarder := entries[0].forwarder) is not None:
+            return (forwarder,)
+        return [entry.forwarder or self.forwarder(entry) for entry in entries]
 
     def forwarder(self, entry: Entry) -> HandlerRegistration:
         graph, spec = self._graph, entry.spec
@@ -115,7 +116,8 @@ class _CallRoutes:
         self.runtime: Runtime = TRIO
         self.first = not ctx.via
         self.limits = limits = graph.limits
-        self.attempts = min(ctx.state.attempts or limits.attempts, limits.attempts)
+        left = ctx.state.attempts
+        self.attempts = min(left, limits.attempts) if left else limits.attempts
         self.patience = limits.route_wait
         self.order = next(graph.turns)
         self.affinity, self.pin = ctx.affinity, ctx.peer
@@ -132,7 +134,7 @@ class _CallRoutes:
                     continue
                 return None
             if not self.first:  # The first node has chosen the replica, and keeps the queue.
-                return self.hop(self._nearest(ways), self._ctx.state.ticket)
+                return self.hop(min(ways, key=self._distance), self._ctx.state.ticket)
             self._replicas = replicas = graph.replicas[name]
             hop, waited = replicas.choose(self, ways), 0.0
             if hop is None:
@@ -145,55 +147,48 @@ class _CallRoutes:
                 return hop
 
     def ways(self) -> list[Way]:
-        ctx, name, ways = self._ctx, self._spec.name, []
+        ctx, ways = self._ctx, []
         via, hops = ctx.via, self.limits.hops - len(ctx.via)
-        for neighbour, route in self._graph.ways(name, ctx.peer):
-            spec = route.offer.entries[name].spec
+        for way in self._graph.ways(self._spec.name, ctx.peer):
+            spec = way.spec
             if (
                 spec.op_type is self._spec.op_type
                 and (spec.resumable or not self._resuming)
-                and (not ctx.state.repeatable or spec.repeatable)
-                and not neighbour.session.end.ending
-                and len(route.path) <= hops
-                and not (via and any(node in route.path for node in via))
+                and (spec.repeatable or not ctx.state.repeatable)
+                and not way.neighbour.session.end.ending
+                and way.hops <= hops
+                and (not via or set(via).isdisjoint(way.route.path))
                 # Each route has its own access rules. Passing those of one opens no other.
-                and admits(spec, ctx)
+                and (spec.open_to_all or admits(spec, ctx))
             ):
-                ways.append((neighbour, route))
+                ways.append(way)
         return ways
 
-    def _nearest(self, ways: list[Way]) -> Way:
-        def cost(way: Way) -> tuple[int, ...]:
-            neighbour, route = way
-            failures = self.failed.count((neighbour, route.path[-1]))
-            return failures, route.held, len(route.path), neighbour.calls, neighbour.last_used
-
-        return min(ways, key=cost)
+    def _distance(self, way: Way) -> tuple[int, ...]:
+        calls, last_used = way.neighbour.calls, way.neighbour.last_used
+        return self.failed.count(way.key), way.route.held, way.hops, calls, last_used
 
     def hop(self, way: Way, ticket: str | None) -> Hop:
-        (neighbour, route), graph, ctx = way, self._graph, self._ctx
-        entry, origin = route.offer.entries[self._spec.name], route.path[-1]
-        payload, input = request_for(entry.spec.name, ctx), self._input
+        neighbour, spec, ctx = way.neighbour, way.spec, self._ctx
+        payload, input = request_for(spec.name, ctx), self._input
         if (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
+            entry = way.entry
             entry.check_input = entry.check_input or SchemaCheck(
-                entry.spec.name, entry.spec.input_schema, trusted=False
+                spec.name, spec.input_schema, trusted=False
             )
             input = pack(entry.check_input(input))
         else:
-            # The next hop trusts this node, not its caller. Ids and names are a peer's own word,
-            # so the rules that the caller passed go along, and nothing stricter is served.
-            payload["access"] = entry.spec.access_control.to_wire()
-            payload["via"] = (*ctx.via, graph.node.id)
+            payload["access"] = way.access
+            payload["via"] = ctx.via + way.via
             if greeting.node is not None:
-                payload["peer"] = origin
+                payload["peer"] = way.origin
             if ticket is not None:
                 payload["ticket"] = ticket
         neighbour.calls += 1
-        neighbour.last_used = next(graph.turns)
+        neighbour.last_used = next(self._graph.turns)
         if self.stop is not None:
-            neighbour.streams[self.check_again] = origin
-        key = (neighbour, origin)
-        return Hop(neighbour.session, payload, input, entry.spec.repeatable, key, origin)
+            neighbour.streams[self.check_again] = way.origin
+        return Hop(neighbour.session, payload, input, spec.repeatable, way.key, way.origin)
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key
@@ -213,14 +208,10 @@ class _CallRoutes:
             self.stop(access_revoked())
 
     async def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> None:
-        neighbour, route = way
-        payload = {
-            "operationId": "/" + SLOT.name,
-            "access": route.offer.entries[self._spec.name].spec.access_control.to_wire(),
-            "via": (*self._ctx.via, self._graph.node.id),
-        }
-        wanted = pack({"name": self._spec.name, "peer": route.path[-1]})
-        async with neighbour.session.subscribing(payload, wanted) as feed:
+        via = self._ctx.via + way.via
+        payload = {"operationId": "/" + SLOT.name, "access": way.access, "via": via}
+        wanted = pack({"name": self._spec.name, "peer": way.origin})
+        async with way.neighbour.session.subscribing(payload, wanted) as feed:
             batch = await feed.take()
             if not batch or not isinstance(ticket := read_output(batch[0].output), str):
                 raise CallError(INTERNAL, "the peer gave no ticket")
@@ -255,7 +246,7 @@ class _SlotRequest(Source):
             routes = _CallRoutes(self._graph, spec, pack(None), self._ctx)
             if not (ways := routes.ways()):
                 raise routes.no_route()
-            await routes.ask_for_slot(min(ways, key=lambda way: len(way[1].path)), announce)
+            await routes.ask_for_slot(min(ways, key=lambda way: way.hops), announce)
         elif spec.concurrency is None:
             raise CallError(INVALID_INPUT, f"{spec.name} has no limit on its concurrency")
         else:

@@ -104,6 +104,23 @@ class OperationSpec:
     concurrency: int | None = attrs.field(default=None, kw_only=True)
     queue: int | None = attrs.field(default=None, kw_only=True)
 
+    # What follows from those, and every call asks
+    streams: bool = attrs.field(init=False, repr=False, eq=False)
+    repeatable: bool = attrs.field(init=False, repr=False, eq=False)
+    open_to_all: bool = attrs.field(init=False, repr=False, eq=False)
+
+    @streams.default
+    def _streams(self) -> bool:
+        return self.op_type is OperationType.SUBSCRIPTION
+
+    @repeatable.default
+    def _repeatable(self) -> bool:
+        return self.resumable or self.op_type is OperationType.QUERY
+
+    @open_to_all.default
+    def _open_to_all(self) -> bool:
+        return self.visibility is Visibility.EXTERNAL and self.access_control.admits_all
+
     @queue.validator
     def _check_capacity(self, _: object, queue: int | None) -> None:
         try:
@@ -121,14 +138,6 @@ class OperationSpec:
     @property
     def namespace(self) -> str:
         return self.name.partition("/")[0]
-
-    @property
-    def streams(self) -> bool:
-        return self.op_type is OperationType.SUBSCRIPTION
-
-    @property
-    def repeatable(self) -> bool:
-        return self.resumable or self.op_type is OperationType.QUERY
 
     @property
     def queue_size(self) -> int:
