@@ -7,8 +7,6 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import Any, Final
 
-import trio
-
 from alkcall.connection.served import RunningCall, Serving
 from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
@@ -44,7 +42,7 @@ class Dispatcher:
             self._serving.identify(token)
 
     def dispatch(self, id_: str, request: Request[Any], size: int) -> None:
-        serving, now = self._serving, trio.current_time()
+        serving, now = self._serving, self._scheduler.now()
         ctx = OperationContext(
             request_id=id_,
             resume_from=request.resume_from,

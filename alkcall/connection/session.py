@@ -58,12 +58,12 @@ class Session(Calling):
             pinged=link.pinged,
             plain=link.dialled_plain,
         )
-        super().__init__(End(self, endpoint.gate.limits, trio.current_time, own), TRIO)
+        self._scheduler = current_scheduler()
+        super().__init__(End(self, endpoint.gate.limits, self._scheduler.now, own), TRIO)
         self.link = link
         self._serving = Serving(
             self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers
         )
-        self._scheduler = current_scheduler()
         self._scope = trio.CancelScope()
         self._sleep = trio.CancelScope()
         self._writer = Waiters()

@@ -152,6 +152,7 @@ class Scheduler:
 
     def __init__(self) -> None:
         self.token = trio.lowlevel.current_trio_token()
+        self.now = trio.lowlevel.current_clock().current_time  # A third of trio's own cost
         self.timers = Deadlines(self._timer_moved)
         self.in_batch = False
         self.rounds = 0  # Of running what is ready

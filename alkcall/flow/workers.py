@@ -58,6 +58,9 @@ class Workers:
     async def _work(self, as_backup: bool) -> None:
         self._starting -= 1
         queue = self._queue
+        if not queue:
+            self.count -= 1
+            return
         if as_backup and len(queue) > 2:  # These jobs do wait, so double the workers.
             self._start(as_backup=True)
             self._start(as_backup=True)

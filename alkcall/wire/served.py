@@ -102,21 +102,24 @@ class ServedCall:
         self.end(errors.timed_out())
 
     def release(self) -> None:
-        self._close()
-        self._calls.running -= 1
-        if self._calls.exempt:
-            self._calls.exempt.discard(self)
-        self._calls.held_bytes -= self._size
+        if not self.closed:
+            self._close()
+        calls = self._calls
+        calls.running -= 1
+        calls.held_bytes -= self._size
+        if calls.exempt:
+            calls.exempt.discard(self)
 
     def _close(self) -> None:
-        if not self.closed:
-            self.closed = True
-            del self._calls.open[self.id]
-            self._calls.deadlines.discard(self)
-            if self._credited is not None:
-                self._credited.wake()
-            if (inbox := self._inbox) is not None and (inbox.size or not inbox.ended):
-                inbox.discard(errors.aborted())
+        if self.closed:  # Sending its answer may have broken the link.
+            return
+        self.closed = True
+        del self._calls.open[self.id]
+        self._calls.deadlines.discard(self)
+        if self._credited is not None:
+            self._credited.wake()
+        if (inbox := self._inbox) is not None and (inbox.size or not inbox.ended):
+            inbox.discard(errors.aborted())
 
     # Items and notices
 
