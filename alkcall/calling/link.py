@@ -81,8 +81,8 @@ class Calling:
         end, runtime = self.end, self.runtime
         if not probing and (not end.heard or end.ending or end.pending.must_wait(len(input))):
             await self._wait_to_send(input, deadline)
-        if runtime.is_cancelled():
-            await runtime.pause()  # A call that is cancelled already is not sent.
+        if (check := runtime.check_cancelled()) is not None:
+            await check  # A call that is cancelled already is not sent.
         if on_notice is not None:
             return await self._call_with_notices(payload, input, deadline, on_notice)
         entry = end.pending.call(payload, input, deadline)
@@ -112,8 +112,8 @@ class Calling:
     async def subscribe(
         self, payload: dict[str, Any], input: Packed, deadline: float = math.inf
     ) -> LinkFeed:
-        if self.runtime.is_cancelled():
-            await self.runtime.pause()
+        if (check := self.runtime.check_cancelled()) is not None:
+            await check
         end = self.end
         if not end.heard or end.ending or end.pending.must_wait(len(input)):
             await self._wait_to_send(input, deadline)

@@ -295,8 +295,8 @@ class BlockingLoop:
     async def pause(self) -> None:
         pass  # Threads take turns by themselves.
 
-    def is_cancelled(self) -> bool:
-        return False
+    def check_cancelled(self) -> None:
+        pass  # Ctrl-C is raised wherever it comes.
 
     async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
         await _suspend(partial(function, argument))

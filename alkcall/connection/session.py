@@ -60,6 +60,7 @@ class Session(Calling):
         )
         self._scheduler = current_scheduler()
         super().__init__(End(self, endpoint.gate.limits, self._scheduler.now, own), TRIO)
+        self.end.outbox.work_in_hand = self._scheduler.ready
         self.link = link
         self._serving = Serving(
             self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers

@@ -39,8 +39,8 @@ class AsyncioRuntime:
     async def pause(self) -> None:
         await asyncio.sleep(0)
 
-    def is_cancelled(self) -> bool:
-        return False  # A cancellation is raised where the task was waiting, before it goes on.
+    def check_cancelled(self) -> None:
+        pass  # A cancellation is raised where the task was waiting, before it goes on.
 
     async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
         function(argument)

@@ -27,8 +27,8 @@ class Runtime(Protocol):
     async def pause(self) -> None:
         """Let other tasks run, and raise this one's cancellation."""
 
-    def is_cancelled(self) -> bool:
-        """Whether this task's next wait is certain to raise its cancellation."""
+    def check_cancelled(self) -> Awaitable[None] | None:
+        """What to await, if anything, to have this task's cancellation raised without a pause."""
 
     async def call_user(self, function: Callable[[Any], object], argument: Any) -> None:
         """Run a function of the program's, which may take long or make calls of its own."""

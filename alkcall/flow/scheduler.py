@@ -157,7 +157,7 @@ class Scheduler:
         self.in_batch = False
         self.rounds = 0  # Of running what is ready
         self.asyncio_home: Any = None  # Once a handler or a resource has needed one
-        self._ready: deque[Callback] = deque()
+        self.ready: deque[Callback] = deque()
         self._incoming: deque[Callback] = deque()
         self._called = False  # From another thread, and yet to answer
         self._stays = False  # The poller's task, which takes what is incoming as it leaves
@@ -172,7 +172,7 @@ class Scheduler:
         )
 
     def soon(self, callback: Callback) -> None:
-        self._ready.append(callback)
+        self.ready.append(callback)
         if not self.in_batch and self._idle:
             self._idle.unpark()
 
@@ -181,7 +181,7 @@ class Scheduler:
         if self.in_batch:
             function(*arguments)
             return
-        ready, self.in_batch = self._ready, True
+        ready, self.in_batch = self.ready, True
         try:
             function(*arguments)
             if ready:
@@ -192,7 +192,7 @@ class Scheduler:
                 self._idle.unpark()
 
     def _run_ready(self) -> None:
-        ready, give_way = self._ready, perf_counter() + _LONGEST_BATCH
+        ready, give_way = self.ready, perf_counter() + _LONGEST_BATCH
         self.rounds += 1
         while ready:
             try:
@@ -234,7 +234,7 @@ class Scheduler:
     def _take_incoming(self) -> None:
         incoming = self._incoming
         for _ in range(len(incoming)):
-            self._ready.append(incoming.popleft())
+            self.ready.append(incoming.popleft())
 
     def _timer_moved(self) -> None:
         self._sleep.deadline = self.timers.next_sweep
@@ -242,7 +242,7 @@ class Scheduler:
     async def _run(self) -> None:
         while True:
             with trio.CancelScope(deadline=self.timers.next_sweep) as self._sleep:
-                await (trio.lowlevel.checkpoint() if self._ready else self._idle.park())
+                await (trio.lowlevel.checkpoint() if self.ready else self._idle.park())
             if (now := trio.current_time()) >= self.timers.next_sweep + _LATE:
                 self.catch_up()
             self.batch(self.timers.sweep, now)
@@ -252,7 +252,7 @@ class Scheduler:
         give_up = perf_counter() + _LATE
         for descriptor, events in self.poller.poll(0):
             self.poller.callbacks[descriptor](events)
-        while self._ready and perf_counter() < give_up:
+        while self.ready and perf_counter() < give_up:
             self.batch(self._run_ready)
 
     async def _poll(self) -> None:
@@ -272,12 +272,12 @@ class Scheduler:
                     now = perf_counter()
                     if wakings.count != seen:
                         seen, quiet_at = wakings.count, now + _QUIET_TIME
-                    if self._ready or not quiet_at <= now <= leave_at:
+                    if self.ready or not quiet_at <= now <= leave_at:
                         break
                     found = poller.poll(_PAUSE_TIME)
                 self.in_batch = self._stays = False
                 self._take_incoming()
-                if self._ready:
+                if self.ready:
                     self._idle.unpark()
         finally:
             poller.close()

@@ -10,7 +10,6 @@ from typing import Any, Final
 import trio
 from trio.lowlevel import Abort, current_task, reschedule, wait_task_rescheduled
 
-from alkcall.flow.runtime import Runtime
 from alkcall.flow.scheduler import Stopped, running
 from alkcall.wire.waiters import Waiters
 
@@ -48,7 +47,13 @@ class _Trio:
         elif task.cancelled:
             raise Stopped
 
+    def check_cancelled(self) -> Awaitable[None] | None:
+        if (task := running.task) is None:
+            return trio.lowlevel.checkpoint_if_cancelled()
+        return self.pause() if task.cancelled else None
+
     def is_cancelled(self) -> bool:
+        """Whether this task's next wait is certain to raise its cancellation."""
         task = running.task
         return (
             trio.current_effective_deadline() == -math.inf if task is None else task.cancelled > 0
@@ -58,4 +63,4 @@ class _Trio:
         function(argument)
 
 
-TRIO: Final[Runtime] = _Trio()
+TRIO: Final = _Trio()

@@ -160,7 +160,7 @@ class _OnALoop(_Batches):
                         results = await self.function([value for value, _ in batch])
                     except BaseException as exc:
                         results = exc
-                        if self._task.cancelling() if self._task else runtime.is_cancelled():
+                        if self._task.cancelling() if self._task else TRIO.is_cancelled():
                             raise
                     finally:
                         self.settle(batch, results)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any, Final, Protocol
 
 from alkcall.wire import codec, events
@@ -57,6 +57,7 @@ class Outbox:
         # The call whose item was queued last, while its next may join that one in a run
         self.last_streamed: object = None
         self.writer_rests = True
+        self.work_in_hand: Sized = ()  # What the driver will run before it next sends
         self.turns = Waiters()  # Streams, which are served in order, a few after each send
         self.progress = Waiters()  # Everyone else who waits for room
         self._writer = writer

@@ -333,7 +333,8 @@ class PendingRequestMap:
             body = codec.encode_with(
                 events.REQUESTED, id_, payload, "input", input, outbox.use_cbor, outbox.use_arrays
             )
-            outbox.post_call(events.REQUESTED, id_, body, len(self.deadlines.due) == 1)
+            alone = len(self.deadlines.due) == 1 and not outbox.work_in_hand
+            outbox.post_call(events.REQUESTED, id_, body, alone)
         except BaseException:
             self.end(id_, errors.aborted())
             self.readers.pop(entry, None)  # type: ignore[arg-type]

@@ -46,11 +46,11 @@ def requests_in(driver, *chunks):
 
     async def main():
         scheduler = current_scheduler()
-        scheduler.soon = scheduler._ready.append
+        scheduler.soon = scheduler.ready.append
 
         def settle():
-            while scheduler._ready:  # Here, since the scheduler would only log a failure.
-                scheduler._ready.popleft()()
+            while scheduler.ready:  # Here, since the scheduler would only log a failure.
+                scheduler.ready.popleft()()
 
         site = Site(LIMITS, scheduler, begin, lambda: "today")
         connection = driver(site, Sent(), None, Client(lambda _: None, True, True))
