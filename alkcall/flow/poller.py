@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import io
+import os
 import select
 import selectors
 import socket
+import sys
 from collections.abc import Callable
 from typing import Any, Final
 
@@ -13,6 +16,7 @@ from alkcall.wire.waiters import Waiters
 
 _READ: Final = select.POLLIN
 _WRITE: Final = select.POLLOUT
+_ONE: Final = (1).to_bytes(8, sys.byteorder)
 _FROM_SELECTOR: Final = (0, _READ, _WRITE, _READ | _WRITE)
 
 
@@ -32,6 +36,20 @@ class _AsEpoll:
 
 
 _new_epoll: Any = getattr(select, "epoll", _AsEpoll)
+
+
+class _EdgeBell:
+    """Each ring is reported once, so none is read. A read would give up the GIL."""
+
+    def __init__(self) -> None:
+        self.file = io.FileIO(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK), "w")
+        self.close = self.file.close
+
+    def ring(self) -> None:
+        try:  # noqa: SIM105 (`suppress` would cost as much as the write.)
+            self.file.write(_ONE)
+        except (OSError, ValueError):
+            pass  # It is closed.
 
 
 class Watch:
@@ -82,14 +100,27 @@ class Watch:
 
 
 class Poller:
-    def __init__(self, on_bell: Callable[[int], None]) -> None:
+    """Any thread may `ring`, which has `on_ring` called as a socket's callback is."""
+
+    def __init__(self, on_ring: Callable[[int], None]) -> None:
         self._epoll = _new_epoll()
         self._closed = False
         self.callbacks: dict[int, Callable[[int], None]] = {}
         self.fileno: Callable[[], int] = self._epoll.fileno
         self.poll: Callable[[float], list[tuple[int, int]]] = self._epoll.poll
-        self.bell = Bell()
-        self.register(self.bell.heard.fileno(), _READ, on_bell)
+        self._bell: Bell | _EdgeBell
+        if _new_epoll is not _AsEpoll and hasattr(os, "eventfd"):
+            self._bell = _EdgeBell()
+            self.register(self._bell.file.fileno(), _READ | select.EPOLLET, on_ring)
+        else:
+            self._bell = bell = Bell()
+
+            def on_bell(events: int) -> None:
+                bell.silence()
+                on_ring(events)
+
+            self.register(bell.heard.fileno(), _READ, on_bell)
+        self.ring = self._bell.ring
 
     def watch(self, sock: socket.socket) -> Watch:
         return Watch(self, sock)
@@ -105,4 +136,4 @@ class Poller:
     def close(self) -> None:
         self._closed = True
         self._epoll.close()
-        self.bell.close()
+        self._bell.close()

@@ -224,17 +224,16 @@ class Scheduler:
     def ring(self) -> None:
         if self._incoming and not self._called:
             self._called = True
-            self.poller.bell.ring()
+            self.poller.ring()
 
     def _on_bell(self, _: int) -> None:
-        self.poller.bell.silence()
         self._called = False
         self._take_incoming()
 
     def _take_incoming(self) -> None:
-        incoming = self._incoming
-        for _ in range(len(incoming)):
-            self.ready.append(incoming.popleft())
+        incoming, ready = self._incoming, self.ready
+        while incoming:
+            ready.append(incoming.popleft())
 
     def _timer_moved(self) -> None:
         self._sleep.deadline = self.timers.next_sweep
