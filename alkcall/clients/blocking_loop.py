@@ -17,7 +17,7 @@ import sys
 import threading
 import time
 import types
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Collection, Coroutine, Generator
 from contextlib import suppress
 from functools import partial
 from typing import Any, Final, TypeVar
@@ -36,11 +36,36 @@ _IDLE_TIME: Final = 0.05
 _LONGEST_WAIT: Final = 3600.0  # Neither `poll` nor a lock takes infinity.
 
 
+class _Poll:
+    """A set of sockets and a bell, for one task at a time."""
+
+    __slots__ = ("_poll", "bell", "bell_descriptor", "timeout", "version")
+
+    def __init__(self) -> None:
+        self.bell = Bell()
+        for end in self.bell.ends:
+            keep_from_children(end)
+        self.bell_descriptor = self.bell.heard.fileno()
+        self.version = -1  # Of the loop's readers and writers
+        self.timeout = 0.0
+
+    def watch(self, readers: Collection[int], writers: Collection[int], version: int) -> None:
+        self._poll = poll = select.poll()
+        for descriptor in (self.bell_descriptor, *readers):
+            poll.register(descriptor, select.POLLIN)
+        for descriptor in writers:
+            poll.register(descriptor, select.POLLOUT | select.POLLIN * (descriptor in readers))
+        self.version = version
+
+    def wait(self) -> list[tuple[int, int]]:
+        return self._poll.poll(math.ceil(1000 * self.timeout))
+
+
 class _Task:
     """One `run`. Called, it is woken. Between steps it polls, sleeps, or runs a user's function."""
 
     __slots__ = (
-        "bell", "block", "coroutine", "deadline", "done", "events", "failure", "gate", "thread",
+        "block", "coroutine", "deadline", "done", "events", "failure", "gate", "poll", "thread",
         "value", "woken",
     )  # fmt: skip
 
@@ -50,21 +75,22 @@ class _Task:
         self.woken = True
         self.deadline = math.inf
         self.done = False
-        self.value: Any = None
+        self.value: Any
         self.failure: Exception | None = None
-        self.block: Callable[[], Any] = tuple  # What to do outside the lock
-        self.events: Any = ()
-        self.bell: Bell | None = None
+        self.block: Callable[[], Any]  # What to do outside the lock
+        self.events: Any  # What that returned
+        self.poll: _Poll | None = None
         self.gate: Any = None
 
     def __call__(self) -> None:
         self.woken = True
-        self.rouse()
+        if self.poll is not None or self.gate is not None:
+            self.rouse()
 
     def rouse(self) -> None:
         """Have it take the lock and look again."""
-        if self.bell is not None:
-            self.bell.ring()
+        if self.poll is not None:
+            self.poll.bell.ring()
         elif self.gate is not None:
             gate, self.gate = self.gate, None
             gate.release()
@@ -80,7 +106,7 @@ class _Timer:
 
 
 @types.coroutine
-def _suspend(outside: Callback | None) -> Generator[Callback | None, None, None]:
+def _suspend(outside: Callback) -> Generator[Callback, None, None]:
     yield outside
 
 
@@ -96,13 +122,15 @@ class BlockingLoop:
         self._readers: dict[int, Callback] = {}
         self._writers: dict[int, Callback] = {}
         self._timers: dict[_Timer, float] = {}
+        self._next_timer = math.inf  # Or earlier, if that one was cancelled
         self._soon: list[Callback] = []
         self._current: _Task
         self._pollers: list[_Task] = []
         self._sleepers: dict[_Task, None] = {}
         self._keeper: _Task | None = None
         self._last_poll = self.now()
-        self._bells: list[Bell] = []
+        self._polls: list[_Poll] = []  # Those that no task is using
+        self._version = 0
 
     @property
     def is_usable(self) -> bool:
@@ -120,7 +148,7 @@ class BlockingLoop:
     def _run(self, task: _Task) -> Any:
         try:
             while True:
-                if not self.is_usable:
+                if self.pid != os.getpid() or sys.is_finalizing():
                     exiting = sys.is_finalizing()
                     raise connection_closed(": the program is exiting" if exiting else " by a fork")
                 self._locked(self._advance, task)
@@ -160,14 +188,15 @@ class BlockingLoop:
 
     def _mend(self) -> None:
         """The last step was cut short, and may have lost bytes that it had read or sent."""
+        self._sockets_changed()
         for callback in list(self.on_interruption):
             callback()
         for task in (*self._pollers, *self._sleepers):
             task()
 
     def _advance(self, task: _Task) -> None:
-        if task.bell is not None:
-            self._after_poll(task)
+        if task.poll is not None:
+            self._after_poll(task, task.poll)
         elif self._sleepers or task.gate is not None:
             self._stop_waiting(task)
         while task.woken or self.now() >= task.deadline:
@@ -183,7 +212,8 @@ class BlockingLoop:
             if outside is not None:
                 task.block, task.woken = outside, True
                 return
-            self._run_soon()
+            if self._soon:
+                self._run_soon()
         if self._closed:
             task.coroutine.close()
             task.failure, task.done = connection_closed(), True
@@ -201,20 +231,15 @@ class BlockingLoop:
             until = until if polls else now + _IDLE_TIME
         else:
             # One on this thread is a call that a signal handler has interrupted, or a greenlet.
-            polls = all(other.thread == task.thread for other in self._pollers)
+            polls = not self._pollers or all(o.thread == task.thread for o in self._pollers)
         if polls:
-            task.bell = self._bells.pop() if self._bells else _new_bell()
+            poll = task.poll = self._polls.pop() if self._polls else _Poll()
             if task is not self._keeper:
                 self._pollers.append(task)
-            poll = select.poll()
-            poll.register(task.bell.heard.fileno(), select.POLLIN)
-            for descriptor in self._readers:
-                poll.register(descriptor, select.POLLIN)
-            for descriptor in self._writers:
-                reads = select.POLLIN if descriptor in self._readers else 0
-                poll.register(descriptor, select.POLLOUT | reads)
-            until = min([until, *self._timers.values()])
-            task.block = partial(poll.poll, math.ceil(1000 * _seconds(until - now)))
+            if poll.version != self._version:
+                poll.watch(self._readers, self._writers, self._version)
+            poll.timeout = _seconds((until if until < self._next_timer else self._next_timer) - now)
+            task.block = poll.wait
         else:
             if task is not self._keeper:
                 self._sleepers[task] = None
@@ -224,50 +249,48 @@ class BlockingLoop:
 
     def _stop_waiting(self, task: _Task) -> None:
         self._sleepers.pop(task, None)
-        bell, task.bell, task.gate = task.bell, None, None
+        poll, task.poll, task.gate = task.poll, None, None
         if task in self._pollers:
             self._pollers.remove(task)
             self._last_poll = self.now()
-        if bell is not None and self._closed:
-            bell.close()
-        elif bell is not None:
-            self._bells.append(bell)
+        if poll is not None and self._closed:
+            poll.bell.close()
+        elif poll is not None:
+            self._polls.append(poll)
 
-    def _after_poll(self, task: _Task) -> None:
-        bell = task.bell
-        assert bell is not None
-        bell_descriptor = bell.heard.fileno()
+    def _after_poll(self, task: _Task, poll: _Poll) -> None:
         self._stop_waiting(task)
         yields = task is self._keeper and self._pollers  # Its caller reads that answer.
         for descriptor, event in task.events:
-            if descriptor == bell_descriptor:
-                bell.silence()
+            if descriptor == poll.bell_descriptor:
+                poll.bell.silence()
             elif not yields:
                 if event & ~select.POLLOUT and (on_readable := self._readers.get(descriptor)):
                     on_readable()
                 if event & ~select.POLLIN and (on_writable := self._writers.get(descriptor)):
                     on_writable()
-        now = self.now()
-        for timer in [timer for timer, when in self._timers.items() if when <= now]:
-            if self._timers.pop(timer, None) is not None:
-                timer.callback()
-        self._run_soon()
+        if (now := self.now()) >= self._next_timer:
+            for timer in [timer for timer, when in self._timers.items() if when <= now]:
+                if self._timers.pop(timer, None) is not None:
+                    timer.callback()
+            self._next_timer = min(self._timers.values(), default=math.inf)
+        if self._soon:
+            self._run_soon()
 
     def _run_soon(self) -> None:
         """One round. What a callback puts off again waits for a poll, so that reading goes on."""
-        if self._soon:
-            callbacks, self._soon = self._soon, []
-            for callback in callbacks:
-                callback()
-            for callback in self._soon:
-                self.call_later(0, callback)
-            self._soon = []
+        callbacks, self._soon = self._soon, []
+        for callback in callbacks:
+            callback()
+        for callback in self._soon:
+            self.call_later(0, callback)
+        self._soon = []
 
     def _tell_others(self, current: object) -> None:
         if self._changed:
             self._changed = False
             for task in (*self._pollers, self._keeper):
-                if task is not None and task is not current and task.bell is not None:
+                if task is not None and task is not current and task.poll is not None:
                     task.rouse()
         if self._sleepers and not self._pollers:
             next(iter(self._sleepers)).rouse()
@@ -278,17 +301,18 @@ class BlockingLoop:
         for task in (*self._pollers, *self._sleepers, self._keeper):
             if task is not None:
                 task()
-        while self._bells:
-            self._bells.pop().close()
+        while self._polls:
+            self._polls.pop().bell.close()
 
     # The `Loop`
 
-    async def wait(self, waiters: Waiters, deadline: float = math.inf) -> None:
+    @types.coroutine
+    def wait(self, waiters: Waiters, deadline: float = math.inf) -> Generator[None, None, None]:
         task = self._current
         task.woken, task.deadline = False, deadline
         waiters[task] = None
         try:
-            await _suspend(None)
+            yield
         finally:
             waiters.pop(task, None)
 
@@ -302,20 +326,26 @@ class BlockingLoop:
         await _suspend(partial(function, argument))
 
     def add_reader(self, descriptor: int, callback: Callback) -> None:
-        self._readers[descriptor], self._changed = callback, True
+        self._readers[descriptor] = callback
+        self._sockets_changed()
         if self._keeper is None:
             self._keeper = _Task(sleep_until(self, math.inf))
             self._start_thread(self._keeper)
 
     def remove_reader(self, descriptor: int) -> None:
         self._readers.pop(descriptor, None)
-        self._changed = True
+        self._sockets_changed()
 
     def add_writer(self, descriptor: int, callback: Callback) -> None:
-        self._writers[descriptor], self._changed = callback, True
+        self._writers[descriptor] = callback
+        self._sockets_changed()
 
     def remove_writer(self, descriptor: int) -> None:
         self._writers.pop(descriptor, None)
+        self._sockets_changed()
+
+    def _sockets_changed(self) -> None:
+        self._version += 1
         self._changed = True
 
     def call_soon(self, callback: Callback) -> None:
@@ -327,7 +357,9 @@ class BlockingLoop:
 
     def call_later(self, delay: float, callback: Callback) -> _Timer:
         timer = _Timer(self._timers, callback)
-        self._timers[timer], self._changed = self.now() + delay, True
+        due, self._changed = self.now() + delay, True
+        self._next_timer = min(self._next_timer, due)
+        self._timers[timer] = due
         return timer
 
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -342,12 +374,5 @@ class BlockingLoop:
         OwnThread(run).start()
 
 
-def _new_bell() -> Bell:
-    bell = Bell()
-    for end in bell.ends:
-        keep_from_children(end)
-    return bell
-
-
 def _seconds(left: float) -> float:
-    return min(max(left, 0), _LONGEST_WAIT)
+    return 0 if left < 0 else left if left < _LONGEST_WAIT else _LONGEST_WAIT
