@@ -121,12 +121,12 @@ class Session(Calling):
         batch, wakings, light_reads = scheduler.batch, scheduler.wakings, 0
         try:
             while (data := await stream.receive_some()) and not end.closed:
-                start, before = 0, wakings.count
-                while end.reads_a_stranger and len(data) - start > _STRANGER_READ:
-                    batch(end.receive, bytes(data[start : start + _STRANGER_READ]))
-                    start += _STRANGER_READ
+                before = wakings.count
+                while len(data) > _STRANGER_READ and end.reads_a_stranger:
+                    batch(end.receive, bytes(data[:_STRANGER_READ]))
+                    data = data[_STRANGER_READ:]
                     await TRIO.pause()
-                batch(end.receive, bytes(data[start:]))
+                batch(end.receive, data if type(data) is bytes else bytes(data))
                 del data
                 light_reads = light_reads + 1 if wakings.count == before else 0
                 while not end.wants_to_read:

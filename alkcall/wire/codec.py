@@ -72,10 +72,11 @@ def decode(frame: Frame, limits: Limits) -> Any:
         return Unreadable(None, None, f"a frame has the invalid length {frame.length}")
     if frame[0] != 0x7B and cbor.starts_a_map(frame[0]):
         return _decode_cbor(frame, limits)
-    if frame.startswith(_RUN_START):
-        return events.Items()
-    if len(frame) > 2 * limits.nesting and (limit := limit_passed(frame, limits)):
-        return _salvage(frame, "a frame is past a limit", limit)
+    if len(frame) > 2 * limits.nesting:
+        if frame.startswith(_RUN_START):
+            return events.Items()
+        if limit := limit_passed(frame, limits):
+            return _salvage(frame, "a frame is past a limit", limit)
     try:
         if not frame.isascii():
             frame.decode()  # msgspec checks no text that it leaves packed, and we may pass it on.
@@ -91,15 +92,17 @@ def decode(frame: Frame, limits: Limits) -> Any:
 
 def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
     """As `decode` for each. A batch of small ASCII frames, which most are, never leaves C."""
+    if len(frames) == 1:
+        return [decode(frames[0], limits)]
     try:
-        longest = max(map(len, frames), default=0)
+        longest = max(map(len, frames))
         if (
             longest <= 2 * limits.nesting
             or (longest <= _SMALL and _most(b"{", frames) + _most(b"[", frames) <= limits.nesting)
         ) and all(map(bytes.isascii, frames)):
             return list(map(_decode_json, frames))
     except (ValueError, TypeError):
-        pass  # One of them is something else.
+        pass  # One of them is something else, or there are none.
     return [decode(frame, limits) for frame in frames]
 
 

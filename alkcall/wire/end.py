@@ -215,7 +215,8 @@ class End:
         entry: Any = None
         following: list[Any] = []
         following_size = room = 0
-        for event, frame in zip(codec.decode_all(frames, self.limits), frames, strict=True):
+        # `strict` would cost a lone call a hundredth of its time.
+        for event, frame in zip(codec.decode_all(frames, self.limits), frames):  # noqa: B905
             kind = type(event)
             if (
                 room

@@ -57,8 +57,15 @@ class FrameReader:
         return not (self.buffered or self._missing)
 
     def feed(self, data: bytes) -> list[Frame]:
+        end = len(data)
+        if (
+            not (self.buffered or self._missing or self._broken)
+            and 0 < end - 4 <= self.limit
+            and _LENGTH.unpack_from(data)[0] == end - 4
+        ):
+            return [data[4:]]
         frames: list[Frame] = []
-        position, end = 0, len(data)
+        position = 0
         limit, length_at, append = self.limit, _LENGTH.unpack_from, frames.append
         while position < end and not self._broken:
             if not self.buffered and not self._missing:

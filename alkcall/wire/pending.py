@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 from alkcall.wire import codec, errors, events
 from alkcall.wire.buffer import ItemBuffer
@@ -26,6 +26,8 @@ from alkcall.wire.limits import Limits
 from alkcall.wire.outbox import CALL_LEVEL, Outbox
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
+
+_LONGEST_TIMEOUT: Final = 2**53 // 1000
 
 
 def _not_a_single_answer() -> CallError:
@@ -315,7 +317,7 @@ class PendingRequestMap:
             raise errors.timed_out()
         payload["expect"] = "once"
         # Rounded up, so that the caller's own timer is the first to fire and abort the tree.
-        payload["timeout_ms"] = math.ceil(min(left * 1000, 2**53))
+        payload["timeout_ms"] = math.ceil(left * 1000) if left < _LONGEST_TIMEOUT else 2**53
         self.deadlines.add(entry, deadline)
         self._request(entry, payload, input)
 

@@ -124,8 +124,8 @@ def test_a_run_is_read_however_it_is_written():
     ("outputs", "cause"),
     [
         (b"", "malformed call.items"),
-        (b"1,,2", "malformed call.items"),
-        (b'"\xff"', "malformed call.items"),
+        (b"1,,2", "not JSON"),
+        (b'"\xff"' + b",1" * 200, "malformed call.items"),
         (b"[" * 200 + b"]" * 200, "nesting"),
         (b"1," * runs.LARGEST_RUN + b"1", "a run is longer"),
         (None, "malformed call.items"),
