@@ -10,9 +10,9 @@ const golden = JSON.parse(readFileSync(new URL("../../../protocol/golden.json", 
 const bytes = (hex) => Buffer.from(hex, "hex");
 const read = (hex) => Array.from(new FrameReader().feed(bytes(hex)), decode);
 const isCbor = ({ hex }) => bytes(hex)[4] >= 0xa0;
-// It announces neither CBOR nor pieces, so it is sent none.
+// It announces no CBOR, pieces or runs, so it is sent none.
 const frames = golden.frames.filter(
-  ({ codec, event }) => codec === "json" && event.type !== "link.received",
+  ({ codec, event }) => codec === "json" && !["link.received", "call.items"].includes(event.type),
 );
 
 for (const { name, event, hex } of frames) {
