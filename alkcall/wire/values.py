@@ -47,7 +47,9 @@ class NotData(ValueError):
 
 _to_json = msgspec.json.Encoder().encode
 _to_msgpack = msgspec.msgpack.Encoder().encode
+_from_msgpack = msgspec.msgpack.Decoder().decode
 from_json = msgspec.json.Decoder().decode
+_SMALL: Final = 512
 _BYTES = (bytes, bytearray, memoryview)
 _PLAIN: Final = frozenset({dict, list, str, int, float, bool, tuple, type(None)})
 
@@ -73,6 +75,9 @@ def pack(value: Any) -> Packed:
             and (b"\xcb\x7f" in probe or b"\xcb\xff" in probe)
         ):
             return Raw(_to_json(value))
+        # Those bytes are also in some floats and letters. Then both forms read back the same.
+        if len(probe) <= _SMALL and _from_msgpack(probe) == from_json(text := _to_json(value)):
+            return Raw(text)
     except (TypeError, ValueError, OverflowError, RecursionError):
         pass  # The thorough way handles it, or names the fault.
     try:

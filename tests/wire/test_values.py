@@ -6,6 +6,7 @@ import pathlib
 from typing import Any
 
 import cbor2
+import msgspec
 import numpy as np
 import pandas as pd
 import pydantic
@@ -81,6 +82,18 @@ def test_a_refusal_names_the_field(value, path):
     with pytest.raises(NotData) as caught:
         pack(value)
     assert str(caught.value).endswith(f", at {path}")
+
+
+@pytest.mark.parametrize("suspect", ["ąŁƒ", 196, 1.0000000000000435], ids=repr)
+def test_what_only_looks_like_bytes_stays_json_and_hides_neither_bytes_nor_nan(suspect):
+    assert {0xC4, 0xC5, 0xC6} & set(msgspec.msgpack.encode(suspect))
+    packed = pack({"a": suspect})
+    assert (type(packed), unpack(packed)) == (msgspec.Raw, {"a": suspect})
+    for data in (b"", b"\xff", bytearray(b"abc")):
+        assert unpack(pack([suspect, data])) == [suspect, data]
+    for number in (math.nan, math.inf, -math.inf):
+        with pytest.raises(NotData, match=r"at \$\[1\]"):
+            pack([suspect, number])
 
 
 def received(body):
