@@ -25,7 +25,7 @@ class Handoff:
 
     __slots__ = (
         "_changed", "_entries", "_entry_overhead", "_finished", "_in_hand", "_lock", "_on_change",
-        "_read_ahead", "_reader", "_reader_waits", "_scheduler", "_size", "_tap", "closed",
+        "_read_ahead", "_reader", "_reader_waits_on", "_scheduler", "_size", "_tap", "closed",
     )  # fmt: skip
 
     def __init__(self, read_ahead: int, entry_overhead: int) -> None:
@@ -39,7 +39,7 @@ class Handoff:
         self._finished = False
         self._scheduler: Scheduler | None = None  # Known once there is a reader
         self._reader = Waiters()
-        self._reader_waits = False
+        self._reader_waits_on: Scheduler | None = None  # Until it has been told
         self._tap: Tap | None = None
         self._on_change: Callable[[], object] | None = None
         self.closed = False
@@ -81,12 +81,11 @@ class Handoff:
             if self.closed:
                 return False
             self._entries.append(entry)
-            self._size += size + self._entry_overhead
-            wake, self._reader_waits = self._reader_waits, False
-            room = self._size < self._read_ahead
-        if wake and self._scheduler is not None:
-            tell(self._scheduler, self._deliver)
-        return room
+            self._size = size = self._size + size + self._entry_overhead
+            scheduler, self._reader_waits_on = self._reader_waits_on, None
+        if scheduler is not None:
+            tell(scheduler, self._deliver)
+        return size < self._read_ahead
 
     # The loop's side
 
@@ -97,7 +96,7 @@ class Handoff:
             with self._lock:
                 batch, self._entries, self._size = self._entries, [], 0
                 self._in_hand = bool(batch)
-                self._reader_waits = not batch
+                self._reader_waits_on = None if batch else self._scheduler
                 if self._changed is not None or self._on_change is not None:
                     self._tell_producer()
                 if batch or self._finished:
@@ -114,7 +113,7 @@ class Handoff:
             with self._lock:
                 del entries[0]
                 if not entries:
-                    self._size, self._reader_waits = 0, True
+                    self._size, self._reader_waits_on = 0, self._scheduler
                     if self._changed is not None or self._on_change is not None:
                         self._tell_producer()
                     return

@@ -152,16 +152,18 @@ async def pump(
         except BaseException:
             await _close(items)
             raise
-        if full or perf_counter() > slice_end:
-            if outlet.closed and interruption is None:
-                return await _close(items)
+        if (now := perf_counter()) > slice_end or full:
             del item  # An idle stream holds nothing.
-            try:
-                if interruption is None and (full or not pace.has_given_way()):
-                    await pace.give_way(outlet)
-            except BaseException as exc:
-                interruption = exc
-            slice_end = perf_counter() + TIME_SLICE
+            if interruption is None:
+                if outlet.closed:
+                    return await _close(items)
+                if full or not pace.has_given_way():
+                    try:
+                        await pace.give_way(outlet)
+                    except BaseException as exc:
+                        interruption = exc
+                    now = perf_counter()
+            slice_end = now + TIME_SLICE
 
 
 async def _close(items: AsyncGenerator[Any]) -> None:

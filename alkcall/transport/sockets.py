@@ -100,9 +100,10 @@ class Socket(Carrier):
 
     def try_send(self, data: bytes) -> bytes | None:
         try:
-            return data[self.socket.send(data) :] or None
+            sent = self.socket.send(data)
         except OSError:
             return data  # `send_all` waits, or reports it.
+        return None if sent == len(data) else data[sent:]
 
     async def send_eof(self) -> None:
         with contextlib.suppress(OSError):

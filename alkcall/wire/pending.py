@@ -125,7 +125,8 @@ class SubscribeEntry:
             ):
                 map_.overfull[self] = _Stall(self, map_)
             return min(FIRST_WINDOW, self.buffer.batch_size)
-        return min(window.balance, self.buffer.batch_size)
+        most = self.buffer.batch_size
+        return window.balance if window.balance < most else most
 
     def respond_with_run(self, responses: list[Response[Any]], size: int) -> None:
         self.buffer.tap = None

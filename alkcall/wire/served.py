@@ -138,7 +138,8 @@ class ServedCall:
             outbox.size += size + 1
             self._balance -= size + 1 + ITEM_CHARGE
         else:
-            prefix = self._prefix = self._prefix or codec.response_prefix(self.id)
+            if not (prefix := self._prefix):
+                prefix = self._prefix = codec.response_prefix(self.id)
             size += len(prefix) + 2
             if size > outbox.largest_small or self.id in outbox.lanes.backlogs:
                 return self._encode(value, None)
