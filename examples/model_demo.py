@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import httpx
+from model_server import SMOLLM2, what_is_missing
 
 import alkcall
 
@@ -46,7 +47,7 @@ def replicas(conn):
 
 
 def main(stack, gguf):
-    llama, choice = Path(__file__).with_name("model_server.py"), ["--gguf", gguf] if gguf else []
+    llama, choice = Path(__file__).with_name("model_server.py"), ["--gguf", gguf]
     folder, workers, peers = Path(stack.enter_context(tempfile.TemporaryDirectory())), {}, []
     for name in ("worker-1", "worker-2"):
         server = start(stack, llama, port := free_port(), *choice)
@@ -67,7 +68,7 @@ def main(stack, gguf):
 
     print(f"\nPOST http://{hub}/v1/chat/completions\n> {QUESTION}\n")
     request = {
-        "model": gguf.stem if gguf else "smollm2",
+        "model": gguf.stem,
         "messages": [{"role": "user", "content": QUESTION}],
         "temperature": 0,
         "max_tokens": 80,
@@ -95,9 +96,9 @@ def main(stack, gguf):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("gguf", nargs="?", type=Path, help="a chat model's file, else SmolLM2")
+    parser.add_argument("gguf", nargs="?", type=Path, default=SMOLLM2, help="a chat model's file")
     gguf = parser.parse_args().gguf
-    if gguf and not gguf.is_file():
-        parser.error(f"there is no file {gguf}")
+    if missing := what_is_missing(gguf):
+        parser.error(missing)
     with contextlib.ExitStack() as stack:
         main(stack, gguf)
