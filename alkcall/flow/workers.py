@@ -61,7 +61,7 @@ class Workers:
         if not queue:
             self.count -= 1
             return
-        if as_backup and len(queue) > 2:  # These jobs do wait, so double the workers.
+        if as_backup and len(queue) > self._starting + 2:  # These jobs do wait, so double the workers.
             self._start(as_backup=True)
             self._start(as_backup=True)
         variables = copy_context()
