@@ -61,7 +61,8 @@ class Workers:
         if not queue:
             self.count -= 1
             return
-        if as_backup and len(queue) > self._starting + 2:  # These jobs do wait, so double the workers.
+        # These jobs do wait, so double the workers.
+        if as_backup and len(queue) > self._starting + 2:
             self._start(as_backup=True)
             self._start(as_backup=True)
         variables = copy_context()
