@@ -21,6 +21,10 @@ class Handoff:
     """A thread that waits for room runs `read_ahead` bytes and one entry ahead of the loop.
 
     As much again is in the loop's hands. Lockstep would cost two thread switches an entry.
+
+    Entries pass without the lock, which is only for a thread that waits. So whoever is about to
+    wait asks to be told first and looks afterwards, and whoever changes something looks afterwards
+    for someone to tell. That may tell one for nothing, but never misses one.
     """
 
     __slots__ = (
@@ -60,11 +64,12 @@ class Handoff:
         self._sleep(lambda: self.closed or condition(), None)
 
     def call_when_there_is_room(self, callback: Callable[[], object]) -> bool:
-        """For a producer that cannot block. False, and no call, if it need not wait."""
+        """For a producer that cannot block. False if it need not wait."""
         with self._lock:
-            if waits := not (self.closed or self.has_room()):
-                self._on_change = callback
-        return waits
+            self._on_change = callback
+            if self.closed or self.has_room():
+                self._on_change = None
+            return self._on_change is not None
 
     def rest(self, seconds: float) -> None:
         """Return after that long, or when the queue is closed."""
@@ -77,13 +82,12 @@ class Handoff:
 
     def put(self, entry: Any, size: int, tell: Tell = Scheduler.from_thread) -> bool:
         """Never waits. False if there is no room for more, or the queue is closed."""
-        with self._lock:
-            if self.closed:
-                return False
-            self._entries.append(entry)
-            self._size = size = self._size + size + self._entry_overhead
-            scheduler, self._reader_waits_on = self._reader_waits_on, None
-        if scheduler is not None:
+        if self.closed:
+            return False
+        self._entries.append(entry)
+        self._size = size = self._size + size + self._entry_overhead
+        if (scheduler := self._reader_waits_on) is not None:
+            self._reader_waits_on = None
             tell(scheduler, self._deliver)
         return size < self._read_ahead
 
@@ -93,14 +97,16 @@ class Handoff:
         """All that is ready, or nothing once the thread has ended. The last batch is done with."""
         self._scheduler = self._scheduler or current_scheduler()
         while True:
-            with self._lock:
-                batch, self._entries, self._size = self._entries, [], 0
-                self._in_hand = bool(batch)
-                self._reader_waits_on = None if batch else self._scheduler
-                if self._changed is not None or self._on_change is not None:
-                    self._tell_producer()
-                if batch or self._finished:
-                    return batch
+            self._reader_waits_on, self._size = self._scheduler, 0
+            batch = [] if self.closed else self._entries[:]
+            self._in_hand = bool(batch)
+            if batch:
+                self._reader_waits_on = None
+                del self._entries[: len(batch)]
+            if self._changed is not None or self._on_change is not None:
+                self._tell_producer()
+            if batch or self._finished:
+                return batch
             self._tap = tap
             try:
                 await TRIO.wait(self._reader)
@@ -110,13 +116,12 @@ class Handoff:
     def _deliver(self) -> None:
         entries, tap = self._entries, self._tap
         if tap and len(entries) == 1 and type(entries[0]) is Response and tap.push(entries[0]):
-            with self._lock:
-                del entries[0]
-                if not entries:
-                    self._size, self._reader_waits_on = 0, self._scheduler
-                    if self._changed is not None or self._on_change is not None:
-                        self._tell_producer()
-                    return
+            del entries[0]
+            self._reader_waits_on, self._size = self._scheduler, 0
+            if not entries:
+                if self._changed is not None or self._on_change is not None:
+                    self._tell_producer()
+                return
         self._reader.wake()
 
     def finish(self) -> None:
@@ -126,14 +131,13 @@ class Handoff:
 
     def close(self) -> None:
         """The reader has gone."""
-        with self._lock:
-            self.closed = True
-            self._entries = []
-            self._tell_producer()
+        self.closed, self._tap, self._entries = True, None, []
+        self._tell_producer()
 
     def _tell_producer(self) -> None:
-        if self._changed is not None:
-            self._changed.notify_all()
-        on_change, self._on_change = self._on_change, None
+        with self._lock:
+            if self._changed is not None:
+                self._changed.notify_all()
+            on_change, self._on_change = self._on_change, None
         if on_change is not None:
             on_change()
