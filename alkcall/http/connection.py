@@ -41,6 +41,11 @@ class HttpConnection(ABC):
     """One light task reads. Whoever has something to write sends it, and another is started only
     for what does not go at once."""
 
+    __slots__ = (
+        "_queued", "_reading", "changed", "client", "closing", "deadline", "linger_time", "site",
+        "socket", "stream", "unsent",
+    )  # fmt: skip
+
     def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
         self.site = site
         self.stream = stream

@@ -66,12 +66,12 @@ class Sse(Framing):
         self._all_events = all_events
 
     def item(self, output: Packed, cursor: str | None) -> bytes:
-        data = b"data: %b\n\n" % (output if type(output) is Raw else as_json(output))
-        if _CR in data or data.find(_LF) != len(data) - 2:
-            data = one_line(data) + b"\n\n"
-        return (
-            data if cursor is None else b"id: %b\n%b" % (quote(cursor, _SAFE_IN_ID).encode(), data)
-        )
+        line = b"data: " + (output if type(output) is Raw else as_json(output))
+        if _CR in line or _LF in line:
+            line = one_line(line)
+        if cursor is None:
+            return line + b"\n\n"
+        return b"id: %b\n%b\n\n" % (quote(cursor, _SAFE_IN_ID).encode(), line)
 
     def notice(self, notice: Notice) -> bytes:
         return sse_event(notice.kind, notice)
@@ -80,6 +80,10 @@ class Sse(Framing):
         if error is not None:
             return sse_event("error", error.to_payload())
         return sse_event("done", {}) if self._all_events else b""
+
+
+SSE: Final = Sse()
+SSE_WITH_END: Final = Sse(all_events=True)
 
 
 class EventSourceSse(Sse):

@@ -78,9 +78,10 @@ class Http1Exchange(Exchange):
         head.append(f"date: {site.date()}\r\n\r\n")
         self._head = "".join(head).encode("latin-1")
 
-    def write(self, data: bytes, last: bool = False) -> None:
+    def write(self, data: bytes, last: bool = False) -> int:
+        connection = self._connection
         if self.finished:
-            return
+            return connection.unsent
         if self._chunked:
             data = b"%x\r\n%b\r\n" % (len(data), data) if data else b""
             if last:
@@ -90,10 +91,11 @@ class Http1Exchange(Exchange):
             data, self._head = self._head + (b"" if self.finished else data), b""
             last = last or self.finished
         if data:
-            self._connection.send(data)
+            connection.send(data)
         if last:
             self.finished = True
-            self._connection.move_on()
+            connection.move_on()
+        return connection.unsent
 
     def cut(self) -> None:
         self.finished, self.keeps_alive = True, False

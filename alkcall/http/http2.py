@@ -69,10 +69,11 @@ class Http2Exchange(Exchange):
             self, [item for item in head.items() if item[0] not in _OF_HTTP_1]
         )
 
-    def write(self, data: bytes, last: bool = False) -> None:
+    def write(self, data: bytes, last: bool = False) -> int:
         if not self.finished:
             self.finished = last
             self._connection.send_body(self, b"" if self.request.method == "HEAD" else data)
+        return self.queued_size
 
     def cut(self) -> None:
         self._connection.cut(self)

@@ -134,7 +134,8 @@ class Exchange(ABC):
         """The head leaves with the first `write`. Without a length, the body is a stream."""
 
     @abstractmethod
-    def write(self, data: bytes, last: bool = False) -> None: ...
+    def write(self, data: bytes, last: bool = False) -> int:
+        """Returns `unsent`."""
 
     @abstractmethod
     def cut(self) -> None: ...

@@ -252,7 +252,11 @@ class Gateway:
         elif request.method == "GET":
             framing = framings.EventSourceSse(resumable=resumable)
         else:
-            framing = framings.Sse(all_events=request.query_params.get("events") == "all")
+            framing = (
+                framings.SSE_WITH_END
+                if request.query_params.get("events") == "all"
+                else framings.SSE
+            )
         response = StreamedResponse(feed, framing, self.limits.heartbeat, refuse)
         response.headers["x-request-id"] = request_id
         return response

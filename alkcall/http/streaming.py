@@ -83,8 +83,7 @@ class StreamedResponse(Response):
         if follows_another or not (scheduler.in_batch and exchange.started):
             return self._add(data)
         self._round, self._quiet_since, self.closed = scheduler.rounds, None, framing.has_enough
-        exchange.write(data)
-        return self.closed or exchange.unsent >= SEND_LEVEL
+        return exchange.write(data) >= SEND_LEVEL or self.closed
 
     def put_notice(self, notice: Notice) -> bool:
         return self.closed or self._add(self._framing.notice(notice))

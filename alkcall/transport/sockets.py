@@ -39,6 +39,9 @@ class Socket(Carrier):
     A light task can use it too.
     """
 
+    __slots__ = (
+        "_closed", "_known_to_trio", "_read_size", "_send_stall", "_watch", "received", "socket",
+    )  # fmt: skip
     is_light = True
 
     def __init__(self, sock: socket.socket, limits: Limits, *, tuned: bool = False) -> None:
