@@ -50,13 +50,13 @@ $(BIN)/python:
 
 # llama.cpp (1 GB, unless you have it) and a small model (400 MB). Neither is a dependency of alkcall.
 # What needs one is skipped if it cannot be had, and make tries again the next time.
-$(VENV)/.llama: | $(BIN)/python
-	-(command -v llama-server || micromamba create --quiet --yes --prefix $(abspath $(VENV))/llama.cpp \
-		--override-channels -c conda-forge '$(LLAMA_CPP)') && touch $@
+$(VENV)/.llama: Makefile | $(BIN)/python
+	-command -v llama-server || (micromamba create --quiet --yes --prefix $(abspath $(VENV))/llama.cpp \
+		--override-channels -c conda-forge '$(LLAMA_CPP)' && touch $@)
 
 $(VENV)/.model: examples/fetch_model.py | $(BIN)/python
-	$(INSTALL) gguf huggingface_hub safetensors
-	-$(BIN)/python examples/fetch_model.py $(VENV)/smollm2.gguf && touch $@
+	-$(INSTALL) gguf huggingface_hub safetensors && \
+		$(BIN)/python examples/fetch_model.py $(VENV)/smollm2.gguf && touch $@
 
 # Other people's JavaScript, which some tests run
 $(VENV)/.node: Makefile | $(BIN)/python

@@ -50,7 +50,7 @@ def main(stack, gguf):
     llama, choice = Path(__file__).with_name("model_server.py"), ["--gguf", gguf]
     folder, workers, peers = Path(stack.enter_context(tempfile.TemporaryDirectory())), {}, []
     for name in ("worker-1", "worker-2"):
-        server = start(stack, llama, port := free_port(), *choice)
+        server = start(stack, llama, port := free_port(), "--stop-with-stdin", *choice)
         table = f'[[models]]\nbase_url = "http://127.0.0.1:{port}/v1"\n'
         (folder / name).write_text(table + "continues = true\nexport = true\n")
         worker, address = node(stack, "--name", name, "--config", folder / name)

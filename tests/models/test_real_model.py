@@ -5,6 +5,7 @@ import json
 import os
 import random
 import runpy
+import signal
 import subprocess
 import sys
 import time
@@ -23,6 +24,7 @@ _launcher = runpy.run_path(LAUNCHER)
 MISSING = _launcher["what_is_missing"](_launcher["SMOLLM2"])
 pytestmark = pytest.mark.skipif(MISSING is not None, reason=str(MISSING))
 NODE_CLIENT = Path(sys.prefix, "node_modules", "openai", "index.mjs")
+WATCHED = {"stdin": subprocess.PIPE, "stderr": subprocess.DEVNULL}
 STORY = {
     "model": "smollm2",
     "messages": [{"role": "user", "content": "Tell me a story about a lighthouse."}],
@@ -39,9 +41,10 @@ class Fleet:
         for number in range(2):
             self.servers.append(address := free_address())
             command = [sys.executable, LAUNCHER, address.split(":")[1], "--embeddings"]
+            command += ["--stop-with-stdin"]
             # Text that is read in large batches is rounded differently from text that is generated.
             command += ["--ubatch-size", "2"]
-            stack.enter_context(server_process(command, address, stderr=subprocess.DEVNULL))
+            stack.enter_context(server_process(command, address, **WATCHED))
             table = f'[[models]]\nbase_url = "http://{address}/v1"\ncontinues = true\nexport = true'
             (folder / f"{number}.toml").write_text(table)
             self.start(number)
@@ -160,3 +163,11 @@ def test_an_answer_outlives_its_worker(fleet):
         fleet.start(busy)
         wait_until(lambda: len(fleet.running()) == 2)
     assert same == kills
+
+
+def test_the_demos_server_ends_when_whoever_started_it_has_gone():
+    address = free_address()
+    command = [sys.executable, LAUNCHER, address.split(":")[1], "--stop-with-stdin"]
+    with server_process(command, address, **WATCHED) as server:
+        server.stdin.close()
+        assert server.wait(30) == -signal.SIGKILL
