@@ -7,6 +7,7 @@ from alkcall.graph import follower
 from alkcall.graph.graph import Neighbour
 from alkcall.graph.routes import Route
 from alkcall.node.links import Links
+from alkcall.wire.errors import CallError
 
 
 def slow_start():
@@ -19,7 +20,8 @@ def slow_start():
             return await follow(self, neighbour, peer)
         while not (neighbour.session.end.heard or neighbour.session.end.closed):
             await neighbour.session.settle()
-        await follower._poll(_WithInventedId(self._graph), neighbour, "")
+        with contextlib.suppress(CallError):  # The link may break, as under the real follower.
+            await follower._poll(_WithInventedId(self._graph), neighbour, "")
 
     return mock.patch.object(Links, "_follow", hasty)
 
