@@ -29,6 +29,7 @@ from alkcall.wire.errors import (
     SHUTTING_DOWN,
     CallError,
     aborted,
+    copy_of,
     is_busy,
     never_started,
     timed_out,
@@ -140,6 +141,7 @@ class _Attempts:
     def _final(self, error: CallError) -> CallError:
         if self._error is not None and never_started(error) and not never_started(self._error):
             error = self._error
+        error = copy_of(error)
         error.attempts = max(self.spent, 1)
         return error
 
@@ -151,13 +153,13 @@ class _Attempts:
         # A restarted hub has no routes at first.
         if not (never_started(error) or (resuming and error.code == NOT_FOUND)):
             if not (may_repeat and _was_cut_off(error)):
-                raise error
+                raise copy_of(error) from None
             self.spent += error.attempts - (error.reason == SHUTTING_DOWN)
         if not self._failed:
             self._first_failure: float = routes.runtime.now()
         self._failed.append(hop.key)
         if self._error is None or (never_started(self._error) and not never_started(error)):
-            self._error = error
+            self._error = copy_of(error)
         # A node in mid-path can only try the same worker, so it leaves the last attempt to others.
         left = self._budget - self.spent
         if left <= 0 or not (
@@ -184,7 +186,7 @@ async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> P
             hop.outcome = True
             return output
         except CallError as error:
-            hop.outcome = error
+            hop.outcome = copy_of(error)
             attempts.failed(hop, error, may_repeat=hop.repeatable)
         finally:
             routes.release(hop)
@@ -226,7 +228,7 @@ class ResumingFeed:
             feed = self._feed or await self._current()
             if feed is None:
                 assert self._failure is not None
-                raise self._failure
+                raise copy_of(self._failure)
             try:
                 batch = self._noted(await feed.take(tap))
                 if not batch and self._hop is not None:
@@ -282,7 +284,7 @@ class ResumingFeed:
         try:
             self._hop = hop = await self._attempts.next()
         except CallError as error:
-            self._failure = self._failure or error
+            self._failure = self._failure or copy_of(error)
             return
         if hop.node is not None and hop.node == self._cut_from and self._attempts.spent:
             self._attempts.spent -= 1  # That node lives, so only the way to it broke.
@@ -308,13 +310,13 @@ class ResumingFeed:
         self._noted([])
         hop, delivered = self._hop, self._hop_has_items
         if hop is not None:
-            hop.outcome = error
+            hop.outcome = copy_of(error)
         self._let_go()
         if self._failure is not None or hop is None:
             return
         try:
             if self._signalled:
-                raise error
+                raise copy_of(error)
             # After an item without a cursor, nobody can say where to go on from.
             resumable = hop.repeatable and (not self._has_items or self._cursor is not None)
             if resumable and _was_cut_off(error) and (delivered or not never_started(error)):
@@ -322,10 +324,10 @@ class ResumingFeed:
                 self._attempts.stream_broke(progressed=delivered, lasted=lasted)
                 self._cut_from = hop.node if lasted and error.attempts == 1 else None
             elif delivered:
-                raise error
+                raise copy_of(error)
             self._attempts.failed(hop, error, may_repeat=resumable)
         except CallError as final:
-            self._failure = final
+            self._failure = copy_of(final)
 
     def _let_go(self) -> None:
         hop, feed, self._hop, self._feed = self._hop, self._feed, None, None
@@ -335,7 +337,7 @@ class ResumingFeed:
             self._routes.release(hop)
 
     def end(self, error: CallError) -> None:
-        self._failure = self._failure or error
+        self._failure = self._failure or copy_of(error)
         if self._feed is not None:
             self._feed.end(error)
 

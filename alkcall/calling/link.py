@@ -92,8 +92,10 @@ class Calling:
         except BaseException:
             end.pending.abort(entry.id, errors.aborted())
             raise
-        if entry.error is not None or not entry.done:
-            raise entry.error or errors.connection_closed()
+        if entry.error is not None:
+            raise errors.copy_of(entry.error)
+        if not entry.done:
+            raise errors.connection_closed()
         return entry.output  # type: ignore[no-any-return]
 
     async def _call_with_notices(
@@ -152,7 +154,7 @@ class Calling:
         try:
             await self.call(*_probe(), deadline, probing=True)
         except CallError as error:
-            return error
+            return errors.copy_of(error)
         return None
 
     def provoke(self, deadline: float) -> None:

@@ -163,7 +163,10 @@ class BlockingLoop:
                     task.coroutine.close()
             raise
         if task.failure is not None:
-            raise task.failure
+            try:
+                raise task.failure
+            finally:
+                task.failure = None  # Its traceback holds the task.
         return task.value
 
     def _locked(self, step: Callable[[Any], object], argument: Any) -> None:

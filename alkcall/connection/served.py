@@ -84,6 +84,7 @@ class RunningCall(ServedCall):
             self._scope = None
             self.release()
             self._serving.gate.leave(self)
+            del self.ctx, self.request  # The context refers to this call, as its sink.
 
     async def _admit_later(self, keys: KeysAwaited) -> None:
         await keys.wait()

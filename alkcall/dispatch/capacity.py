@@ -9,7 +9,7 @@ from typing import Any, Final, Generic, TypeVar
 
 from alkcall.flow.runtime import wait_until
 from alkcall.flow.trio_runtime import TRIO
-from alkcall.wire.errors import OVERLOADED, CallError, overloaded, timed_out, turned_away
+from alkcall.wire.errors import OVERLOADED, CallError, copy_of, overloaded, timed_out, turned_away
 from alkcall.wire.waiters import Waiters
 
 _MARGIN: Final = 1.25
@@ -70,7 +70,7 @@ class Queue(Generic[P]):
             if place.outcome and not isinstance(place.outcome, CallError):
                 give_back(place.outcome)
         if isinstance(outcome, CallError):
-            raise outcome
+            raise copy_of(outcome)
         return outcome
 
 

@@ -107,13 +107,13 @@ class OperationContext:
 
     def log(self, message: str, /, *, level: str = "info", **data: Any) -> None:
         """Send the caller a log line, if it asked for notices. Any thread may call this."""
-        if self.state.notify is not None:
-            self.state.notify(log_notice(message, level, data))
+        if (notify := self.state.notify) is not None:
+            notify(log_notice(message, level, data))
 
     def progress(self, done: float, total: float | None = None, message: str | None = None) -> None:
         """Tell the caller how far the work is, if it asked for notices."""
-        if self.state.notify is not None:
-            self.state.notify(progress_notice(done, total, message))
+        if (notify := self.state.notify) is not None:
+            notify(progress_notice(done, total, message))
 
     def subscribe(
         self,

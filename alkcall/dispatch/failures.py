@@ -21,6 +21,7 @@ from alkcall.wire.errors import (
     SHUTTING_DOWN,
     CallError,
     clip,
+    copy_of,
     never_started,
 )
 from alkcall.wire.trace import trace_id
@@ -56,27 +57,49 @@ class NotReached(Exception):
         self.error = error
 
 
+def is_interruption(exc: BaseException, ctx: OperationContext) -> bool:
+    """Whether `exc` is a cancellation or the user's Ctrl-C, and so no failure of the handler's.
+
+    If the task is cancelled, this also marks the call as aborted.
+    """
+    found = list(leaves(exc))
+    if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
+        return True
+    if not TRIO.is_cancelled():
+        return False
+    ctx.state.abort()
+    return all(isinstance(leaf, CANCELLATIONS) for leaf in found)
+
+
 def as_call_error(
     exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
 ) -> CallError:
-    """Re-raises `exc` if it is not the handler's: a cancellation, or the user's Ctrl-C."""
+    """The error that the caller gets for a handler's exception, which is done with after this."""
     if isinstance(exc, NotReached):
-        return exc.error
-    found = list(leaves(exc))
-    if any(isinstance(leaf, KeyboardInterrupt) for leaf in found) and not sigint_is_received.get():
-        raise exc
-    if TRIO.is_cancelled():
-        ctx.state.abort()
-        found = [leaf for leaf in found if not isinstance(leaf, CANCELLATIONS)]
-        if not found:
-            raise exc
+        return copy_of(exc.error)
+    ignored = CANCELLATIONS if TRIO.is_cancelled() else ()
+    found = [leaf for leaf in leaves(exc) if not isinstance(leaf, ignored)]
     errors = [leaf for leaf in found if isinstance(leaf, CallError)]
-    if len(errors) == len(found):
-        try:
-            return _passed_on(errors[0], registration)
-        except Exception as problem:  # Its details are the handler's own objects.
-            exc = problem
-    return report_failure(exc, registration, ctx)
+    if len(errors) < len(found):
+        return report_failure(exc, registration, ctx)
+    try:
+        error = _passed_on(errors[0], registration)
+    except Exception as problem:  # Its details are the handler's own objects.
+        return report_failure(problem, registration, ctx)
+    drop_tracebacks(exc, sparing=error.__cause__)
+    return error
+
+
+def drop_tracebacks(exc: BaseException, sparing: BaseException | None = None) -> None:
+    """Free the frames of an exception that has been dealt with, and of those chained to it.
+
+    Those frames hold the handler's arguments, and a handler or a library that keeps an exception
+    in a variable makes a cycle of them, which reference counting would never free.
+    """
+    spared = set() if sparing is None else set(map(id, _chain(sparing)))
+    for chained in _chain(exc):
+        if id(chained) not in spared:
+            chained.__traceback__ = None
 
 
 def report_failure(
@@ -87,6 +110,7 @@ def report_failure(
     redact, text = registration.capabilities.redact, "".join(traceback.format_exception(exc))
     trace, shown = redact(text), "".join(map(_shown, _chain(exc)))
     if trace != text or redact(shown) != shown:
+        drop_tracebacks(exc)
         exc = Redacted(f"the exception held a secret, so this is its text:\n{trace}")
     fields = {
         **call_fields(registration.spec.name, ctx),
@@ -96,6 +120,8 @@ def report_failure(
     log.error(
         "handler failed: reference %s%s", reference, advice, exc_info=exc, extra={"fields": fields}
     )
+    if not ctx.state.composer.keeps_tracebacks:
+        drop_tracebacks(exc)
     message = f"internal error; the node's log has it under reference {reference}{advice}"
     error = CallError(INTERNAL, message, details={"reference": reference})
     error.__cause__ = exc
@@ -145,8 +171,9 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
     passed = CallError(error.code, error.message, retryable=retryable, details=details)
     if registration.provenance is not Provenance.LOCAL:
         passed.attempts = error.attempts
-    if error.code == INTERNAL and isinstance(details, dict) and "reference" in details:
-        passed.__cause__ = error.__cause__  # A child's failure
+    # Only a child's crash keeps its cause. Setting it, even to None, also hides the context.
+    is_crash = error.code == INTERNAL and isinstance(details, dict) and "reference" in details
+    passed.__cause__ = error.__cause__ if is_crash else None
     return passed
 
 

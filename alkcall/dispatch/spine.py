@@ -18,7 +18,7 @@ from msgspec import Raw
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
-from alkcall.dispatch.failures import as_call_error, log_refusal
+from alkcall.dispatch.failures import as_call_error, is_interruption, log_refusal
 from alkcall.dispatch.meter import Meter
 from alkcall.dispatch.table import Table
 from alkcall.dispatch.tracing import Span
@@ -35,6 +35,7 @@ from alkcall.wire.errors import (
     JOINED,
     CallError,
     aborted,
+    copy_of,
     is_busy,
     timed_out,
     turned_away,
@@ -53,6 +54,9 @@ class Spine:
         self.detached = Detached()
         self.meter: Meter | None = None
         self.default_deadline = Limits().deadline
+        # Whether a crash, as the cause of its `INTERNAL`, keeps its traceback for a test to show.
+        # A node has logged it, and frees the handler's frames instead.
+        self.keeps_tracebacks = True
 
     async def answer(
         self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
@@ -79,9 +83,14 @@ class Spine:
             outcome = "ok"
             return packed
         except BaseException as exc:
+            if is_interruption(exc, ctx):
+                raise
             error = as_call_error(exc, registration, ctx)
             outcome = error.code
-            raise error from error.__cause__
+            try:
+                raise error
+            finally:
+                del error  # Its traceback holds this frame.
         finally:
             if ctx.state.slots is not None and not ctx.state.outlived:
                 ctx.state.give_slot_back(succeeded=outcome == "ok")
@@ -112,9 +121,14 @@ class Spine:
                         await leftovers.close(begun, name)
             outcome = "aborted" if sink.closed else "ok"
         except BaseException as exc:
+            if is_interruption(exc, ctx):
+                raise
             error = as_call_error(exc, registration, ctx)
             outcome = error.code
-            raise error from error.__cause__
+            try:
+                raise error
+            finally:
+                del error  # Its traceback holds this frame.
         finally:
             if ctx.state.slots is not None and not ctx.state.outlived:
                 ctx.state.give_slot_back(succeeded=outcome == "ok")
@@ -171,12 +185,14 @@ class Spine:
         try:
             return await call()
         except BaseException as exc:
-            if exc is passing:
+            if exc is passing or is_interruption(exc, ctx):
                 raise
-            failure = as_call_error(exc, registration, ctx)
+            passing = as_call_error(exc, registration, ctx)
             if not began:
-                self.refused(name, ctx, failure)
-            raise failure from failure.__cause__
+                self.refused(name, ctx, passing)
+            raise passing  # noqa: B904 (It has its cause.)
+        finally:
+            passing = None  # Its traceback holds this frame.
 
     async def invoke(
         self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
@@ -189,7 +205,7 @@ class Spine:
             try:
                 outcome = ResponseEnvelope.ok(await self.answer(name, input, ctx, notices))
             except CallError as error:
-                outcome = ResponseEnvelope.failure(error)
+                outcome = ResponseEnvelope.failure(copy_of(error))
             await trio.lowlevel.cancel_shielded_checkpoint()
             return outcome
         return ResponseEnvelope.failure(timed_out())
@@ -271,9 +287,9 @@ class Spine:
                 self.refused(name, ctx, error)
             raise
         except BaseException as exc:  # The input's own classes run code: validators, __post_init__
-            if registration is None:
+            if registration is None or is_interruption(exc, ctx):
                 raise
-            failure = as_call_error(exc, registration, ctx)
-            raise failure from failure.__cause__
+            state.composer = self
+            raise as_call_error(exc, registration, ctx)  # noqa: B904 (It has its cause.)
         state.composer, state.registration = self, registration
         return registration, checked

@@ -20,6 +20,7 @@ class Composer(Protocol):
     """What runs a call's children. `ctx` is the child's `OperationContext`."""
 
     detached: Detached
+    keeps_tracebacks: bool
 
     async def invoke(self, name: str, input: Any, ctx: Any) -> ResponseEnvelope: ...
 

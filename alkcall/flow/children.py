@@ -14,7 +14,7 @@ from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler, run
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.flow.workers import Job
-from alkcall.wire.errors import CallError, aborted, timed_out
+from alkcall.wire.errors import CallError, aborted, copy_of, timed_out
 from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")
@@ -50,15 +50,24 @@ class Child(Generic[T]):
     def end(self, error: CallError) -> None:
         """Its parent gets this at once."""
         if not isinstance(self._scope, LightScope):
-            self._settle(None, error)
+            self._settle(None, copy_of(error))
         elif not self._scope.cancel_called:
-            self._failure = error
+            self._failure = copy_of(error)
             self._scope.cancel()
 
     async def _run_lightly(self, deadline: float) -> T:
+        work, self._work = self._work, None  # The work may refer to this, in order to `end` it.
         with LightScope(deadline) as self._scope:
-            return await self._work()  # type: ignore[no-any-return]
-        raise self._failure or timed_out()
+            return await work()  # type: ignore[no-any-return]
+        self._raise_any_failure()
+        raise timed_out()
+
+    def _raise_any_failure(self) -> None:
+        if self._failure is not None:
+            try:
+                raise self._failure
+            finally:
+                self._failure = None  # Its traceback holds this object.
 
     async def _run_apart(self, adopt: Adopt, deadline: float) -> T:
         self._waiters = Waiters()
@@ -70,10 +79,9 @@ class Child(Generic[T]):
         elif adopt(self._run_in_scope):
             await self._wait(deadline)
         else:
+            self._work = None
             raise aborted()
-        failure, self._failure = self._failure, None
-        if failure is not None:
-            raise failure
+        self._raise_any_failure()
         return self._value  # type: ignore[no-any-return]
 
     async def _wait(self, deadline: float) -> None:
@@ -116,6 +124,7 @@ class Child(Generic[T]):
         finally:
             self._work = None
             self._settle(value, failure)
+            del failure  # Its traceback holds this frame.
 
 
 def on_trio(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> Awaitable[T]:
@@ -150,4 +159,4 @@ async def lightly(work: Callable[[], Awaitable[None]]) -> None:
     finally:
         task.cancel()
     if failures:
-        raise failures[0]
+        raise failures.pop()

@@ -15,7 +15,7 @@ from alkcall.flow.notices import skipped_notice
 from alkcall.flow.runtime import GuestRuntime
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.wire.buffer import Tap
-from alkcall.wire.errors import CallError, connection_closed
+from alkcall.wire.errors import CallError, connection_closed, copy_of
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
@@ -50,6 +50,8 @@ class Job(Generic[T]):
 
     async def result(self) -> T:
         await self.wait()
+        if isinstance(self._failure, CallError):
+            raise copy_of(self._failure)
         if self._failure is not None:
             raise self._failure
         return self._value  # type: ignore[no-any-return]
@@ -96,6 +98,8 @@ class Portal:
         try:
             with job.scope:
                 value, failure = await work(), None
+        except CallError as error:
+            failure = copy_of(error)
         except (Exception, KeyboardInterrupt) as exc:
             failure = exc
         finally:

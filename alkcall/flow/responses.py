@@ -16,7 +16,7 @@ from alkcall.flow.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire.buffer import ItemBuffer, Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW
-from alkcall.wire.errors import CallError, aborted
+from alkcall.wire.errors import CallError, aborted, copy_of
 from alkcall.wire.events import Notice, Response
 from alkcall.wire.values import Binary, Packed, as_lists, pack
 from alkcall.wire.waiters import Waiters
@@ -104,7 +104,7 @@ class LocalFeed:
                 await produce(self)
                 error = None
         except CallError as failure:
-            error = failure
+            error = copy_of(failure)
         finally:
             self.end(error)
 
@@ -142,7 +142,7 @@ class ResponseStream:
                 batch = await self.feed.take()
             except CallError as error:
                 self._failed = True
-                return ResponseEnvelope.failure(error)
+                return ResponseEnvelope.failure(copy_of(error))
             if not batch:
                 raise StopAsyncIteration
             self._batch = [item for item in reversed(batch) if type(item) is Response]

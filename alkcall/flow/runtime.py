@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Final, Protocol
 
 from alkcall.wire.buffer import ItemBuffer, Tap
+from alkcall.wire.errors import copy_of
 from alkcall.wire.waiters import Waiters
 
 # How long a task with work in hand runs before it lets the others, in seconds. Time, not a count
@@ -68,5 +69,5 @@ async def take(runtime: Runtime, buffer: ItemBuffer, tap: Tap | None = None) -> 
             buffer.tap = None
     batch = buffer.next_batch()
     if not batch and buffer.error is not None:
-        raise buffer.error
+        raise copy_of(buffer.error)
     return batch

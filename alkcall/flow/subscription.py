@@ -12,7 +12,7 @@ from msgspec import Raw
 from alkcall.flow.runtime import TIME_SLICE, Runtime
 from alkcall.operation.schemas import pack_input, unreadable_output
 from alkcall.wire.buffer import Tap
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, copy_of
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed, from_json, unpack
 
@@ -54,7 +54,7 @@ class Reading:
     async def _refill(self) -> bool:
         """False at the end of the stream."""
         if self._failure is not None:
-            raise self._failure
+            raise copy_of(self._failure)
         self._batch = await self.feed.take()
         self._batch.reverse()
         return bool(self._batch)
@@ -65,7 +65,7 @@ class Reading:
             output = from_json(output) if type(output) is Raw else unpack(output, self._arrays)
         except (ValueError, RecursionError) as exc:
             self._batch, self._failure = [], unreadable_output(exc)  # Reading on would skip it.
-            raise self._failure from None
+            raise copy_of(self._failure) from None
         self.cursor = item.cursor
         return output
 

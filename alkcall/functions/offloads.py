@@ -14,7 +14,7 @@ from typing import Any, Final, TypeAlias
 import trio
 
 from alkcall.dispatch.context import OperationContext
-from alkcall.dispatch.failures import report_failure
+from alkcall.dispatch.failures import drop_tracebacks, report_failure
 from alkcall.flow.handoff import Handoff, Tell
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.pump import Sink, Source, pour
@@ -111,9 +111,11 @@ class Offload(Source):
         self.ctx.state.composer.detached.count += 1
 
     def _outcome(self) -> Packed:
-        failure, self.failure = self.failure, None
-        if failure is not None:
-            raise failure
+        if self.failure is not None:
+            try:
+                raise self.failure
+            finally:
+                self.failure = None  # Its traceback holds this object.
         return self.output  # type: ignore[no-any-return]
 
     async def _abandon(self) -> None:
@@ -129,6 +131,7 @@ class Offload(Source):
 
     def ended(self) -> None:
         self.done = True
+        self.ctx.state.notify = None  # It is this object's method, and so makes a cycle.
         if self.abandoned:
             self.unwound()
         self.ctx.state.composer.detached.one_ended()
@@ -144,6 +147,7 @@ class Offload(Source):
                 for leaf in leaves(failure)
             ):
                 report_failure(failure, self.ctx.state.registration, self.ctx)
+            drop_tracebacks(failure)
 
     # The handler's side
 

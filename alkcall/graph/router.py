@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Awaitable, Callable, Hashable, Iterable
 from typing import Any, Final
 
@@ -83,7 +84,7 @@ class Router:
 
         def stream(input: Packed, ctx: OperationContext) -> Any:
             feed = ResumingFeed(routes := _CallRoutes(graph, spec, input, ctx))
-            routes.stop = feed.end
+            routes.feed = weakref.ref(feed)
             return Relay(Subscribing(feed.open))
 
         entry.forwarder = HandlerRegistration(
@@ -101,8 +102,8 @@ class _CallRoutes:
 
     __slots__ = (
         "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
-        "attempts", "failed", "first", "limits", "order", "patience", "pin", "refused_by",
-        "runtime", "stop",
+        "attempts", "failed", "feed", "first", "limits", "order", "patience", "pin", "refused_by",
+        "runtime",
     )  # fmt: skip
 
     def __init__(
@@ -122,7 +123,8 @@ class _CallRoutes:
         self.order = next(graph.turns)
         self.affinity, self.pin = ctx.affinity, ctx.peer
         self.refused_by: set[str] | None = None
-        self.stop: Callable[[CallError], None] | None = None  # For a stream
+        # For a stream. The reference is weak because the feed refers to these routes.
+        self.feed: weakref.ref[ResumingFeed] | None = None
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
         graph, name = self._graph, self._spec.name
@@ -186,14 +188,14 @@ class _CallRoutes:
                 payload["ticket"] = ticket
         neighbour.calls += 1
         neighbour.last_used = next(self._graph.turns)
-        if self.stop is not None:
+        if self.feed is not None:
             neighbour.streams[self.check_again] = way.origin
         return Hop(neighbour.session, payload, input, spec.repeatable, way.key, way.origin)
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key
         key[0].calls -= 1
-        if self.stop is not None:
+        if self.feed is not None:
             key[0].streams.pop(self.check_again, None)
         if self.first:
             self._replicas.release(self, hop, self._ctx.deadline)
@@ -204,8 +206,9 @@ class _CallRoutes:
         told = [offer.entries[name] for offer in offers if name in offer.entries]
         # A node that drains has withdrawn its offer, so then the spec as it was imported decides.
         taken = map(rules.apply, told or [self._graph.store.entry(self._spec)])
-        if self.stop and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
-            self.stop(access_revoked())
+        feed = self.feed and self.feed()
+        if feed and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
+            feed.end(access_revoked())
 
     async def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> None:
         via = self._ctx.via + way.via

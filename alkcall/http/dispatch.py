@@ -20,7 +20,7 @@ from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec
 from alkcall.registry.registry import OperationRegistry
-from alkcall.wire.errors import CallError, timed_out
+from alkcall.wire.errors import CallError, copy_of, timed_out
 from alkcall.wire.events import affinity_key
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import as_lists
@@ -91,7 +91,7 @@ class GatewayDispatch:
             output = await self._run(call, work, deadline, None)
             return ResponseEnvelope.ok(as_lists(output) if self._for_json else output)
         except CallError as error:
-            return ResponseEnvelope.failure(error)
+            return ResponseEnvelope.failure(copy_of(error))
 
     def invoke_streaming(
         self,

@@ -12,7 +12,7 @@ from alkcall.flow.pump import pump
 from alkcall.flow.responses import StoppableSink
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.requests import Caller
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, copy_of
 
 # Fills a response, or the feed of `open_feed`. It raises the stream's `CallError`.
 Producer: TypeAlias = Callable[[StoppableSink], Awaitable[None]]
@@ -101,6 +101,6 @@ def generated(dispatch: GatewayDispatch, values: Callable[[], AsyncIterator[Any]
 
 def failing(error: CallError) -> Producer:
     async def produce(_: StoppableSink) -> None:
-        raise error
+        raise copy_of(error)
 
     return produce

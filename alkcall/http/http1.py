@@ -125,6 +125,14 @@ class Http1(HttpConnection):
         self._head_size = 0
         self._resets = False
 
+    async def run(self, data: bytes) -> None:
+        try:
+            await super().run(data)
+        finally:
+            # Each of these refers back to the connection, and an exchange may hold a body.
+            self._parser = self._current = self._arriving = None
+            self._waiting.clear()
+
     def exchanges(self) -> list[Exchange]:
         return [] if self._current is None else [self._current]
 

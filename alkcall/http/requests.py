@@ -17,7 +17,7 @@ from alkcall.http.connection import oversized
 from alkcall.http.dispatch import CallOptions
 from alkcall.http.messages import BadRequest, Client, Request, unreadable
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import TIMEOUT, CallError, clip, too_large
+from alkcall.wire.errors import TIMEOUT, CallError, clip, copy_of, too_large
 from alkcall.wire.events import Label
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
@@ -126,7 +126,7 @@ async def read_body(request: Request, limits: Limits) -> bytes:
                 stopped = CallError(TIMEOUT, "the request's body stopped arriving", retryable=True)
                 raise BadRequest(408, stopped)
     if exchange.body_failure is not None:
-        raise exchange.body_failure
+        raise copy_of(exchange.body_failure)
     body = bytes(exchange.take_body())
     return body if coding == "identity" or not body else _unzipped(body, limits)
 

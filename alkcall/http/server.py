@@ -25,7 +25,7 @@ from alkcall.http.responses import error_response
 from alkcall.http.upgrade import Upgrade
 from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.sockets import Socket
-from alkcall.wire.errors import INTERNAL, CallError
+from alkcall.wire.errors import INTERNAL, CallError, copy_of
 from alkcall.wire.limits import Limits
 from alkcall.wire.waiters import Waiters
 
@@ -141,7 +141,7 @@ class HttpServer:
                 return
             try:
                 if exchange.refusal is not None:
-                    raise exchange.refusal
+                    raise copy_of(exchange.refusal)
                 if self.has_issuers:
                     await wait_for_keys(exchange.request)
                 response = await self._app.respond(exchange.request)
@@ -158,6 +158,7 @@ class HttpServer:
                 await TRIO.wait(exchange.progress)
         finally:
             exchange.ticker = None
+            del exchange.request.exchange  # They refer to each other.
             self.requests -= 1
             if self._changed:
                 self._changed.wake()

@@ -12,9 +12,9 @@ from alkcall.http.feeds import Producer
 from alkcall.http.framings import Framing
 from alkcall.http.messages import SEND_LEVEL, Exchange, Response
 from alkcall.http.responses import error_response
-from alkcall.wire.buffer import ItemBuffer
+from alkcall.wire.buffer import ItemBuffer, ignore_consumed
 from alkcall.wire.credit import NOTICE_ALLOWANCE
-from alkcall.wire.errors import CallError, too_large
+from alkcall.wire.errors import CallError, copy_of, too_large
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Binary, Packed, as_lists
 
@@ -67,7 +67,7 @@ class StreamedResponse(Response):
         except CallError as error:
             if not (exchange.started or self._parts):
                 return await self._refuse(error).send(exchange)
-            failure = error
+            failure = copy_of(error)
         finally:
             self.stop()
         ending = self._framing.ending(failure)
@@ -139,7 +139,7 @@ class StreamedResponse(Response):
     def signals(self) -> Signals:
         """A response is one-way, so none ever comes."""
         if self._signals is None:
-            self._signals = Signals(ItemBuffer(0, lambda _: None))
+            self._signals = Signals(ItemBuffer(0, ignore_consumed))
         return self._signals
 
 
@@ -153,7 +153,7 @@ class Collected:
     ) -> None:
         self.items: list[Packed] = []
         self.closed = False
-        self.signals = Signals(ItemBuffer(0, lambda _: None))
+        self.signals = Signals(ItemBuffer(0, ignore_consumed))
         self._most = most
         self._framing = framing
         self._each = each

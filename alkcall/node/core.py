@@ -28,6 +28,7 @@ class Core:
         self.router = registry.table.imports = Router(self.graph)
         self.endpoint = Endpoint(registry.spine, self.gate, node, (WATCH_FEATURE,))
         registry.spine.default_deadline = limits.deadline
+        registry.spine.keeps_tracebacks = False
         for built_in in [*Catalogue(self.graph).registrations(), self.router.slot_registration()]:
             registry.table.add(built_in)
 

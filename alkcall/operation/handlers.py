@@ -13,7 +13,7 @@ import attrs
 from alkcall.operation.access import Capabilities, Identity, strings
 from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, operation_name
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, copy_of
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class ResponseEnvelope:
     def carried(self) -> Any:
         """Like `unwrap`, but leaves a packed output packed."""
         if self.error is not None:
-            raise self.error
+            raise copy_of(self.error)
         return self._value
 
 

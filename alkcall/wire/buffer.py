@@ -11,6 +11,10 @@ from alkcall.wire.events import Response
 from alkcall.wire.waiters import Waiters
 
 
+def ignore_consumed(size: int) -> None:
+    """The `on_consumed` of a buffer that gives no credit back."""
+
+
 class Tap:
     """Takes an item straight to where its reader would put it, while that reader waits for one."""
 
@@ -96,7 +100,7 @@ class ItemBuffer:
             self.waiters.wake()
 
     def discard(self, error: CallError) -> None:
-        """Drop all that is unread. A reader that has missed anything by it gets `error`."""
+        """Drop all that is unread, for good. A reader that has missed anything gets `error`."""
         if self.ready or self._taken or not self.ended:
             self.ended, self.error = True, error
         if self._taken:
@@ -104,6 +108,7 @@ class ItemBuffer:
         self._sealed, self._open = None, []
         self._open_size, self._taken_size = 0, self.size
         self.release()
+        self._on_consumed = ignore_consumed  # It is its owner's method, and so makes a cycle.
         self.waiters.wake()
 
     @property

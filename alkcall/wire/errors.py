@@ -61,6 +61,19 @@ class CallError(Exception):
         return payload
 
 
+def copy_of(error: CallError) -> CallError:
+    """The same error without its traceback. Use it to store an error, and to raise a stored one.
+
+    A traceback holds the local variables of every frame that the error has passed. If one of
+    those leads back to the error, the call's input stays in memory until the cycle collector runs.
+    """
+    copy = CallError.__new__(type(error), *error.args)
+    copy.__dict__.update(error.__dict__)
+    if error.__suppress_context__:
+        copy.__cause__ = error.__cause__
+    return copy
+
+
 def never_started(error: CallError) -> bool:
     """Whether the call certainly did not reach its handler, so that any call may be repeated."""
     return (

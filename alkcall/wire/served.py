@@ -118,8 +118,8 @@ class ServedCall:
         self._calls.deadlines.discard(self)
         if self._credited is not None:
             self._credited.wake()
-        if (inbox := self._inbox) is not None and (inbox.size or not inbox.ended):
-            inbox.discard(errors.aborted())
+        if self._inbox is not None:
+            self._inbox.discard(errors.aborted())
 
     # Items and notices
 
