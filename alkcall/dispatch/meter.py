@@ -8,12 +8,21 @@ from collections import Counter
 from time import perf_counter
 from typing import Final
 
+import attrs
 import trio
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import call_fields
 from alkcall.dispatch.tracing import Span
-from alkcall.wire.errors import PROTOCOL_CODES, TIMEOUT, CallError
+from alkcall.wire.errors import (
+    INTERNAL,
+    OVERLOADED,
+    PROTOCOL_CODES,
+    TIMEOUT,
+    CallError,
+    never_started,
+)
+from alkcall.wire.limits import Limits
 from alkcall.wire.trace import sdk_is_loaded
 
 log = logging.getLogger("alkcall.call")
@@ -24,6 +33,15 @@ _TOKEN_RATES: Final = (1.0, 5.0, 10.0, 20.0, 35.0, 50.0, 75.0, 100.0, 200.0, 500
 # Peers choose names too, so past this many the rest are counted together.
 MOST_OPERATIONS: Final = 1000
 OTHER: Final = "(other)"
+# The outcome of a call that has been counted as a refusal, and so is not counted as ended.
+REFUSED: Final = "(refused)"
+# An error from a peer may name any limit, so only these become labels.
+_LIMIT_NAMES: Final = (*attrs.fields_dict(Limits), "queue", "instances", "generator_threads")
+
+
+def is_overload(error: CallError) -> bool:
+    """Whether a limit turned the call away before it started, on this node or further on."""
+    return error.reason == OVERLOADED and never_started(error)
 
 
 class Histogram:
@@ -62,6 +80,7 @@ class Meter:
     def __init__(self, node: str, *, logs: bool = True) -> None:
         self.operations: dict[str, Tally] = {}
         self.refusals: Counter[str] = Counter()
+        self.overloads: Counter[tuple[str, str]] = Counter()  # By operation and limit
         self.queue_times = Histograms()
         self.first_token_times = Histograms(_TOKEN_TIMES)  # By model
         self.token_rates = Histograms(_TOKEN_RATES)
@@ -70,8 +89,17 @@ class Meter:
         self.node = node
         self._logs = logs and log.isEnabledFor(logging.DEBUG)
 
-    def refused(self, error: CallError) -> None:
+    def refused(self, name: str, ctx: OperationContext, error: CallError) -> None:
         self.refusals[error.code if error.code in PROTOCOL_CODES else "error"] += 1
+        if is_overload(error):
+            limit = error.details.get("limit")
+            # The node's own limits apply before the name is looked up, when it may be anything.
+            has_resolved = limit == "queue" or hasattr(ctx.state, "registration")
+            operation = name.removeprefix("/") if has_resolved else ""
+            limit = limit if limit in _LIMIT_NAMES else OTHER
+            if (operation, limit) not in self.overloads and len(self.overloads) >= MOST_OPERATIONS:
+                operation = OTHER
+            self.overloads[operation, limit] += 1
 
     def queued(self, name: str, seconds: float) -> None:
         self.queue_times[name].add(seconds)
@@ -87,9 +115,11 @@ class Meter:
     def ended(
         self, name: str, ctx: OperationContext, began: float, outcome: str, span: Span | None
     ) -> None:
-        """`outcome` is `ok`, `aborted` or an error's code."""
+        """`outcome` is `ok`, `aborted`, `REFUSED` or an error's code."""
         seconds = perf_counter() - began
         if outcome != "ok":
+            if outcome is REFUSED:
+                return None if span is None else span.end(INTERNAL)
             if outcome != "aborted":
                 outcome = outcome if outcome in PROTOCOL_CODES else "error"
             elif (

@@ -19,7 +19,7 @@ from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
 from alkcall.dispatch.failures import as_call_error, is_interruption, log_refusal
-from alkcall.dispatch.meter import Meter
+from alkcall.dispatch.meter import REFUSED, Meter, is_overload
 from alkcall.dispatch.table import Table
 from alkcall.dispatch.tracing import Span
 from alkcall.flow.notices import NoticeSink, Notifier
@@ -86,7 +86,7 @@ class Spine:
             if is_interruption(exc, ctx):
                 raise
             error = as_call_error(exc, registration, ctx)
-            outcome = error.code
+            outcome = self._outcome_of(name, ctx, error)
             try:
                 raise error
             finally:
@@ -124,7 +124,7 @@ class Spine:
             if is_interruption(exc, ctx):
                 raise
             error = as_call_error(exc, registration, ctx)
-            outcome = error.code
+            outcome = self._outcome_of(name, ctx, error)
             try:
                 raise error
             finally:
@@ -244,7 +244,13 @@ class Spine:
             return
         log_refusal(name, ctx, error)
         if self.meter is not None:
-            self.meter.refused(error)
+            self.meter.refused(name, ctx, error)
+
+    def _outcome_of(self, name: str, ctx: OperationContext, error: CallError) -> str:
+        """A call that a forwarder or a pool turned away for overload counts as a refusal."""
+        if is_overload(error) and not is_busy(error):
+            self.refused(name, ctx, error)
+        return REFUSED if is_overload(error) else error.code
 
     async def _admit(
         self, name: str, input: Any, ctx: OperationContext, *, streams: bool

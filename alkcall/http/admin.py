@@ -124,6 +124,12 @@ class Admin:
         yield _histograms("call_duration_seconds", "How long they ran", meter.operations)
         yield _histograms("queue_seconds", "How long calls waited for a slot", meter.queue_times)
         yield refusals
+        overloads = CounterMetricFamily(
+            "alkcall_overloads", "Calls refused by a limit", labels=["operation", "limit"]
+        )
+        for labels, count in meter.overloads.items():
+            overloads.add_metric(labels, count)
+        yield overloads
         tokens = CounterMetricFamily("alkcall_model_tokens", "Tokens of answers", labels=["model"])
         for model, count in meter.tokens.items():
             tokens.add_metric([model], count)
