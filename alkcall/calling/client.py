@@ -10,11 +10,11 @@ from typing import Any, Final, TypeAlias
 import attrs
 
 from alkcall.calling import failover
-from alkcall.calling.backoff import Backoff
 from alkcall.calling.choice import Dial, first_to_answer
 from alkcall.calling.failover import Hop, ResumingFeed
 from alkcall.calling.link import Calling, ConnectionStatistics, OpenFeed, Subscribing
 from alkcall.calling.options import Plan
+from alkcall.flow.backoff import Backoff
 from alkcall.flow.runtime import Runtime, wait_until
 from alkcall.flow.subscription import OnNotice
 from alkcall.transport.errors import ConnectError
@@ -92,7 +92,7 @@ class Client:
         else:
             link.end.changed[partial(self._watch, link, since)] = None
         if link.end.ending and link is self.link and self._plan.reconnect and not self._dialling:
-            self._backoff.link_lasted(self.runtime.now() - since)
+            self._backoff.note_uptime(self.runtime.now() - since)
             self._dial_again(0 if link.lost_here else self._backoff.next_delay())
 
     def _dial_again(self, delay: float) -> None:

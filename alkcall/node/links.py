@@ -8,9 +8,9 @@ from typing import Final
 
 import trio
 
-from alkcall.calling.backoff import Backoff
 from alkcall.connection.dialler import dialled
 from alkcall.connection.session import Endpoint, Session
+from alkcall.flow.backoff import Backoff
 from alkcall.flow.tasks import background
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
@@ -141,7 +141,7 @@ class Links:
                     _report_link(peer.name, error)
                 was_refused = _is_refusal(error)
                 await session.wait_until_ending()
-                backoff.link_lasted(trio.current_time() - began)
+                backoff.note_uptime(trio.current_time() - began)
             await trio.sleep(backoff.next_delay())
 
     async def _guard(self, name: str, task_status: trio.TaskStatus[Session]) -> None:

@@ -325,7 +325,7 @@ def simulate(seed, rounds=4, faults_a_round=25):
     changes = {
         "alkcall.transport.dial._carrier": world.network.dial,
         "alkcall.node.node.watching_for_stalls": lambda _: contextlib.nullcontext(),
-        "alkcall.calling.backoff.random": randomness,
+        "alkcall.flow.backoff.random": randomness,
         "os.urandom": randomness.randbytes,
         "trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING": True,
         "trio._core._run._r": random.Random(seed),

@@ -17,7 +17,7 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.calling.backoff import Backoff
+from alkcall.flow.backoff import Backoff
 from alkcall.flow.runtime import wait_until
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO

@@ -1,4 +1,4 @@
-"""How long to wait before dialling again."""
+"""How long to wait before trying again."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Backoff:
         step, self._step = self._step, min(2 * self._step, self._longest)
         return step * random.uniform(0.5, 1)
 
-    def link_lasted(self, seconds: float) -> None:
-        """Only a link that held for a while starts the delays afresh."""
+    def note_uptime(self, seconds: float) -> None:
+        """Only a link or a task that lasted for a while starts the delays afresh."""
         if seconds > self._step:
             self._step = _FIRST_DELAY
