@@ -6,6 +6,7 @@ import contextlib
 import math
 import socket
 import struct
+from collections import deque
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Final
@@ -23,19 +24,23 @@ from alkcall.http.messages import (
     Exchange,
     Request,
     add_header,
+    head_too_long,
     unreadable,
 )
 from alkcall.transport.link import ByteStream
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CallError
-from alkcall.wire.limits import KIB
+from alkcall.wire.limits import KIB, MIB
 
 _STATUS_LINES: Final = {
     status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus
 }
-# Requests that wait their turn are read on, so that a client who leaves is seen to.
+# Pipelined requests are parsed ahead of their turn up to these bounds.
 _MOST_WAITING: Final = 16
 _MOST_WAITING_BYTES: Final = 256 * KIB
+# What follows them is still read, because a client's close can only be seen behind all that it
+# sent. This is more than the kernels at both ends will hold for a client that has gone.
+_MOST_UNPARSED: Final = 16 * MIB
 _RESET_DELAY: Final = 0.1
 
 
@@ -112,8 +117,10 @@ class Http1(HttpConnection):
     def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
         super().__init__(site, stream, socket, client)
         self.deadline = trio.current_time() + site.limits.handshake_time
-        # A request to change protocols: itself, its head as it came, and the bytes after that
-        self.upgrade: tuple[Request, bytes, bytes] | None = None
+        # A request to change protocols, and its head as it came. `unparsed` has what followed it.
+        self.upgrade: tuple[Request, bytes] | None = None
+        self.unparsed: deque[bytes] = deque()
+        self._unparsed_size = 0
         self.upgraded = False
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
         self._current: Http1Exchange | None = None  # Being answered
@@ -132,18 +139,38 @@ class Http1(HttpConnection):
             # Each of these refers back to the connection, and an exchange may hold a body.
             self._parser = self._current = self._arriving = None
             self._waiting.clear()
+            if not self.upgraded:
+                self.unparsed.clear()
 
     def exchanges(self) -> list[Exchange]:
         return [] if self._current is None else [self._current]
 
     def wants_to_read(self) -> bool:
-        if self._parser is None:
-            return self.upgrade is None  # Otherwise what follows is another protocol's.
-        return not self._waiting or (
-            len(self._waiting) < _MOST_WAITING and self.client.body_bytes < _MOST_WAITING_BYTES
+        if self._parser is None and self.upgrade is None:
+            return True  # Nothing more will be answered, so what comes is discarded.
+        # While an answer is being sent, the send itself fails if the client leaves.
+        return self._may_parse() or not (
+            self.upgraded or self.unsent or self._unparsed_size >= _MOST_UNPARSED
+        )
+
+    def _may_parse(self) -> bool:
+        return self._parser is not None and (
+            not self._waiting
+            or (len(self._waiting) < _MOST_WAITING and self.client.body_bytes < _MOST_WAITING_BYTES)
         )
 
     def feed(self, data: bytes) -> None:
+        if not self.unparsed and self._may_parse():
+            self._parse(data)
+        elif self._parser is not None or self.upgrade is not None:
+            self._unparsed_size += len(data)
+            if self.unparsed and len(self.unparsed[-1]) < KIB:
+                data = self.unparsed.pop() + data  # Or a trickle would cost many times its size.
+            self.unparsed.append(data)
+        if self._current is None:
+            self.move_on()
+
+    def _parse(self, data: bytes) -> None:
         try:
             while self._parser is not None:
                 self._overhead += len(data)
@@ -153,7 +180,7 @@ class Http1(HttpConnection):
                     data = self._on_upgrade(data[upgrade.args[0] :])
                     continue
                 if self._overhead > LONGEST_HEAD + len(data):
-                    raise _head_too_long()
+                    raise head_too_long()
                 break
         except httptools.HttpParserCallbackError as exc:
             if not isinstance(exc.__context__, BadRequest):
@@ -163,8 +190,6 @@ class Http1(HttpConnection):
             self._refuse(unreadable(f"the request is not valid HTTP: {exc}"))
         except BadRequest as refusal:
             self._refuse(refusal)
-        if self._current is None:
-            self.move_on()
 
     # The parser's callbacks
 
@@ -179,7 +204,7 @@ class Http1(HttpConnection):
     def on_header(self, name: bytes, value: bytes) -> None:
         self._head_size += len(name) + len(value) + 4
         if self._head_size > LONGEST_HEAD:
-            raise _head_too_long()
+            raise head_too_long()
         if self._headers is not None:  # Trailers come this way too, and must not pass for headers.
             add_header(self._headers, name, value)
 
@@ -189,7 +214,7 @@ class Http1(HttpConnection):
         self._headers, self._overhead = None, 0
         version = parser.get_http_version()
         if self._head_size + len(self._target) > LONGEST_HEAD:
-            raise _head_too_long()
+            raise head_too_long()
         if version not in ("1.1", "1.0"):
             raise unreadable("the version of HTTP must be 1.0, 1.1 or 2", 505)
         coding = headers.get("transfer-encoding")
@@ -233,7 +258,8 @@ class Http1(HttpConnection):
         if "upgrade" not in headers:
             self._parser = httptools.HttpRequestParser(self)
             return head + rest
-        self._parser, self.upgrade = None, (request, head, rest)
+        self._parser, self.upgrade = None, (request, head)
+        self.unparsed.appendleft(rest)
         return b""
 
     def _refuse(self, refusal: BadRequest) -> None:
@@ -272,6 +298,9 @@ class Http1(HttpConnection):
         if self._waiting:
             self._current, self.deadline = self._waiting.pop(0), math.inf
             self.site.begin(self._current)
+            while self.unparsed and self._may_parse():
+                self._unparsed_size -= len(data := self.unparsed.popleft())
+                self._parse(data)
             self.changed.wake()
         elif self.upgrade is not None:
             self.upgraded = True
@@ -280,6 +309,7 @@ class Http1(HttpConnection):
     def sent(self) -> None:
         if self._current is not None:
             self._current.progress.wake()
+        self.changed.wake()
         self.move_on()
 
     def cut(self, *, by_reset: bool) -> None:
@@ -296,7 +326,3 @@ class Http1(HttpConnection):
             self.socket.close()
         else:
             await super().end_output()
-
-
-def _head_too_long() -> BadRequest:
-    return unreadable(f"the request's head is longer than {LONGEST_HEAD} bytes", 431)

@@ -1,7 +1,8 @@
 """HTTP/2 on one connection: a driver of h2's state machine.
 
-h2 takes a GOAWAY, in either direction, for the end of every stream, and one stream too many for a
-fault of the whole connection. So this driver keeps both from it, and deals with them itself.
+h2 takes a GOAWAY, in either direction, for the end of every stream. It also ends the whole
+connection for one stream too many, and for one malformed request. Behind a proxy the other streams
+are other people's, so this driver hides all three from h2 and deals with them itself.
 """
 
 from __future__ import annotations
@@ -20,11 +21,20 @@ from h2.connection import H2Connection
 from h2.errors import ErrorCodes
 from h2.exceptions import ProtocolError, StreamClosedError
 from h2.settings import SettingCodes, Settings
+from hpack import Decoder
 from hyperframe.exceptions import HyperframeError
 from hyperframe.frame import GoAwayFrame
 
 from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
-from alkcall.http.messages import LONGEST_HEAD, SEND_LEVEL, Client, Exchange, Request, add_header
+from alkcall.http.messages import (
+    LONGEST_HEAD,
+    SEND_LEVEL,
+    Client,
+    Exchange,
+    Request,
+    add_header,
+    head_too_long,
+)
 from alkcall.transport.link import ByteStream
 from alkcall.transport.sockets import Socket
 from alkcall.wire.limits import MIB
@@ -39,17 +49,31 @@ _DIRECT_IDLE_TIME: Final = 30.0
 _FROM_A_PROXY: Final = frozenset({"forwarded", "x-forwarded-for", "x-forwarded-proto", "via"})
 _OF_HTTP_1: Final = frozenset({"connection", "keep-alive", "transfer-encoding", "upgrade"})
 _NAME: Final = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
+_LENGTH: Final = re.compile(r"[0-9]{1,20}")
 _NOT_IN_A_VALUE: Final = re.compile(rb"[\0\r\n]")
 _FRAME_HEAD: Final = 9
+_HIDDEN_LENGTH: Final = b"content length"  # No valid field has this name.
+# A head must be decoded even to be refused, since later ones may refer to its fields. One that is
+# longer than this ends the connection.
+_LONGEST_DECODED_HEAD: Final = MIB
+
+
+class _LengthHider(Decoder):
+    """Decodes a head and renames its content-length, so that h2 does not check it."""
+
+    def decode(self, data: bytes, raw: bool = False) -> Any:
+        fields: Any = super().decode(data, raw)
+        return [(_HIDDEN_LENGTH if n == b"content-length" else n, value) for n, value in fields]
 
 
 class Http2Exchange(Exchange):
-    __slots__ = ("_connection", "ended", "id", "moved_at", "queued", "queued_size")
+    __slots__ = ("_connection", "body_due", "ended", "id", "moved_at", "queued", "queued_size")
 
     def __init__(self, connection: Http2, request: Request, id_: int) -> None:
         super().__init__(request)
         self._connection = connection
         self.id = id_
+        self.body_due: int | None = None  # The bytes that its content-length still promises
         self.queued: deque[memoryview] | None = None  # What waits for a window
         self.queued_size = 0
         self.moved_at = 0.0
@@ -95,6 +119,7 @@ class Http2(HttpConnection):
                 normalize_outbound_headers=False,
             )
         )
+        self._h2.decoder = _LengthHider(_LONGEST_DECODED_HEAD)
         self._streams: dict[int, Http2Exchange] = {}
         self._sending: dict[Http2Exchange, None] = {}  # In the order of their turns
         self._cuts: set[Http2Exchange] = set()  # To be reset, once what they have written has gone
@@ -176,7 +201,9 @@ class Http2(HttpConnection):
             case events.DataReceived():
                 self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
                 if exchange is not None:
-                    self.add_to_body(exchange, event.data)
+                    self._on_data(exchange, event.data)
+            case events.StreamEnded() if exchange is not None and exchange.body_due:
+                self._reset(exchange.id, ErrorCodes.PROTOCOL_ERROR)
             case events.StreamEnded() if exchange is not None:
                 exchange.body_ended = True
                 exchange.progress.wake()
@@ -185,11 +212,22 @@ class Http2(HttpConnection):
             case events.StreamReset() if exchange is not None:
                 self._forget(exchange)
 
+    def _on_data(self, exchange: Http2Exchange, data: bytes) -> None:
+        if exchange.body_due is not None:
+            exchange.body_due -= len(data)
+            if exchange.body_due < 0:
+                return self._reset(exchange.id, ErrorCodes.PROTOCOL_ERROR)
+        self.add_to_body(exchange, data)
+
     def _on_request(self, id_: int, fields: list[tuple[bytes, bytes]]) -> None:
         if len(self._streams) >= self.site.limits.http2_streams:
             return self._reset(id_, ErrorCodes.REFUSED_STREAM)
+        if sum(len(name) + len(value) + 4 for name, value in fields) > LONGEST_HEAD:
+            self._admit(id_, Request("GET", b"/", {}, self.client)).refusal = head_too_long()
+            return None
         headers: dict[str, str] = {}
         for name, value in fields:
+            name = b"content-length" if name is _HIDDEN_LENGTH else name
             again = name.startswith(b":") and name.decode("latin-1") in headers
             if again or not _NAME.fullmatch(name) or _NOT_IN_A_VALUE.search(value):
                 return self._reset(id_, ErrorCodes.PROTOCOL_ERROR)
@@ -199,9 +237,12 @@ class Http2(HttpConnection):
             headers["host"] = headers.pop(":authority")
         headers.pop(":scheme", None)
         odd = any(name[0] == ":" or name in _OF_HTTP_1 for name in headers)
+        length = headers.get("content-length")
+        odd = odd or (length is not None and not _LENGTH.fullmatch(length))
         if odd or not method or not target.startswith(("/", "*")):
             return self._reset(id_, ErrorCodes.PROTOCOL_ERROR)
-        self._admit(id_, Request(method, target.encode("latin-1"), headers, self.client))
+        exchange = self._admit(id_, Request(method, target.encode("latin-1"), headers, self.client))
+        exchange.body_due = None if length is None else int(length)
 
     def _admit(self, id_: int, request: Request) -> Http2Exchange:
         exchange = self._streams[id_] = Http2Exchange(self, request, id_)

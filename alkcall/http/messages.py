@@ -33,6 +33,10 @@ def unreadable(message: str, status: int = 400) -> BadRequest:
     return BadRequest(status, CallError(INVALID_INPUT, message))
 
 
+def head_too_long() -> BadRequest:
+    return unreadable(f"the request's head is longer than {LONGEST_HEAD} bytes", 431)
+
+
 @attrs.define
 class Client:
     """One connection, as its requests see it."""

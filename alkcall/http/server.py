@@ -83,7 +83,8 @@ class HttpServer:
             if not first.upgraded or first.upgrade is None:
                 await self._linger(first)
                 return None
-            request, head, data = first.upgrade
+            (request, head), data = first.upgrade, b"".join(first.unparsed)
+            first.unparsed.clear()
             if request.wants_websocket:
                 return await self._upgrade(Upgrade(request, Rewound(stream, head + data)), socket)
             await stream.send_all(_SWITCHING)

@@ -59,6 +59,16 @@ async def test_pipelined_requests_are_answered_in_order():
     assert re.findall(rb'"output":"?(\w+)', answer) == [b"worker", *(b"%d" % n for n in range(40))]
 
 
+async def test_requests_that_were_read_far_ahead_are_all_answered():
+    requests = [post("test/wait", {"seconds": 0.2})]
+    sizes = [300_000 if n % 100 == 0 else 10 for n in range(500)]
+    requests += [post("test/echo", {"value": "x" * size}) for size in sizes]
+    async with node(Service().ops) as server, await dial(server) as stream, background() as tasks:
+        tasks.start_soon(stream.send_all, b"".join(requests) + post("test/echo", {}, CLOSE))
+        answer = await read_until(stream)
+    assert [len(text) for text in re.findall(rb'"output":"(x+)', answer)] == sizes
+
+
 async def test_a_body_is_invited_and_may_come_in_chunks_with_trailers_that_are_no_headers():
     async with node(Service().ops) as server, await dial(server) as stream:
         await stream.send_all(HEAD + CHUNKED + b"expect: 100-continue\r\n\r\n")
@@ -193,11 +203,20 @@ async def test_trace_headers_cross_a_hub_as_the_w3c_says(sent, kept):
     assert response.json()["output"] == kept
 
 
-async def test_a_client_that_leaves_behind_a_pipelined_request_stops_the_handler():
+UPGRADE = b"GET /alknet/call HTTP/1.1\r\nhost: 127.0.0.1\r\n"
+UPGRADE += b"connection: upgrade\r\nupgrade: websocket\r\n\r\n"
+
+
+@pytest.mark.parametrize(
+    "behind",
+    [post("test/wait"), post("test/wait") * 50_000, post("test/echo", "x" * 10**7), UPGRADE + b"x"],
+    ids=["one", "many", "a large one", "an upgrade"],
+)
+async def test_a_client_that_leaves_behind_pipelined_requests_stops_the_handler(behind):
     service = Service()
     async with node(service.ops) as server:
         async with await dial(server) as stream:
-            await stream.send_all(post("test/wait") * 2)
+            await stream.send_all(post("test/wait") + behind)
             await until(lambda: service.counts["started"])
         await until(lambda: server.statistics().connections == 0 and service.counts["finished"])
     assert service.counts == {"started": 1, "finished": 1}

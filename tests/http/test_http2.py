@@ -45,11 +45,28 @@ async def test_hundreds_of_streams_leave_room_for_a_call():
         assert await web.echo(1) == 1
 
 
-@pytest.mark.parametrize("header", [("Upper", "a"), ("connection", "close"), (":odd", "a")])
+@pytest.mark.parametrize(
+    "header",
+    [
+        ("Upper", "a"),
+        ("connection", "close"),
+        (":odd", "a"),
+        ("content length", "41"),
+        *[("content-length", length) for length in ("0", "1", "999", "two", "-1", "9" * 5000)],
+    ],
+    ids=lambda header: str(header)[:40],
+)
 async def test_a_malformed_request_costs_only_its_stream(header):
     async with node(Service().ops) as server, http2(server) as web:
         bad = await web.post("/call", "test/echo", headers=[header])
         assert (await web.event(StreamReset, bad)).error_code == ErrorCodes.PROTOCOL_ERROR
+        assert await web.echo(1) == 1
+
+
+async def test_a_head_past_its_limit_is_refused_alone():
+    async with node(Service().ops) as server, http2(server) as web:
+        bad = await web.post("/call", "test/echo", headers=[("cookie", "x" * 70_000)])
+        assert b"head is longer than 65536 bytes" in await web.body(bad)
         assert await web.echo(1) == 1
 
 
