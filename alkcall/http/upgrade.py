@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Final
-
 import attrs
 import trio
 
 from alkcall.http.messages import Request
 from alkcall.http.requests import caller_of, subprotocols_in, token_in
 from alkcall.transport.link import ByteStream, Rewound
-from alkcall.transport.websocket import FRAMES_SUBPROTOCOL, WebSocket
+from alkcall.transport.websocket import FRAMES_SUBPROTOCOL, PLAIN_SUBPROTOCOL, WebSocket
 from alkcall.wire.limits import Limits
-
-# A page that offers its token as a subprotocol must be answered with another that it offered.
-PLAIN_SUBPROTOCOL: Final = "alkcall"
 
 
 @attrs.frozen

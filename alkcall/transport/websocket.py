@@ -22,6 +22,11 @@ from alkcall.wire.framing import FrameReader, length_prefix
 from alkcall.wire.limits import MAX_FRAME_SIZE, MIB, Limits
 
 FRAMES_SUBPROTOCOL: Final = "alkcall.frames"
+# The base protocol under a name, for a handshake in which the server has to choose something.
+PLAIN_SUBPROTOCOL: Final = "alkcall"
+# Some servers, such as Node's `ws`, agree to the first subprotocol offered without knowing it. So
+# the first must mean the base protocol. An alkcall node chooses frames wherever they are listed.
+_OFFERED: Final = (PLAIN_SUBPROTOCOL, FRAMES_SUBPROTOCOL)
 _PIECE_SIZE: Final = 256 * 1024
 _READ_SIZE: Final = 120 * 1024
 # What sending on a closed one raises: the library's word, or wsproto's
@@ -75,7 +80,7 @@ class WebSocket:
         with self._handshake:
             self.connection = await trio_websocket.wrap_client_stream(
                 nursery, raw, address.authority, address.path,
-                subprotocols=[FRAMES_SUBPROTOCOL], extra_headers=headers, **self._options,
+                subprotocols=_OFFERED, extra_headers=headers, **self._options,
             )  # fmt: skip
             return self._nursery.start_soon(self._ping)
         refused = token and self._status in (401, 403)

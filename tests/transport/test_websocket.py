@@ -5,13 +5,19 @@ import json
 
 import pytest
 import trio
-from trio_websocket import ConnectionRejected, wrap_client_stream
+from trio_websocket import (
+    ConnectionClosed,
+    ConnectionRejected,
+    wrap_client_stream,
+    wrap_server_stream,
+)
 
+from alkcall import connect
 from alkcall.flow.tasks import background
 from tests.support.base import raw
 from tests.support.nodes import configured, ends_clean, node, until
 from tests.support.operations import Service
-from tests.support.relay import relay
+from tests.support.relay import relay, serving
 from tests.support.secure import token_table
 
 
@@ -83,3 +89,22 @@ async def test_a_page_gives_its_token_as_a_subprotocol_and_must_be_listed(tmp_pa
             with pytest.raises(ConnectionRejected) as caught, trio.fail_after(10):
                 await caller(origin, token)
             assert caught.value.status_code == status
+
+
+async def test_a_base_server_that_agrees_to_the_first_subprotocol_can_be_called():
+    """Node's `ws` does that unless it is given `handleProtocols`."""
+
+    async def base_server(stream):
+        async with background() as nursery:
+            offer = await wrap_server_stream(nursery, stream)
+            socket = await offer.accept(subprotocol=offer.proposed_subprotocols[0])
+            with contextlib.suppress(ConnectionClosed):
+                while True:
+                    event = json.loads(await socket.get_message())
+                    if event["type"] == "call.requested":
+                        payload = {"output": event["payload"]["input"]}
+                        answer = {"type": "call.responded", "id": event["id"], "payload": payload}
+                        await socket.send_message(json.dumps(answer).encode())
+
+    async with serving(base_server) as address, connect(f"ws://{address}") as conn:
+        assert await conn.call("test/echo", "hello") == "hello"
