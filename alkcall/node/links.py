@@ -130,7 +130,7 @@ class Links:
                     session.end.close("it is this node")
                     fields = {"peer": peer.name}
                     return log.error("refused to dial this node itself", extra={"fields": fields})
-                if error is not None and error.reason == SHUTTING_DOWN:
+                if _was_draining(session, error):
                     session.end.close(_DRAINING)
                 elif peer.is_joined and _is_refusal(error):
                     session.end.close(_REFUSED)
@@ -201,6 +201,15 @@ class Links:
                 "peer disconnected",
                 extra={"fields": {"peer": name, "cause": session.end.close_reason}},
             )
+
+
+def _was_draining(session: Session, error: CallError | None) -> bool:
+    """A hub refuses a joined worker's first request whether or not it drains. So what tells is
+    that it has announced its closing on a link that carries no call."""
+    end = session.end
+    if error is not None and error.reason == SHUTTING_DOWN:
+        return True
+    return end.ending and not (end.closed or end.served.open)
 
 
 def _is_refusal(error: CallError | None) -> bool:

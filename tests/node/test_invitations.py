@@ -172,3 +172,18 @@ def test_a_worker_with_nothing_that_fits_is_logged(invite, daemons):
     hub = daemons.start("--config", "hub.toml")
     daemons.start("--demo", "--join", invitation, listen=None)
     assert hub.logged("fits its invitation")[0]["import"] == "llm/*"
+
+
+def test_a_worker_keeps_no_new_link_to_a_hub_that_drains(invite, daemons, tmp_path):
+    (tmp_path / "hub.toml").write_text("[limits]\ngrace = 600\n")
+    endless = '@ops.subscription("llm/endless")\ndef endless():\n    while True: yield 1\n'
+    (tmp_path / "ops.py").write_text(WORKER + endless)
+    invitation = invite()
+    hub = daemons.start("--config", "hub.toml")
+    worker = daemons.start("ops.py", "--join", invitation, "--log-level", "debug", listen=None)
+    wait_until(lambda: offered(hub))
+    with alkcall.sync.connect(hub.address) as conn, conn.subscribe("llm/endless") as items:
+        next(items)
+        hub.process.terminate()
+        wait_until(lambda: str(worker.log()).count("the peer was already shutting down") >= 2)
+        assert next(items) == 1
