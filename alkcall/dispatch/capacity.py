@@ -82,12 +82,12 @@ class Slots:
         self.queue_size = queue_size
         self.in_use = 0
         self.queue: Queue[Place] = Queue()
-        self._hubs_waiting = 0
+        self._hubs_waiting: set[Place] = set()
         self._tickets: dict[str, Waiters] = {}
 
     @property
     def queued(self) -> int:
-        return max(0, len(self.queue.places) - self._hubs_waiting)
+        return max(0, len(self.queue.places) - len(self._hubs_waiting))
 
     def take(self, ticket: str | None) -> bool:
         """False if it must `wait`. One with a ticket, even an empty one, is refused instead."""
@@ -124,22 +124,30 @@ class Slots:
                 queue.settle(place, True)
 
     async def hold_one(self, announce: Callable[[str], object]) -> None:
-        """For a hub with calls of its own waiting: the next slot, until its ticket is shown."""
+        """Hold the next free slot for a hub, and announce a ticket with which a call takes it.
+
+        Returns when the ticket is shown or has expired, or with no ticket if another has expired.
+        """
         if self.in_use < self.concurrency:
             self.in_use += 1
         else:
-            self._hubs_waiting += 1
+            self.queue.places[place := Place(None)] = None
+            self._hubs_waiting.add(place)
             try:
-                await self.wait(None)
+                if not await self.queue.wait(place, lambda _: self.give_back(None)):
+                    return
             finally:
-                self._hubs_waiting -= 1
+                self._hubs_waiting.remove(place)
         ticket, tickets = os.urandom(8).hex(), self._tickets
         claimed = tickets[ticket] = Waiters()
         try:
             announce(ticket)
-            await wait_until(
-                TRIO, lambda: ticket not in tickets, claimed, TRIO.now() + _TICKET_TIME
-            )
+            expiry = TRIO.now() + _TICKET_TIME
+            if not await wait_until(TRIO, lambda: ticket not in tickets, claimed, expiry):
+                # A node on its way is frozen, and other requests may have come through that node.
+                # Each would idle the slot as long again, so all must ask anew. Only live ones can.
+                for waiting in self._hubs_waiting & self.queue.places.keys():
+                    self.queue.settle(waiting, False)
         finally:
             if tickets.pop(ticket, None) is not None:
                 self.give_back(None)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import logging
 import zlib
+from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable
+from contextlib import suppress
 from contextvars import Context
 from functools import partial
 from typing import Any, Final, Protocol
@@ -44,15 +46,22 @@ class Seeker(Protocol):
 
 
 class Replica:
-    __slots__ = ("asking", "calls", "expire", "health", "last_used", "started", "ticket", "trial")
+    __slots__ = (
+        "asking", "calls", "calls_through", "expire", "health", "holding", "last_used", "started",
+        "ticket", "ticket_from", "trial",
+    )  # fmt: skip
 
     def __init__(self, after_a_rest: Callable[[], None]) -> None:
         self.expire = after_a_rest
         self.trial: Hop | None = None  # The one call that it has, while it is set aside
         self.calls = self.started = self.last_used = 0
+        self.calls_through: Counter[object] = Counter()  # Those that take a slot, by neighbour
         self.health = Health()
-        self.asking: LightTask | None = None  # For its next free slot
+        self.asking: dict[object, LightTask] = {}  # For its next free slot, by neighbour
+        self.holding: dict[str, LightTask] = {}  # The slot of each ticket that a call has taken
+        # A ticket that is being given out, and the neighbour through which it came
         self.ticket: str | None = None
+        self.ticket_from: object = None
 
 
 class _ByOrigin(dict[str, Replica]):
@@ -91,7 +100,10 @@ class Replicas:
         hop.began = now = self._now()
         replica.calls += 1
         replica.started += 1
-        replica.ticket, replica.last_used = None, next(_turns)
+        replica.last_used = next(_turns)
+        if "ticket" in hop.payload:
+            replica.calls_through[way.neighbour] += 1
+            replica.ticket = replica.ticket_from = None
         if replica.health.rests_until is not None:
             replica.trial = hop
             current_scheduler().timers.add(replica, replica.health.tried(now))
@@ -120,7 +132,7 @@ class Replicas:
             return True
         replica = self.by_origin[way.origin]
         return replica.ticket is not None or (
-            replica.asking is None
+            not replica.asking
             and replica.calls < concurrency
             and way.origin not in (seeker.refused_by or ())
         )
@@ -130,6 +142,7 @@ class Replicas:
         failed: Any = seeker.failed
         return (
             replica.ticket is None,
+            replica.ticket_from is not way.neighbour,  # That way has just been seen to work.
             sum(key[1] == origin for key in failed) if failed else 0,
             way.route.held,
             key is not None and self._had.get(key) != origin,
@@ -158,7 +171,7 @@ class Replicas:
             places.pop(moved, None)
             places[moved] = None
         try:
-            if seeker.refused_by:
+            if seeker.refused_by or len(ways) > len(specs):
                 self.serve()
             return await self.queue.wait(place, give_back) or None
         finally:
@@ -185,9 +198,8 @@ class Replicas:
                 except CallError as error:
                     queue.settle(place, error)
         for replica in () if queue.places else self.by_origin.values():
-            if replica.asking is not None:
-                replica.asking.cancel()
-                replica.asking = None
+            while replica.asking:
+                replica.asking.popitem()[1].cancel()
 
     def _after_a_rest(self, origin: str) -> None:
         trial = replica.trial if (replica := self.by_origin.get(origin)) else None
@@ -196,29 +208,37 @@ class Replicas:
         self.serve()
 
     def _ask(self, way: Way, seeker: Seeker) -> str:
-        """A replica that is full of this node's own calls need not be asked."""
-        replica = self.by_origin[origin := way.origin]
-        if replica.asking is None and replica.calls < (way.spec.concurrency or 0):
-            replica.asking = LightTask(current_scheduler(), self._asking(way, seeker), Context())
-        return origin
+        """Ask for the replica's next slot by this way, unless our calls on it fill every slot.
+
+        Calls that went by another way do not count, as that way may be frozen and the slots idle.
+        """
+        replica, neighbour = self.by_origin[way.origin], way.neighbour
+        is_full = replica.calls_through[neighbour] >= (way.spec.concurrency or 0)
+        if not is_full and neighbour not in replica.asking:
+            asking = self._asking(way, seeker)
+            replica.asking[neighbour] = LightTask(current_scheduler(), asking, Context())
+        return way.origin
 
     async def _asking(self, way: Way, seeker: Seeker) -> None:
         await TRIO.pause()
-        replica = self.by_origin[origin := way.origin]
+        replica, neighbour = self.by_origin[origin := way.origin], way.neighbour
+        task, again = replica.asking[neighbour], TRIO.now() + _ASK_AGAIN
 
         def use(ticket: str) -> bool:
-            replica.asking, replica.ticket = None, ticket
+            del replica.asking[neighbour]
+            replica.ticket, replica.ticket_from = ticket, neighbour
             self.serve()
-            unused, replica.ticket = replica.ticket, None
+            unused, replica.ticket, replica.ticket_from = replica.ticket, None, None
+            if unused is None:
+                replica.holding[ticket] = task
             return unused is None
 
-        task = replica.asking
-        try:
+        with suppress(CallError):  # As from a node on the way that knows no tickets
             await seeker.ask_for_slot(way, use)
-        except CallError:  # As from a node on the way that knows no tickets
-            await sleep_until(TRIO, TRIO.now() + _ASK_AGAIN)
-        if replica.asking is task:
-            replica.asking = None
+        if replica.asking.get(neighbour) is task:
+            await sleep_until(TRIO, again)
+        if replica.asking.get(neighbour) is task:
+            del replica.asking[neighbour]
             for place in self.queue.places:
                 (place.seeker.refused_by or set()).discard(origin)
             self.serve()
@@ -227,6 +247,12 @@ class Replicas:
         assert hop.node is not None
         replica, outcome, now = self.by_origin[hop.node], hop.outcome, self._now()
         replica.calls -= 1
+        if (ticket := hop.payload.get("ticket")) is not None:
+            key: Any = hop.key
+            replica.calls_through -= Counter([key[0]])
+            # If the call was left or refused before it took its slot, that frees the slot.
+            if (holder := replica.holding.pop(ticket, None)) is not None:
+                holder.cancel()
         if replica.trial is hop:
             replica.trial = None
             if isinstance(outcome, CallError) and is_failure(outcome) is None:
@@ -276,6 +302,6 @@ class Replicas:
         """True if nothing is left to remember."""
         origins = self._origins()
         for origin, replica in list(self.by_origin.items()):
-            if origin not in origins and not replica.calls and replica.asking is None:
+            if origin not in origins and not replica.calls and not replica.asking:
                 del self.by_origin[origin]
         return not (origins or self.by_origin or self.queue.places)

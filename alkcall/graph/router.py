@@ -215,8 +215,9 @@ class _CallRoutes:
         payload = {"operationId": "/" + SLOT.name, "access": way.access, "via": via}
         wanted = pack({"name": self._spec.name, "peer": way.origin})
         async with way.neighbour.session.subscribing(payload, wanted) as feed:
-            batch = await feed.take()
-            if not batch or not isinstance(ticket := read_output(batch[0].output), str):
+            if not (batch := await feed.take()):
+                return
+            if not isinstance(ticket := read_output(batch[0].output), str):
                 raise CallError(INTERNAL, "the peer gave no ticket")
             if use(ticket[:128]):
                 await feed.take()  # To leave sooner could free the slot before the call is there.

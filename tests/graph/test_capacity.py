@@ -8,10 +8,13 @@ from functools import partial
 import pytest
 import trio
 
-from alkcall import CallError, OperationRegistry, testing
+from alkcall import CallError, OperationRegistry, connect, testing
+from alkcall.dispatch import capacity
+from alkcall.flow.tasks import background
 from tests.support.daemons import run
 from tests.support.graphs import origins
 from tests.support.nodes import chain, client, collect, ends_clean, fails, killable, node, until
+from tests.support.relay import relay
 from tests.support.web import http
 
 
@@ -295,3 +298,25 @@ async def test_a_query_whose_way_broke_may_take_another_way_to_the_same_replica(
             await near.kill()
         nursery.cancel_scope.cancel()
     assert starts == [0, 1, 1]
+
+
+async def test_the_requests_behind_a_frozen_hub_cost_a_slot_one_ticket_in_all(monkeypatch):
+    monkeypatch.setattr(capacity, "_TICKET_TIME", 0.05)
+    replica = Replica("w", started := [], concurrency=1)
+    async with node(replica.ops, name="w") as worker, client(worker) as conn:
+        async with relay(worker.addresses[0]) as proxy, contextlib.AsyncExitStack() as stack:
+            hub = await stack.enter_async_context(connect(proxy.address))
+            nursery = await stack.enter_async_context(background())
+            await queue_up(nursery, conn, worker, [0])
+            wanted = {"name": "a/work", "peer": "w"}
+            asks = [
+                await stack.enter_async_context(hub.subscribe("services/slot", wanted))
+                for _ in range(5)
+            ]
+            await until(lambda: len(worker.registry.table.slots["a/work"].queue.places) == 5)
+            proxy.pause()
+            await queue_up(nursery, conn, worker, [1])
+            replica.finish_one()
+            await until(lambda: len(started) == 2)
+            proxy.resume()
+            assert [len([ticket async for ticket in ask]) for ask in asks] == [1, 0, 0, 0, 0]

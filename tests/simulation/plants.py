@@ -5,6 +5,7 @@ from unittest import mock
 
 from alkcall.graph import follower
 from alkcall.graph.graph import Neighbour
+from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route
 from alkcall.node.links import Links
 from alkcall.wire.errors import CallError
@@ -47,4 +48,30 @@ def lost_catalogue():
     return stack
 
 
-PLANTS = {"slow-start": slow_start, "lost-catalogue": lost_catalogue}
+def kept_ticket():
+    """A hub does not free the slot of a call that left, or was refused, with its ticket."""
+    release = Replicas.release
+
+    def forgetful(self, seeker, hop, deadline):
+        self.by_origin[hop.node].holding.clear()
+        release(self, seeker, hop, deadline)
+
+    return mock.patch.object(Replicas, "release", forgetful)
+
+
+def one_way():
+    """A node asks for a slot by one way only, however long that stays silent."""
+    ask = Replicas._ask
+
+    def trusting(self, way, seeker):
+        return way.origin if self.by_origin[way.origin].asking else ask(self, way, seeker)
+
+    return mock.patch.object(Replicas, "_ask", trusting)
+
+
+PLANTS = {
+    "slow-start": slow_start,
+    "lost-catalogue": lost_catalogue,
+    "kept-ticket": kept_ticket,
+    "one-way": one_way,
+}

@@ -25,6 +25,7 @@ from alkcall.node.config import Config, Peer
 from alkcall.node.opening import running
 from alkcall.transport.address import Address
 from tests.chaos import checker
+from tests.simulation.contest import Contest
 from tests.simulation.network import Network
 
 WORKERS, HUBS = ["worker1", "worker2", "worker3"], ["hub1", "hub2"]
@@ -120,6 +121,9 @@ class Member:
         ops.subscription("sim/stream", **limited)(stream("stream"))
         ops.subscription("sim/resumable", resumable=True, **limited)(stream("resumable"))
 
+        if self.name == WORKERS[0]:
+            world.contest.serve_on(ops)
+
         @ops.subscription("sim/idle")
         async def idle():
             yield
@@ -142,6 +146,7 @@ class World:
         self.network = Network(self.rng)
         self.members = {name: Member(self, name) for name in PEERS}
         self.history = checker.History()
+        self.contest = Contest(self.rng)
         self.starts, self.faults = Counter(), Counter()
         self.problems, self.said_unstarted = [], []
         self.trace = hashlib.sha256()
@@ -168,6 +173,7 @@ class World:
                 await trio.sleep(SETTLING_TIME)
                 await self.calm()
                 await self.harmless_changes()
+                await self.contests()
                 await trio.sleep(10)
                 if (counts := self.counts()) != at_rest:
                     self.problems.append(f"2 nothing is left: {at_rest} became {counts}")
@@ -245,6 +251,16 @@ class World:
         async with trio.open_nursery() as nursery:
             for client in self.clients[:3] * 5:
                 nursery.start_soon(self.one_call, client, True, "sim/query")
+
+    async def contests(self):
+        """A slot that calls wait for is not left idle, whether or not a hub freezes."""
+        edge, *_ = self.clients
+        self.problems += await self.contest.run(self.clients[:3])
+        for hub in HUBS:
+            sessions = self.members[hub].node._links.sessions
+            streams = [session.link.stream for session in sessions]
+            pipes = [getattr(stream, "inner", stream).pipe for stream in streams]
+            self.problems += await self.contest.run([edge], frozen=pipes)
 
     async def harmless_changes(self):
         """A reload, or a new operation behind links that are full, must cost no route."""
