@@ -12,7 +12,7 @@ from alkcall.flow.children import Child
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import SEND_LEVEL, BadRequest, Exchange, Request, Response
-from alkcall.http.requests import Caller, caller_of, read_body
+from alkcall.http.requests import Caller, caller_of, check_limits, read_body
 from alkcall.http.routes import Gateway
 from alkcall.wire.errors import INTERNAL, CallError
 
@@ -40,6 +40,7 @@ class McpRoute:
 
     async def __call__(self, request: Request) -> Response:
         caller, body = caller_of(request), await read_body(request, self._gateway.limits)
+        check_limits(body, self._gateway.limits)
         serve = Child(partial(self._serve, _Asgi(request, caller, body)))
         await serve.run(self._gateway.dispatch.adopt, needs_task=True)
         return _Sent()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 import attrs
@@ -148,13 +149,18 @@ def _unzipped(data: bytes, limits: Limits) -> bytes:
         raise unreadable(f"the gzip body cannot be read: {exc}") from None
 
 
+def check_limits(text: bytes, limits: Limits, what: str = "the request") -> None:
+    """Raises `BadRequest` if decoding this JSON would build too much."""
+    if limit := limit_passed(text, limits):
+        raise BadRequest(413, too_large(what, limit, getattr(limits, limit)))
+
+
 def parse_json(body: bytes, shape: type[T], limits: Limits, what: str = "the request") -> T:
     """Raises `BadRequest`. The content type is not looked at, so `curl -d` works."""
     try:
         if not body.isascii():
             body = decode_text(body).encode()
-        if limit := limit_passed(body, limits):
-            raise BadRequest(413, too_large(what, limit, getattr(limits, limit)))
+        check_limits(body, limits, what)
         return msgspec.json.decode(body, type=shape)
     except (ValueError, RecursionError) as exc:
         raise unreadable(f"{what} cannot be read: {exc}") from None
@@ -168,17 +174,30 @@ def parse_call(body: bytes, limits: Limits, what: str = "the request") -> CallRe
     """Raises `BadRequest`."""
     call = parse_json(body, CallRequest, limits, what)
     if not len(call.input):
-        members = parse_json(body, dict[str, msgspec.Raw], limits)
-        check_wrapped(members, "input", CallRequest.__struct_fields__, what)
+        check_wrapped(body, "input", CallRequest.__struct_fields__, limits, what)
         call.input = NO_INPUT
     return call
 
 
 def check_wrapped(
-    members: Mapping[str, object], key: str, known: Iterable[str] = (), what: str = "the request"
+    body: bytes, key: str, known: tuple[str, ...], limits: Limits, what: str = "the request"
 ) -> None:
-    """With no `key`, an unknown member is likely to be the input, misspelt or not wrapped. To pass
-    over it would run the operation with its defaults."""
-    if key not in members and (unknown := sorted(members.keys() - known)):
-        names = clip(", ".join(unknown))
-        raise unreadable(f'{what} has no "{key}", but has {names}; put the input in "{key}"')
+    """Raises `BadRequest` if an object that lacks `key` has a member that is not `known`.
+
+    That member is likely to be the input, misspelt or not wrapped. To pass over it would run the
+    operation with its defaults.
+    """
+    try:
+        parse_json(body, _object_of_only(known), limits, what)
+    except BadRequest as refusal:
+        name = clip(refusal.message.partition("unknown field `")[2].removesuffix("`"))
+        raise unreadable(
+            f'{what} has no "{key}", but has {name}; put the input in "{key}"'
+        ) from None
+
+
+@cache
+def _object_of_only(names: tuple[str, ...]) -> Any:
+    """Decoding to this stops at the first other member, where a `dict` would hold them all."""
+    fields = [(name, msgspec.Raw, NO_INPUT) for name in names]
+    return msgspec.defstruct("Members", fields, forbid_unknown_fields=True)

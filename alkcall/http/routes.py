@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Final
 
 import msgspec
@@ -136,8 +137,8 @@ class Gateway:
 
     async def _batch(self, request: Request) -> Response:
         caller = caller_of(request)
-        texts: list[msgspec.Raw] = await read_json(request, list[msgspec.Raw], self.limits)
-        calls = self.parse_batch(texts)
+        start: Any = await read_json(request, _start_of_a_batch(), self.limits)
+        calls = self.parse_batch([text for text in msgspec.structs.astuple(start) if len(text)])
         return json_response(await self.run_batch(caller, calls))
 
     async def _search(self, request: Request) -> Response:
@@ -260,6 +261,13 @@ class Gateway:
         response = StreamedResponse(feed, framing, self.limits.heartbeat, refuse)
         response.headers["x-request-id"] = request_id
         return response
+
+
+@cache
+def _start_of_a_batch() -> Any:
+    """An array type that keeps one request more than a batch may have, and skips the rest."""
+    fields = [(f"request{n}", msgspec.Raw, msgspec.Raw()) for n in range(BATCH_SIZE + 1)]
+    return msgspec.defstruct("Batch", fields, array_like=True)
 
 
 _STREAM_TYPES: Final = tuple(

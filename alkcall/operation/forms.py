@@ -48,6 +48,10 @@ def takes_files(outline: Outline) -> bool:
     return "bytes" in outline.kinds or (array is not None and "bytes" in array.item.kinds)
 
 
+def wants_only_text(outline: Outline) -> bool:
+    return outline.kinds <= {"string", "bytes"}
+
+
 def input_of(whole: Outline, fields: Iterable[tuple[str, str | File]]) -> dict[str, Any]:
     """Raises `INVALID_INPUT`."""
     by_name: dict[str, list[str | File]] = {}
@@ -92,11 +96,11 @@ def _value(outline: Outline, given: str | File, path: str) -> Any:
             raise invalid_input("text is wanted, and the file is not UTF-8", path) from None
         if outline.kinds == {"string"}:
             return given
+    values = [value for each in outline.alternatives for value in each.values]
+    if given in values or wants_only_text(outline):
+        takes_null = outline.first("null") is not None or None in values
+        return None if takes_null and given.strip(" \t\r\n") == "null" else given
     try:
-        value = msgspec.json.decode(given)
+        return msgspec.json.decode(given)
     except (ValueError, RecursionError):
         return given
-    values = [value for each in outline.alternatives for value in each.values]
-    is_null = value is None and (outline.first("null") is not None or None in values)
-    wants_text = given in values or outline.kinds <= {"string", "bytes"}
-    return given if wants_text and not is_null else value

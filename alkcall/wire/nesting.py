@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import accumulate
 from typing import Final
 
-from alkcall.wire.limits import Limits
+from alkcall.wire.limits import KIB, Limits
 
 _ONE_BRACKET: Final = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE: Final = bytes(set(range(256)) - set(b'[]{}"'))
-_BLOCK: Final = 4096
+_STEPS: Final = bytes.maketrans(b"[]", b"\x01\xff")  # 1 and -1, as signed bytes
+_BLOCK: Final = 64 * KIB
 
 
 def limit_passed(text: bytes, limits: Limits) -> str | None:
@@ -25,23 +28,31 @@ def limit_passed(text: bytes, limits: Limits) -> str | None:
         < most
     ):
         return None
-    if b"\\" in text:
-        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
-    marks = text.translate(_ONE_BRACKET, _NOT_STRUCTURE).replace(b'""', b"")
-    brackets = b"".join(marks.split(b'"')[::2])
-    if brackets.count(b"[") > limits.frame_values:
-        return "frame_values"
-    depth = 0
-    for start in range(0, len(brackets), _BLOCK):
-        block = brackets[start : start + _BLOCK]
-        if _climbs_past(block, limits.nesting - depth):
+    depth = count = 0
+    for brackets in _brackets_outside_strings(text):
+        opened = brackets.count(b"[")
+        if (count := count + opened) > limits.frame_values:
+            return "frame_values"
+        if depth + opened > limits.nesting and depth + _highest(brackets) > limits.nesting:
             return "nesting"
-        depth += 2 * block.count(b"[") - len(block)
+        depth += 2 * opened - len(brackets)
     return None
 
 
-def _climbs_past(brackets: bytes, room: int) -> bool:
-    # Taking out a valley, "][", leaves the highest point where it was.
-    while b"][" in brackets and brackets.count(b"[") > room:
+def _brackets_outside_strings(text: bytes) -> Iterator[bytes]:
+    """A block at a time, because splitting at quotes costs many times the size of the text."""
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    in_string = 0
+    for start in range(0, len(text), _BLOCK):
+        marks = text[start : start + _BLOCK].translate(_ONE_BRACKET, _NOT_STRUCTURE)
+        parts = marks.replace(b'""', b"").split(b'"')
+        yield b"".join(parts[in_string::2])
+        in_string = (in_string + len(parts) - 1) % 2
+
+
+def _highest(brackets: bytes) -> int:
+    # Taking out a valley, "][", leaves the highest point where it was, and most texts are flat.
+    for _ in range(3):
         brackets = brackets.replace(b"][", b"")
-    return brackets.count(b"[") > room
+    return max(accumulate(memoryview(brackets.translate(_STEPS)).cast("b"), initial=0))

@@ -16,9 +16,9 @@ from alkcall.http.app import AnyRoute
 from alkcall.http.messages import Request
 from alkcall.http.requests import Caller, caller_of, parse_json, read_body
 from alkcall.http.routes import Gateway
-from alkcall.http.upgrade import PLAIN_SUBPROTOCOL, Upgrade
+from alkcall.http.upgrade import Upgrade
 from alkcall.transport.link import GOING_AWAY
-from alkcall.transport.websocket import SEND_ERRORS, WebSocket
+from alkcall.transport.websocket import PLAIN_SUBPROTOCOL, SEND_ERRORS, WebSocket
 from alkcall.wire.errors import overloaded
 from alkcall.wire.limits import Limits
 

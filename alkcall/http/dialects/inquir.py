@@ -10,16 +10,26 @@ import msgspec
 
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route
-from alkcall.http.dialects.common import read_optional_json
 from alkcall.http.framings import ID_RUNNING, Sse, sse_event
 from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import NO_INPUT, CallRequest, caller_of, check_wrapped, parse_json
+from alkcall.http.requests import (
+    NO_INPUT,
+    CallRequest,
+    caller_of,
+    check_wrapped,
+    parse_json,
+    read_body,
+)
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import Packed
+
+
+class _Invocation(msgspec.Struct):
+    event: msgspec.Raw = NO_INPUT
 
 
 @attrs.frozen
@@ -47,11 +57,11 @@ class Inquir:
         framing = _Events(self.raw_strings, streams=spec is not None and spec.streams)
         framing.status_tells_refusal = spec is None
         if request.method == "POST":
-            body = await read_optional_json(request, dict[str, msgspec.Raw], limits, b"{}")
-            check_wrapped(body, "event")
-            if "event" in request.query_params and not body:
-                raise unreadable("a POST has its event in the body, and not in the query")
-            event = body.get("event", NO_INPUT)
+            body = (await read_body(request, limits)).strip() or b"{}"
+            if (event := parse_json(body, _Invocation, limits).event) is NO_INPUT:
+                check_wrapped(body, "event", (), limits)
+                if "event" in request.query_params:
+                    raise unreadable("a POST has its event in the body, and not in the query")
         elif request.method == "HEAD" or (spec is not None and spec.op_type == "mutation"):
             return Response(b"", 405, headers={"allow": "POST"})
         elif "last-event-id" in request.headers:

@@ -39,7 +39,7 @@ class _Task(msgspec.Struct):
     type: str = ""
     command: str | None = None
     workflow_id: str | None = None
-    input: msgspec.Raw = msgspec.Raw(b"null")
+    input: msgspec.Raw = NO_INPUT
     is_stream: bool = False
     task_id: str | None = None
 
@@ -154,9 +154,11 @@ class _Runtime:
                     await socket.send(_failure(task, error))
 
     def _task_in(self, text: bytes) -> _Task:
-        members = parse_json(text, dict[str, msgspec.Raw], self.gateway.limits)
-        check_wrapped(members, "input", (*_Task.__struct_fields__, "output_config"))
-        return parse_json(text, _Task, self.gateway.limits)
+        limits = self.gateway.limits
+        task = parse_json(text, _Task, limits)
+        if task.input is NO_INPUT:
+            check_wrapped(text, "input", (*_Task.__struct_fields__, "output_config"), limits)
+        return task
 
     async def _answer(self, socket: JsonSocket, task: _Task) -> None:
         try:
