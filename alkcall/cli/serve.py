@@ -218,7 +218,8 @@ class _Daemon:
 
     async def _stop_at_end_of_input(self) -> None:
         """For a parent that may be killed: its end of the pipe closes however it dies."""
-        async with trio.lowlevel.FdStream(os.dup(sys.stdin.fileno())) as pipe:
-            async for _ in pipe:
-                pass
+        with contextlib.suppress(trio.BrokenResourceError):
+            async with trio.lowlevel.FdStream(os.dup(sys.stdin.fileno())) as pipe:
+                async for _ in pipe:
+                    pass
         self._scope.cancel()

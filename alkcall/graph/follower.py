@@ -11,6 +11,7 @@ import msgspec
 import trio
 
 from alkcall.calling.connection import CallConnection
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.runtime import wait_until
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
@@ -67,7 +68,9 @@ async def follow(graph: Graph, neighbour: Neighbour) -> None:
     withdraw_at_once()
     try:
         async with background() as nursery:
-            nursery.start_soon(_follow_with_retries, graph, neighbour)
+            nursery.start_soon(
+                keep_running, "peer's catalogue", _follow_with_retries, graph, neighbour
+            )
             await neighbour.session.wait_until_ending()
     finally:
         end.changed.pop(withdraw_at_once, None)

@@ -15,6 +15,7 @@ import trio
 from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
@@ -89,6 +90,7 @@ class Graph:
         self._offers: dict[str, dict[Offer, None]] = {}
         self._local_stale = True
         self._work = trio.Event()
+        self._table_time = 0.0
 
     def learn(self, neighbour: Neighbour, origin: str, routes: Iterable[Route[Offer]]) -> None:
         """Take what the neighbour's rules allow of these routes, in place of its earlier ones."""
@@ -251,19 +253,21 @@ class Graph:
         self._tell_watchers({self.node.id})
 
     async def run(self) -> None:
+        await keep_running("routing", self._keep_settling)
+
+    async def _keep_settling(self) -> None:
         """The table's clock goes by turns of this loop. On a busy node holds so last longer,
         and do not end while the news that they wait for lies unread."""
-        now = 0.0
         while True:
             self.refresh_local()
             self._forget_the_lost()
-            self._tell_watchers(self.table.settle(now))
+            self._tell_watchers(self.table.settle(self._table_time))
             idle_since = trio.current_time()
             if self.table.next_timer() == math.inf:
                 await self._work.wait()
-                now += trio.current_time() - idle_since
+                self._table_time += trio.current_time() - idle_since
             await trio.sleep(_BATCH_TIME)
-            now += _BATCH_TIME
+            self._table_time += _BATCH_TIME
             self._work = trio.Event()
 
     def _tell_watchers(self, origins: set[Any]) -> None:

@@ -12,6 +12,7 @@ from typing import Final
 import trio
 
 from alkcall.flow.children import on_trio
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.runtime import wait_until
 from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler
 from alkcall.flow.trio_runtime import TRIO
@@ -51,7 +52,7 @@ class HttpServer:
     def start(self, nursery: trio.Nursery) -> None:
         self._site = Site(self._limits, current_scheduler(), self._begin, self._now)
         self._nursery = nursery
-        nursery.start_soon(self._tick)
+        nursery.start_soon(keep_running, "HTTP timers", self._tick)
 
     async def _tick(self) -> None:
         """One timer for all: a timer each would cost every token of every stream."""

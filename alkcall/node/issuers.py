@@ -69,7 +69,7 @@ def read_keys(data: bytes, *, may_be_empty: bool = False) -> list[_Key]:
             else load_pem_public_key(block)
             for block in blocks
         ]
-    except (ValueError, TypeError, AttributeError, jwt.PyJWTError):
+    except Exception:  # These libraries raise many kinds for a text that is not what it seems.
         keys = []
     if not keys:
         raise ValueError("it holds no public key, certificate or JWKS")

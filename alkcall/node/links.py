@@ -11,6 +11,7 @@ import trio
 from alkcall.connection.dialler import dialled
 from alkcall.connection.session import Endpoint, Session
 from alkcall.flow.backoff import Backoff
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.tasks import background
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
@@ -106,7 +107,7 @@ class Links:
 
     async def _dial_until(self, stop: trio.Event, peer: Peer) -> None:
         async with background() as nursery:
-            nursery.start_soon(self._keep_dialling, nursery, peer)
+            nursery.start_soon(keep_running, "dialling", self._keep_dialling, nursery, peer)
             await stop.wait()
             await trio.sleep(_FLUSH_TIME)  # For the errors that tell its calls why they ended
 

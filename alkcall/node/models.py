@@ -11,6 +11,7 @@ import socket
 import attrs
 
 from alkcall.adapters.models.settings import ModelServer
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.tasks import background
 from alkcall.graph.offers import ImportRules
 from alkcall.node.config import Peer
@@ -40,7 +41,9 @@ class ModelNode:
         peer = Peer(Identity(core.graph.node.name), rules=rules)
         async with background() as nursery:
             nursery.start_soon(core.graph.run)
-            nursery.start_soon(follow_server, server, core.registry.table)
+            nursery.start_soon(
+                keep_running, "list of models", follow_server, server, core.registry.table
+            )
             while not self._outer.gate.draining:
                 near, far = socket.socketpair()
                 session = self._outer.session_on(near, dialled=True)

@@ -15,6 +15,7 @@ import attrs
 import trio
 
 from alkcall.dispatch.meter import Meter
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.tasks import background
 from alkcall.http.admin import Admin, Load
 from alkcall.http.app import App, Route
@@ -235,7 +236,7 @@ class Node:
     def _follow_issuers(self) -> None:
         async def fetch(verifier: Verifier, scope: trio.CancelScope) -> None:
             with scope:
-                await verifier.keep_fetching(self._gate.revalidate)
+                await keep_running("issuer's keys", verifier.keep_fetching, self._gate.revalidate)
 
         verifiers = self._identities.verifiers
         self._http.has_issuers = bool(verifiers)
@@ -262,7 +263,7 @@ class Node:
         self._nursery = nursery
         self._apply(self._config)
         for server in self._model_servers:
-            nursery.start_soon(server.run)
+            nursery.start_soon(keep_running, "model server", server.run)
         if (
             self._model_servers
             or self._config.invitations
@@ -273,8 +274,8 @@ class Node:
             )
         self._http.start(nursery)
         nursery.start_soon(self._graph.run)
-        nursery.start_soon(self._mcp.run)
-        nursery.start_soon(self._end_calls_of_expired_tokens)
+        nursery.start_soon(keep_running, "/mcp", self._mcp.run)
+        nursery.start_soon(keep_running, "token expiry", self._end_calls_of_expired_tokens)
         for listener in self._listeners:
             self._accept_from(listener)
 

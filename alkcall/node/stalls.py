@@ -61,10 +61,13 @@ class _Watchdog:
             if self.stop.wait(pause):
                 return
             late = time.monotonic() - began - pause
-            if late > STALL_TIME:
-                self._report_the_interpreter(late)
-            else:
-                self._report_blocked_loops()
+            try:
+                if late > STALL_TIME:
+                    self._report_the_interpreter(late)
+                else:
+                    self._report_blocked_loops()
+            except Exception:  # It reads the frames of threads that run on meanwhile.
+                log.exception("a look for blocked loops failed")
 
     def _report_blocked_loops(self) -> None:
         for pulse in (self._on_trio, self._on_asyncio):

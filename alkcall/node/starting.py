@@ -123,6 +123,9 @@ class StartupServer:
                         await self._keep_waiting(arrival, arrival.stream)
                     keep = False
                     nursery.cancel_scope.cancel()
+        except Exception:  # Whatever happens on one connection ends that connection alone.
+            log.exception("connection failed", extra={"fields": {"from": arrival.label}})
+            keep = False
         finally:
             self._count -= 1
             (self._hand_over if keep else _turn_away)(arrival)

@@ -13,6 +13,7 @@ import attrs
 import trio
 
 from alkcall.adapters.mcp.transports import TOOL_ERROR, over_http, over_stdio
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.tasks import background
 from alkcall.operation.access import AccessControl, Capabilities
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
@@ -105,7 +106,8 @@ async def from_mcp(
         if registry is not None:
             for registration in registrations.values():
                 registry.register(registration)
-            nursery.start_soon(_follow, link, tools, registrations_of, registrations, registry)
+            following = (link, tools, registrations_of, registrations, registry)
+            nursery.start_soon(keep_running, "list of tools", _follow, *following)
         try:
             yield list(registrations.values())
         finally:

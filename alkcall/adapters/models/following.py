@@ -40,6 +40,8 @@ class _Properties(msgspec.Struct):
 async def follow_server(settings: ModelServer, table: Table) -> None:
     upstream = ModelUpstream(settings)
     served: list[str] = []
+    for name in [name for name in table.local if name.startswith("models/")]:
+        table.remove(name)  # This task failed, and has been started again.
     slots, last_cause = settings.concurrency, None
     fields = {"server": upstream.base.netloc.decode()}
     async with upstream.pool.opened():
@@ -86,5 +88,9 @@ async def _get(upstream: ModelUpstream, url: httpx.URL, shape: type[Any]) -> Any
     request = httpx.Request("GET", url, headers=upstream.headers)
     with trio.move_on_after(_PATIENCE):
         async with upstream.exchange(request, trio.current_time() + _PATIENCE, tries=1) as reply:
-            return msgspec.json.decode((await reply.read(_LONGEST_LIST))[0], type=shape)
+            text = (await reply.read(_LONGEST_LIST))[0]
+        try:
+            return msgspec.json.decode(text, type=shape)
+        except RecursionError:
+            raise ValueError("it is nested too deeply") from None
     raise CallError(TIMEOUT, f"{upstream.label} did not answer in time")

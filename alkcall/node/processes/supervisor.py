@@ -18,6 +18,7 @@ import msgspec
 import trio
 
 from alkcall.flow.backoff import Backoff
+from alkcall.flow.restarts import keep_running
 from alkcall.flow.runtime import wait_until
 from alkcall.flow.tasks import background
 from alkcall.flow.trio_runtime import TRIO
@@ -169,6 +170,8 @@ class Supervisor:
                 await self._run_one(process, generation)
             except OSError as exc:
                 process.report = Report([], f"a worker process cannot be started: {exc.strerror}")
+            except Exception:  # Whatever a process does ends that process alone.
+                log.exception("the link to a worker process failed")
             finally:
                 process.ended = True
                 del self._running[process]
@@ -226,10 +229,11 @@ class Supervisor:
 
     async def _read_report(self, sock: socket.socket) -> Report | None:
         stream, text = Socket(sock, self._limits), b""
-        with suppress(trio.BrokenResourceError):
+        with suppress(trio.BrokenResourceError, ValueError):  # It may die halfway through.
             while data := await stream.receive_some():
                 text += data
-        return msgspec.json.decode(text, type=Report) if text else None
+            return msgspec.json.decode(text, type=Report)
+        return None
 
     async def _attend(
         self, process: _Process, generation: _Generation, link: socket.socket
@@ -267,7 +271,8 @@ def _with_alkcall() -> list[str]:
 def _fate(process: _Process) -> str:
     status = process.popen.returncode if process.popen else None
     if status is not None and status < 0:
-        return f"was killed by {signal.Signals(-status).name}"
+        names = {number.value: number.name for number in signal.Signals}  # Not the real-time ones
+        return f"was killed by {names.get(-status, f'signal {-status}')}"
     return f"exited with status {status}"
 
 
@@ -285,8 +290,7 @@ async def supervising(
             if config.reloads:
                 from alkcall.node.processes.reloading import reload_on_changes
 
-                watching.start_soon(
-                    reload_on_changes, lambda: supervisor.folders, supervisor.replace_all, began
-                )
+                arguments = (lambda: supervisor.folders, supervisor.replace_all, began)
+                watching.start_soon(keep_running, "--reload", reload_on_changes, *arguments)
             yield supervisor
         await supervisor.stop()
