@@ -1,119 +1,65 @@
-"""The released code against the current, in real processes. "Old" is the release."""
+"""Each released version against the current, in real processes. "Old" is the release."""
 
 import asyncio
 import random
-import shutil
-import subprocess
-import sys
 import uuid
-from pathlib import Path
 
 import numpy as np
 import pytest
 import trio
 
 import alkcall
-from tests.support.daemons import ROOT, Daemons, environment, wait_until
+from tests.support.daemons import ROOT, Daemons, wait_until
 from tests.support.nodes import collect, fails
 from tests.support.relay import relay
+from tests.support.releases import RELEASES, Code, MissingCommitError, offers, unpack
 from tests.support.secure import token_table
 
-RELEASE = "0ba8a42"
 OTHER = {"old": "new", "new": "old"}
 MIB = 2**20
 LINES = ["line 0", "line 1", "line 2"]
 
-WHERE = """
-import alkcall
-ops = alkcall.OperationRegistry()
-ops.query("code/where")(lambda: alkcall.__file__)
-"""
-RUN_AND_SAY_WHERE = """
-import runpy, sys
-del sys.argv[0]
-runpy.run_path(sys.argv[0], run_name="__main__")
-import alkcall
-print(alkcall.__file__)
-"""
 
-
-def offers(address, operation):
-    with alkcall.sync.connect(address) as conn:
-        return operation in {entry["name"] for entry in conn.call("services/list")["operations"]}
-
-
-class Versions:
-    """Runs the code of either version, and checks that it is that code which runs.
-
-    An installed alkcall would otherwise stand in for either, and every test would pass.
-    """
-
-    def __init__(self, folder, daemons):
-        self._folder = folder
-        self._daemons = daemons
-        self._trees = {"old": folder / "release", "new": ROOT}
-        self.examples = folder / "release" / "examples"
-        (folder / "where.py").write_text(WHERE)
-
-    def start(self, version, *arguments):
-        env = {"PYTHONPATH": str(self._trees[version])}
-        return self._daemons.start("where.py", *arguments, env=env)
-
-    def address_of(self, version, daemon):
-        with alkcall.sync.connect(daemon.address) as conn:
-            self._check(version, conn.call("code/where"))
-        return daemon.address
-
-    def run_example(self, version, name, *arguments):
-        result = subprocess.run(
-            [sys.executable, "-c", RUN_AND_SAY_WHERE, self.examples / name, *arguments],
-            env=environment(PYTHONPATH=str(self._trees[version])), cwd=self._folder,
-            capture_output=True, text=True, timeout=60,
-        )  # fmt: skip
-        assert (result.returncode, result.stderr) == (0, "")
-        *lines, where = result.stdout.splitlines()
-        self._check(version, where)
-        return lines
-
-    def _check(self, version, file):
-        assert Path(file).resolve().parent == (self._trees[version] / "alkcall").resolve()
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    if shutil.which("git") is None:
-        pytest.skip("git is not installed")
-    git = ["git", "-C", ROOT]
-    found = subprocess.run([*git, "cat-file", "-e", f"{RELEASE}^{{commit}}"], capture_output=True)
-    if found.returncode:
-        pytest.skip(f"the released commit {RELEASE} is not in this checkout")
-    folder = tmp_path_factory.mktemp("released")
-    archive = folder / "release.zip"
-    subprocess.run([*git, "archive", "-o", archive, RELEASE, "alkcall", "examples"], check=True)
-    shutil.unpack_archive(archive, folder / "release")
+def folder(release, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(release)
+    try:
+        unpack(release, folder)
+    except MissingCommitError as error:
+        pytest.skip(str(error))
     return folder
+
+
+@pytest.fixture(scope="module")
+def examples(folder):
+    return folder / "release" / "examples"
 
 
 @pytest.fixture(scope="module")
 def versions(folder):
     with Daemons(folder) as daemons:
-        yield Versions(folder, daemons)
+        yield {"old": Code(folder / "release", folder, daemons), "new": Code(ROOT, folder, daemons)}
 
 
 @pytest.fixture(scope="module")
-def workers(versions, folder):
+def workers(versions, folder, examples):
     """The address of a worker of each version. Both serve the released `examples/ops.py`."""
     (folder / "worker.toml").write_text(token_table("boss", 'scopes = ["jobs"]'))
-    served = [ROOT / "tests/support/released_operations.py", versions.examples / "ops.py"]
-    started = {v: versions.start(v, *served, "--config", "worker.toml") for v in OTHER}
-    return {v: versions.address_of(v, daemon) for v, daemon in started.items()}
+    served = [ROOT / "tests/support/released_operations.py", examples / "ops.py"]
+    started = {v: versions[v].start(*served, "--config", "worker.toml") for v in OTHER}
+    return {v: versions[v].address_of(daemon) for v, daemon in started.items()}
 
 
 @pytest.fixture(scope="module")
 def hubs(versions, workers):
     """The address of a hub of each version, in front of the worker of the other."""
-    started = {v: versions.start(v, "--peer", workers[OTHER[v]]) for v in OTHER}
-    addresses = {v: versions.address_of(v, daemon) for v, daemon in started.items()}
+    started = {v: versions[v].start("--peer", workers[OTHER[v]]) for v in OTHER}
+    addresses = {v: versions[v].address_of(daemon) for v, daemon in started.items()}
     wait_until(lambda: all(offers(address, "mixed/echo") for address in addresses.values()))
     return addresses
 
@@ -134,7 +80,9 @@ def key():
     return uuid.uuid4().hex
 
 
-async def test_an_array_reaches_a_released_node_as_lists(conn):
+async def test_an_array_reaches_the_first_release_as_lists(conn, release):
+    if release != RELEASES[0]:
+        pytest.skip("later releases know arrays")
     matrix = np.arange(6, dtype=np.float32).reshape(2, 3)
     for beside in ("text", b"bytes"):
         assert await conn.call("mixed/echo", {"value": [matrix, beside]}) == [
@@ -230,8 +178,8 @@ async def test_an_abort_crosses_a_mixed_graph_to_the_generators_finally(conn, ke
 
 async def test_a_hub_resumes_a_stream_of_the_other_versions_worker(versions, workers, hub_version):
     async with relay(workers[OTHER[hub_version]]) as between:
-        hub = versions.start(hub_version, "--peer", between.address)
-        address = await trio.to_thread.run_sync(versions.address_of, hub_version, hub)
+        hub = versions[hub_version].start("--peer", between.address)
+        address = await trio.to_thread.run_sync(versions[hub_version].address_of, hub)
         await trio.to_thread.run_sync(wait_until, lambda: offers(address, "mixed/stall"))
         async with alkcall.connect(address) as conn, conn.subscribe("mixed/stall") as items:
             assert [await anext(items) for _ in range(3)] == [0, 1, 2]
@@ -252,14 +200,16 @@ async def test_a_reconnecting_client_resumes_a_stream_across_a_mixed_graph(hubs,
 
 @pytest.mark.parametrize("library", ["new", "old"], ids=lambda version: f"{version} library")
 @pytest.mark.parametrize("client", ["trio", "asyncio", "script", "base"])
-def test_a_released_client_example_calls_the_other_version(versions, workers, client, library):
+def test_a_released_client_example_calls_the_other_version(
+    versions, examples, workers, client, library
+):
     address = workers[OTHER[library]].removeprefix("tcp://")
-    assert versions.run_example(library, f"client_{client}.py", address) == ["3", *LINES]
+    assert versions[library].run(examples / f"client_{client}.py", address) == ["3", *LINES]
 
 
 @pytest.mark.parametrize("library", ["new", "old"], ids=lambda version: f"{version} library")
-def test_the_released_embedded_example_runs(versions, library):
-    assert versions.run_example(library, "embedded.py") == ["HELLO"]
+def test_the_released_embedded_example_runs(versions, examples, library):
+    assert versions[library].run(examples / "embedded.py") == ["HELLO"]
 
 
 async def test_the_released_example_operations_serve_through_the_other_versions_hub(conn):

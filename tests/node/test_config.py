@@ -1,4 +1,5 @@
 import codecs
+import hashlib
 import logging
 from pathlib import Path
 
@@ -37,6 +38,36 @@ def test_a_version_1_configuration_and_key_open_whole():
         ("chat",),
         "2040-01-01T00:00:00+00:00",
     )
+
+
+def test_version_1_models_issuers_and_invitations_open_whole():
+    config = load_config(VERSION_1 / "hub.toml")
+    secret = (VERSION_1 / "test-only.secret").read_text().strip()
+    (model,), (invitation,), (by_url, by_key, by_secret) = (
+        config.models,
+        config.invitations,
+        config.issuers,
+    )
+    assert model == ModelServer(
+        "http://127.0.0.1:8080/v1", True, ("chat",), secret, 2, 16, True, 30
+    )
+    assert [type(dialect).__name__ for dialect in config.dialects] == ["OpenAi"]
+    assert (by_url.issuer, by_url.audience) == ("https://login.example", "my-api")
+    assert (by_url.jwks_url, by_url.algorithms) == ("https://login.example/keys", ("RS256",))
+    assert (by_url.identity_claim, by_url.scopes_claim) == ("email", "realm_access.roles")
+    assert (by_url.allowance.call_rate, by_url.allowance.calls_in_flight) == (2.5, 4)
+    assert by_url.scopes == ("chat",)
+    assert (by_key.keys, by_secret.secret) == ((VERSION_1 / "issuer.pub").read_bytes(), secret)
+    assert (invitation.name, str(invitation.listen)) == ("workers-1", "tls://0.0.0.0:7471")
+    assert (invitation.rules.patterns, invitation.rules.export_scopes) == (("llm/*",), ("chat",))
+    assert invitation.expires.year == 2040
+
+    (hub,) = load_config(None, join=[str(VERSION_1 / "test-only.invitation")]).peers
+    assert (str(hub.address), hub.fingerprints) == (
+        "tls://hub.example:7471",
+        (Key(config.key).fingerprint,),
+    )
+    assert hashlib.sha256(hub.token.encode()).hexdigest() == invitation.sha256
 
 
 @pytest.mark.parametrize(
