@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 LLAMA_CPP := llama.cpp=9222=cpu*
 NODE_PACKAGES := openai@6.49.0 typescript@5.9.3 @modelcontextprotocol/server-everything@2026.8.31
 
-.PHONY: demo demo-model test test-all lint bench chaos simulate fuzz clean
+.PHONY: demo demo-model test test-all lint bench chaos soak simulate fuzz clean
 
 demo: $(VENV)/.run
 	@$(BIN)/alkcall demo
@@ -34,6 +34,9 @@ bench: $(VENV)/.bench
 
 chaos: $(VENV)/.dev
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+soak: $(VENV)/.dev $(if $(findstring --models,$(ARGS)),$(VENV)/.llama $(VENV)/.model)
+	$(BIN)/python -m tests.soak $(ARGS)
 
 simulate: $(VENV)/.dev
 	$(BIN)/python -m tests.simulation $(ARGS)
