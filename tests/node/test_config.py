@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from alkcall import ConfigError, Identity
+from alkcall.adapters.models.settings import ModelServer
 from alkcall.node.config_file import load_config
 from alkcall.node.logs import FloodFilter, JsonFormatter, TextFormatter
 from alkcall.transport.keys import Key
