@@ -167,7 +167,8 @@ class BlockingLoop:
                 raise task.failure
             finally:
                 task.failure = None  # Its traceback holds the task.
-        return task.value
+        value, task.value = task.value, None  # The loop remembers its last task.
+        return value
 
     def _locked(self, step: Callable[[Any], object], argument: Any) -> None:
         """The lock is only ever held by a `with`, which no exception can get between."""

@@ -28,17 +28,17 @@ async def background() -> AsyncIterator[trio.Nursery]:
     User code runs inside several of our nurseries, and must not find its errors in groups.
     """
     raised: BaseException | None = None
-    async with trio.open_nursery() as nursery:
-        try:
-            yield nursery
-        except BaseException as exc:
-            if any(isinstance(leaf, trio.Cancelled) for leaf in leaves(exc)):
-                raise  # It may be the nursery's own, and must meet its scope.
-            raised = exc
-        finally:
-            nursery.cancel_scope.cancel()
-    if raised is not None:
-        try:
+    try:
+        async with trio.open_nursery() as nursery:
+            try:
+                yield nursery
+            except BaseException as exc:
+                if any(isinstance(leaf, trio.Cancelled) for leaf in leaves(exc)):
+                    raise  # It may be the nursery's own, and must meet its scope.
+                raised = exc
+            finally:
+                nursery.cancel_scope.cancel()
+        if raised is not None:
             raise raised
-        finally:
-            raised = None  # The traceback holds this frame.
+    finally:
+        raised = None  # The traceback holds this frame.

@@ -43,14 +43,17 @@ class Middleware:
         if self._on_asyncio:
             return await self._from_asyncio(ctx, call)
         failure: BaseException | None = None
-        async with self._opener(ctx):
-            try:
-                return await call()
-            except BaseException as exc:
-                failure = exc
-                raise
-        # A cancellation that ended here was by a timeout of its own.
-        raise failure if isinstance(failure, Exception) else timed_out()
+        try:
+            async with self._opener(ctx):
+                try:
+                    return await call()
+                except BaseException as exc:
+                    failure = exc
+                    raise
+            # A cancellation that ended here was by a timeout of its own.
+            raise failure if isinstance(failure, Exception) else timed_out()
+        finally:
+            del failure  # Its traceback holds this frame.
 
     async def _from_asyncio(self, ctx: OperationContext, call: Callable[[], Awaitable[T]]) -> T:
         """It has a task there, and the call gets the context variables that it has set."""
@@ -92,14 +95,16 @@ class Middleware:
                     raised.append(error)
                 home.soon(ended.set)
             await left.wait()
+            if own or not outputs:
+                raise (own or raised or [timed_out()])[0]
+            return outputs[0]
         finally:
             if not left.is_set():
                 home.soon(lambda: home.loop.call_soon(tasks[0].cancel))  # Once it has begun
                 with trio.move_on_after(CLOSE_TIME, shield=True):
                     await left.wait()
-        if own or not outputs:
-            raise (own or raised or [timed_out()])[0]
-        return outputs[0]
+            for exceptions in (own, raised):  # Their tracebacks hold this frame.
+                exceptions.clear()
 
 
 def _as_async(function: Callable[[OperationContext], Any]) -> Any:

@@ -14,7 +14,7 @@ from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.forms import form_input, is_form
 from alkcall.http.messages import Request, unreadable
 from alkcall.http.requests import NO_INPUT, Caller, CallRequest, parse_json, read_body
-from alkcall.wire.errors import CallError, clip
+from alkcall.wire.errors import CallError, clip, copy_of
 from alkcall.wire.limits import KIB, Limits
 
 # A larger form is read in a thread, since its parsers are Python and would hold up the loop.
@@ -45,12 +45,20 @@ async def read_named(
     schema = {}
     with suppress(CallError):  # The call itself is refused.
         schema = (await dispatch.resolve(caller.identity, name)).input_schema
-    read: Any = partial(form_input, body, kind, schema, limits)
+
+    def read() -> Any:
+        try:
+            return form_input(body, kind, schema, limits)
+        except CallError as refusal:
+            return copy_of(refusal)  # Raised in a thread, it would keep the form in a cycle.
+
     if len(body) <= _SMALL_FORM:
         call.input = read()
     else:
         in_a_thread = partial(trio.to_thread.run_sync, read, abandon_on_cancel=True)
         call.input = await Child(in_a_thread).run(dispatch.adopt, needs_task=True)
+    if isinstance(call.input, CallError):
+        raise copy_of(call.input)
     return call
 
 

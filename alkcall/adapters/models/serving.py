@@ -228,7 +228,7 @@ class _Chunks:
         except TooLong:
             self._failure = errors.too_large("a chunk", "event_size", _LONGEST_EVENT)
         except CallError as error:
-            self._failure = error
+            self._failure = errors.copy_of(error)
         self._recent = [*self._recent[-1:], *ready[-2:]] if ready else self._recent
         if not data:  # Not every server says [DONE], but each says why an answer ended.
             self.done = any(_is_finished(read_output(chunk)) for chunk in self._recent)
@@ -247,7 +247,7 @@ class _Chunks:
 
     def raise_failure(self) -> None:
         if self._failure is not None:
-            raise self._failure
+            raise errors.copy_of(self._failure)
 
 
 _MESSAGE: Final = {

@@ -165,12 +165,13 @@ class Upstream:
                 delay = max(delay, _retry_after(reply.headers))
                 not_run, passing = error.retryable, reply.status in (502, 504)
             except CallError as failure:
-                error, not_run, passing = failure, errors.never_started(failure), True
+                error = errors.copy_of(failure)
+                not_run, passing = errors.never_started(error), True
             again = (not_run and request.method in _IDEMPOTENT) or (
                 passing and request.method in _SAFE
             )
             if not again or attempt == tries or trio.current_time() + delay >= deadline:
-                raise error
+                raise errors.copy_of(error)
             attempt += 1
             await trio.sleep(delay)
 
