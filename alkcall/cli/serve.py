@@ -21,7 +21,7 @@ import trio
 from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.dispatch.failures import sigint_is_received
 from alkcall.flow.tasks import background
-from alkcall.node.process import allow_descriptors, give_children_default_signals, tune_collector
+from alkcall.node.process import allow_descriptors, give_children_default_signals, tune_memory
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config
@@ -155,7 +155,7 @@ class _Daemon:
                         self._node = await stack.enter_async_context(running(self._load, ()))
                     if self._reload_is_due:
                         self._reload()
-                    tune_collector()
+                    tune_memory()
                     await self._stop.wait()
         log.info("stopped")
 

@@ -102,5 +102,8 @@ async def open_workers() -> AsyncIterator[tuple[trio.Nursery, Workers]]:
             yield nursery, Workers(nursery)
     except BaseExceptionGroup as group:
         _, rest = group.split(lambda exc: "Nursery stack corrupted" in str(exc))
-        if rest is not None:
-            raise rest from None
+        try:
+            if rest is not None:
+                raise rest from None
+        finally:
+            del rest  # Its traceback holds this frame, and those of the calls that were cancelled.

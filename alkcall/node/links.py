@@ -210,7 +210,8 @@ def _was_draining(session: Session, error: CallError | None) -> bool:
     end = session.end
     if error is not None and error.reason == SHUTTING_DOWN:
         return True
-    return end.ending and not (end.closed or end.served.open)
+    carries_calls = len(end.served.open) > len(end.served.exempt)  # Beside the graph's own
+    return end.ending and not (end.closed or carries_calls)
 
 
 def _is_refusal(error: CallError | None) -> bool:

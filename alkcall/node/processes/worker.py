@@ -30,7 +30,7 @@ from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.loading import build_registry, split_source
 from alkcall.node.logs import flush_log, set_up_logging
-from alkcall.node.process import give_children_default_signals, tune_collector
+from alkcall.node.process import give_children_default_signals, tune_memory
 from alkcall.node.processes.orders import Orders, Report
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.operation.access import allowed_everything
@@ -119,7 +119,7 @@ async def _serve(orders: Orders, link: socket.socket, report: socket.socket) -> 
         with report:
             told = Report(_own_folders(orders, []), None, registry.table.has_middleware)
             report.sendall(msgspec.json.encode(told))
-        tune_collector()
+        tune_memory()
         with watching_for_stalls(registry.spine):
             async with background() as nursery:
                 nursery.start_soon(core.graph.run)
