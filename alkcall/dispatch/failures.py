@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import sys
 import traceback
 from collections.abc import Iterator
 from typing import Final
@@ -78,7 +79,7 @@ def as_call_error(
     if isinstance(exc, NotReached):
         return copy_of(exc.error)
     ignored = CANCELLATIONS if TRIO.is_cancelled() else ()
-    found = [leaf for leaf in leaves(exc) if not isinstance(leaf, ignored)]
+    found = [_from_starlette(leaf) for leaf in leaves(exc) if not isinstance(leaf, ignored)]
     errors = [leaf for leaf in found if isinstance(leaf, CallError)]
     if len(errors) < len(found):
         return report_failure(exc, registration, ctx)
@@ -88,6 +89,22 @@ def as_call_error(
         return report_failure(problem, registration, ctx)
     drop_tracebacks(exc, sparing=error.__cause__)
     return error
+
+
+def _from_starlette(exc: BaseException) -> BaseException:
+    """FastAPI's or Starlette's `HTTPException` as a `CallError`. Any other is returned as it is."""
+    starlette = sys.modules.get("starlette.exceptions")
+    # A redirect is no error, and a handler cannot give one.
+    if not (
+        starlette and isinstance(exc, starlette.HTTPException) and 400 <= exc.status_code < 600
+    ):
+        return exc
+    status = int(exc.status_code)
+    details = {"status": status, "detail": exc.detail}
+    if exc.headers:
+        details["headers"] = {name.lower(): value for name, value in exc.headers.items()}
+    message = exc.detail if isinstance(exc.detail, str) else f"refused with status {status}"
+    return CallError(f"HTTP_{status}", message, details=details)
 
 
 def drop_tracebacks(exc: BaseException, sparing: BaseException | None = None) -> None:

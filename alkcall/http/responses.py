@@ -27,6 +27,8 @@ _BY_REASON: Final[dict[str | None, int]] = {
     errors.OVERLOADED: 503,
     errors.SHUTTING_DOWN: 503,
 }
+# An error may come from any peer, so it can set no header that would act on the gateway's site.
+_HEADERS_OF_AN_ERROR: Final = ("retry-after", "www-authenticate")
 _UPSTREAM: Final = re.compile(r"HTTP_([45][0-9][0-9])")
 
 
@@ -59,7 +61,23 @@ def json_response(body: Any, status: int = 200) -> Response:
 def error_response(
     error: CallError, identity: Identity | None = None, spec: OperationSpec | None = None
 ) -> Response:
-    return json_response(error.to_payload(), status_of(error, identity, spec))
+    payload, status = error.to_payload(), status_of(error, identity, spec)
+    if not is_http_exception(error):
+        return json_response(payload, status)
+    # Its callers look for `detail` where FastAPI puts it.
+    response = json_response(payload | {"detail": error.details["detail"]}, status)
+    if isinstance(headers := error.details.get("headers"), dict):
+        for name in _HEADERS_OF_AN_ERROR:
+            value = headers.get(name)
+            if isinstance(value, str) and value.isascii() and value.isprintable():
+                response.headers[name] = value
+    return response
+
+
+def is_http_exception(error: CallError) -> bool:
+    """Whether a handler raised it as Starlette's `HTTPException`, and no upstream server."""
+    has_detail = isinstance(error.details, dict) and "detail" in error.details
+    return has_detail and _UPSTREAM.fullmatch(error.code) is not None
 
 
 def result_of(request_id: str, outcome: ResponseEnvelope) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Final
 
 from alkcall.http.messages import BadRequest, Response
-from alkcall.http.responses import json_response, status_of
+from alkcall.http.responses import is_http_exception, json_response, status_of
 from alkcall.operation.access import Identity
 from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors
@@ -22,8 +22,8 @@ _CODES: Final = {errors.NOT_FOUND: "model_not_found", errors.FORBIDDEN: "invalid
 def _status(error: CallError, identity: Identity | None, spec: OperationSpec | None) -> int:
     if error.reason == errors.OVERLOADED:
         return 429
-    if error.code in ("HTTP_401", "HTTP_403"):  # It is this node's secret that is wrong.
-        return 502
+    if error.code in ("HTTP_401", "HTTP_403") and not is_http_exception(error):
+        return 502  # It is this node's secret that is wrong.
     if error.code == errors.INVALID_INPUT and not isinstance(error, BadRequest):
         return 400
     return status_of(error, identity, spec)
