@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from alkcall.connection.connect import connect
     from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
     from alkcall.flow.subscription import Subscription
+    from alkcall.functions.annotations import Input
     from alkcall.functions.batching import batched
-    from alkcall.functions.signature import Input
     from alkcall.graph.forwarding import from_call
     from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
@@ -88,7 +88,7 @@ _HOMES = {
     "calling.connection": ("CallConnection",),
     "connection.connect": ("connect",),
     "functions.batching": ("batched",),
-    "functions.signature": ("Input",),
+    "functions.annotations": ("Input",),
     "graph.forwarding": ("from_call",),
     "http.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),

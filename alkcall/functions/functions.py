@@ -11,10 +11,13 @@ import attrs
 
 from alkcall.dispatch.context import OperationContext
 from alkcall.functions import threads
+from alkcall.functions.annotations import layers_of
+from alkcall.functions.output import Output
 from alkcall.functions.runtimes import RuntimeName, checked_runtime
-from alkcall.functions.signature import Output, Reader, Signature, underlying
+from alkcall.functions.signature import Signature
 from alkcall.operation.access import AccessControl, Identity
 from alkcall.operation.handlers import HandlerRegistration, Once, Stream
+from alkcall.operation.inputs import Reader
 from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
 
@@ -45,7 +48,7 @@ def registration_of(
         raise TypeError(f"{name}: unknown option {unknown!r}; the options are {known}")
     signature = Signature(function, name)
     resource_type, resource_action = options.get("resource", (None, None))
-    output = Output(signature.returns, streams=op_type is OperationType.SUBSCRIPTION)
+    output = Output(signature.annotations, name, streams=op_type is OperationType.SUBSCRIPTION)
     try:
         signals = Reader(options.get("signals", Any))
     except TypeError as exc:
@@ -55,7 +58,7 @@ def registration_of(
         op_type,
         signature.input_schema,
         output.schema,
-        description=options.get("description", inspect.getdoc(underlying(function)) or ""),
+        description=options.get("description", _docstring_of(function)),
         visibility=Visibility(options.get("visibility", Visibility.EXTERNAL)),
         error_schemas=options.get("errors", ()),
         access_control=AccessControl(
@@ -77,10 +80,14 @@ def registration_of(
         authority=options.get("authority"),
         capabilities=options.get("capabilities"),
         check_input=signature.arguments,
-        check_signal=lambda packed: signals.convert(signals.read(packed), "signal"),
+        check_signal=lambda packed: signals.read_packed(packed, "signal"),
         prepare_output=output.prepare,
     )
     return on_asyncio(registration) if runtime == "asyncio" and not in_a_thread else registration
+
+
+def _docstring_of(function: Callable[..., Any]) -> str:
+    return next(filter(None, map(inspect.getdoc, layers_of(function))), "")
 
 
 def on_asyncio(registration: HandlerRegistration) -> HandlerRegistration:
@@ -107,8 +114,7 @@ def _handler(
             arguments[context] = ctx
         return function(**arguments)
 
-    outer = underlying(function)
-    natures = (outer, inspect.unwrap(outer))  # A plain decorator hides what it wraps.
+    natures = layers_of(function)  # A plain decorator hides what it wraps.
     async_generator = any(map(inspect.isasyncgenfunction, natures))
     generator = any(map(inspect.isgeneratorfunction, natures))
     if spec.streams:

@@ -1,113 +1,117 @@
-"""A function's parameters as an operation's input, and its return hint as the output."""
+"""A function's parameters as an operation's input."""
 
 from __future__ import annotations
 
-import collections.abc
-import dataclasses
+import collections
+import copy
 import functools
 import inspect
 import types
 import typing
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Annotated, Any, Final, TypeAlias, TypeVar
+from typing import Annotated, Any, Final
 
 import msgspec
 
 from alkcall.dispatch.context import OperationContext
+from alkcall.functions.annotations import Annotations, WholeInput
 from alkcall.operation import hints
 from alkcall.operation.constraints import Metadata, check_default
-from alkcall.operation.handlers import Item, ResponseEnvelope
+from alkcall.operation.inputs import Reader, missing, plain_input
 from alkcall.operation.inspection import (
     is_annotated,
     is_field,
-    is_pydantic,
+    is_ndarray,
+    is_record,
     is_union,
     parts_of,
 )
-from alkcall.operation.schemas import expects_object, invalid_input, read_input
-from alkcall.operation.shaping import reader_for
-from alkcall.wire.foreign import complete_dataclasses
-from alkcall.wire.values import Binary, pack
-
-T = TypeVar("T")
-
-
-class _WholeInput:
-    """The mark in `Input`."""
-
-
-# The whole input is a T. Otherwise its members are the parameters.
-Input: TypeAlias = Annotated[T, _WholeInput]
-
-# Names that are often imported only for a type checker
-_USUAL_NAMES = {
-    **{name: getattr(typing, name) for name in typing.__all__},
-    **{name: getattr(collections.abc, name) for name in collections.abc.__all__},
-    **(_OURS := {"OperationContext": OperationContext, "Input": Input, "Item": Item}),
-    "alkcall": types.SimpleNamespace(**_OURS),
-}
-
-
-def underlying(function: Any) -> Any:
-    """The function whose hints and nature count: inside partials and callable objects."""
-    while isinstance(function, functools.partial):
-        function = function.func
-    return function if inspect.isroutine(function) else function.__call__
-
+from alkcall.operation.schemas import MOST_FAULTS, Fault, Invalid, expects_object, refusal_of
 
 _OF_JSON: Final = (
     str, int, float, bool, type(None), list, dict, Any, Annotated, typing.Literal, typing.Union,
     types.UnionType,
 )  # fmt: skip
+_CONTAINERS: Final = (list, dict, set, bytearray, collections.deque, tuple)
+_NO_DEFAULT: Final = inspect.Parameter.empty
 
 
-class Reader:
-    """From a packed value to what one hint asks for. Raises `TypeError` if that is not data."""
+class _Parameter:
+    """One member of the input. `keys` are the names that it may have there."""
 
-    def __init__(self, hint: Any, supported: Any = None) -> None:
-        self._supported = hints.supported(hint) if supported is None else supported
-        self.schema = hints.schema_of(self._supported)
-        self.read = reader_for(hint)
-        self.shapes = self.read is not read_input
-        self._completes = any(_has_class_defaults(part) for part in parts_of(hint))
+    def __init__(self, name: str, hint: Any, default: Any) -> None:
+        check_default(default)
+        self.name, self.keys = name, [name]
+        self._field: Any = None  # pydantic's, which then gives the default
+        if is_field(default) or (is_annotated(hint) and any(map(is_field, hint.__metadata__))):
+            from alkcall.operation.models import as_parameter
 
-    def convert(self, value: Any, place: str = "$") -> Any:
-        try:
-            converted = hints.convert(value, self._supported)
-        except msgspec.ValidationError as exc:
-            problem, path = hints.explained(exc)
-            raise invalid_input(problem, place + path) from None
-        return complete_dataclasses(converted) if self._completes else converted
+            Metadata(
+                getattr(hint, "__metadata__", ())
+            )  # pydantic would drop what it does not know.
+            hint, aliases, self._field = as_parameter(
+                hint, ... if default is _NO_DEFAULT else default
+            )
+            self.keys = aliases or self.keys
+            default = _NO_DEFAULT if self._field.is_required() else self._field.default
+        self.reader = Reader(hint)
+        self.is_required = default is _NO_DEFAULT
+        self._default = default
+        self._copy_of_default = _copier(default)
+
+    def default(self, earlier: dict[str, Any]) -> Any:
+        """Raises `Invalid`. `earlier` has the arguments before this one."""
+        if (field := self._field) is None:
+            return self._copy_of_default()
+        if field.default_factory is None:
+            value = self._copy_of_default()
+        elif getattr(field, "default_factory_takes_validated_data", False):
+            value = field.default_factory(earlier)
+        else:
+            value = field.default_factory()
+        return self.reader.read(value, False) if field.validate_default else value
+
+    def as_struct_field(self) -> tuple[str, Any, Any]:
+        default, options = self._default, dict[str, Any](name=self.keys[0])
+        if default is None or isinstance(default, str | int | float | bytes):
+            options["default"] = default
+        elif not self.is_required:
+            options["default_factory"] = self._copy_of_default
+        return self.name, self.reader.supported, msgspec.field(**options)
 
 
-def _has_class_defaults(part: Any, *, unset: bool = False) -> bool:
-    """With `unset`, only such as even its own `__init__` leaves to the class."""
-    return (
-        isinstance(part, type)
-        and dataclasses.is_dataclass(part)
-        and any(
-            field.default is not dataclasses.MISSING and not (unset and field.init)
-            for field in dataclasses.fields(part)
-        )
-    )
+def _copier(default: Any) -> Callable[[], Any]:
+    """Gives each call its own default, if that is data.
+
+    Any other object, such as a sentinel or a client, is meant to be shared.
+    """
+    kind = type(default)
+    if not (isinstance(default, _CONTAINERS) or is_record(kind) or is_ndarray(kind)):
+        return lambda: default
+    try:
+        copy.deepcopy(default)
+    except Exception:  # It holds something that cannot be copied, such as a lock.
+        return lambda: copy.copy(default)
+    return lambda: copy.deepcopy(default)
 
 
 class Signature:
+    """Raises `TypeError` for a function whose parameters cannot be an input."""
+
     def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.annotations = Annotations(function)
+        self.input_schema: dict[str, Any]
         self.context_parameter: str | None = None
-        self._whole: inspect.Parameter | None = None
+        self._parameters: list[_Parameter] = []
+        self._whole: _Parameter | None = None
         self._rest: Reader | None = None  # For **kwargs
-        self._function = underlying(function)
-        self._as_written: list[Any] = []  # Each member's name, hint and field
-        self._supported: list[Any] = []
         bound = function.keywords if isinstance(function, functools.partial) else {}
-        for parameter in inspect.signature(function).parameters.values():
+        for parameter in self.annotations.signature.parameters.values():
             if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL):
                 raise TypeError(f"{name}: input is passed by name, which {parameter} cannot take")
             try:
                 if parameter.name not in bound:
-                    self._add(parameter, self._hint_of(parameter.name))
+                    self._add(parameter, self.annotations.resolve(parameter.annotation))
             except NameError as exc:
                 problem = f"the hint of {parameter.name!r} cannot be resolved: {exc}"
                 raise TypeError(f"{name}: {problem}; import it when the program runs") from None
@@ -117,94 +121,91 @@ class Signature:
                 ) from None
         self._decode: Callable[[Any], Any] | None = None
         if self._whole is None:
-            struct = self._struct(self._supported)
-            self._reader = Reader(self._struct(self._as_written), struct)
-            if self._rest is None and all(_is_json(field[1]) for field in self._supported):
-                self._decode = msgspec.json.Decoder(struct).decode  # In a quarter of the time
-            del self._reader.schema["title"]
-            self._members = {field[2].name or field[0] for field in self._supported}
-        elif self._supported or self._rest is not None:
+            self._describe_members()
+        elif self._parameters or self._rest is not None:
             raise TypeError(
                 f"{name}: {self._whole.name!r} is the whole input, so only ctx may join it"
             )
-        self.input_schema = self._reader.schema
+        else:
+            self.input_schema = self._whole.reader.schema
         self._null_is_empty = self._whole is None or expects_object(self.input_schema)
-        try:
-            self.returns = self._hint_of("return")
-        except NameError:
-            self.returns = Any  # Outputs are described, not checked.
-
-    def _hint_of(self, name: str) -> Any:
-        """Each by itself, so that one which cannot be resolved costs no other."""
-        annotations = getattr(self._function, "__annotations__", {})
-        if name not in annotations:
-            return Any
-        holder = types.SimpleNamespace(__annotations__={name: annotations[name]})
-        known = getattr(inspect.unwrap(self._function), "__globals__", {})
-        try:
-            return typing.get_type_hints(holder, known, include_extras=True)[name]
-        except NameError:
-            names = _USUAL_NAMES | known | _names_around_the_caller()
-            return typing.get_type_hints(holder, names, include_extras=True)[name]
 
     def _add(self, parameter: inspect.Parameter, hint: Any) -> None:
         if _is_context(hint) or (hint is Any and parameter.name == "ctx"):
             self.context_parameter = parameter.name
         elif parameter.kind is parameter.VAR_KEYWORD:
             self._rest = Reader(hint)
-        elif is_annotated(hint) and any(mark is _WholeInput for mark in hint.__metadata__):
+        elif is_annotated(hint) and any(mark is WholeInput for mark in hint.__metadata__):
             if self._whole is not None:
                 raise TypeError("only one parameter can be the whole input")
-            rest = [mark for mark in hint.__metadata__ if mark is not _WholeInput]
+            rest = [mark for mark in hint.__metadata__ if mark is not WholeInput]
             inner = typing.get_args(hint)[0]
-            if is_field(parameter.default):
-                raise TypeError("put the whole input's Field in its hint, with Annotated")
-            check_default(parameter.default)
-            self._whole, self._reader = (
-                parameter,
-                Reader(Annotated[inner, *rest] if rest else inner),
-            )
+            inner = Annotated[inner, *rest] if rest else inner
+            self._whole = _Parameter(parameter.name, inner, parameter.default)
         else:
-            hint, field = _member(hint, parameter.default)
-            supported = hints.supported(hint)
-            hints.schema_of(supported)
-            self._as_written.append((parameter.name, hint, field))
-            self._supported.append((parameter.name, supported, field))
+            self._parameters.append(_Parameter(parameter.name, hint, parameter.default))
 
-    def _struct(self, fields: list[Any]) -> Any:
-        strict = self._rest is None
-        return msgspec.defstruct("_Input", fields, kw_only=True, forbid_unknown_fields=strict)
+    def _describe_members(self) -> None:
+        fields = [parameter.as_struct_field() for parameter in self._parameters]
+        is_closed = self._rest is None
+        struct = msgspec.defstruct("_Input", fields, kw_only=True, forbid_unknown_fields=is_closed)
+        self.input_schema = hints.schema_of(struct)
+        del self.input_schema["title"]
+        self._keys = {key for parameter in self._parameters for key in parameter.keys}
+        if is_closed and all(_is_json(hint) for _, hint, _ in fields):
+            self._decode = msgspec.json.Decoder(struct).decode  # In a quarter of the time
 
     def arguments(self, packed: Any) -> dict[str, Any]:
+        """Raises `INVALID_INPUT`."""
         if self._decode is not None and type(packed) is msgspec.Raw:
             try:
                 return msgspec.structs.asdict(self._decode(packed))
             except (ValueError, RecursionError):
-                pass  # It is null, or what follows names its fault.
-        reader, whole = self._reader, self._whole
-        value = reader.read(packed)
-        if value is None:
-            if whole is not None and whole.default is not whole.empty:
-                return {}
-            value = {} if self._null_is_empty else None
-        if whole is not None:
-            return {whole.name: reader.convert(value)}
-        arguments = msgspec.structs.asdict(reader.convert(value))
-        if self._rest is not None:
-            # As they came, since what these become is for their own hint to say.
-            members = packed.plain if isinstance(packed, Binary) else value
-            for key in [k for k in value if k not in self._members and k not in arguments]:
-                member = self._rest.read(pack(members[key])) if self._rest.shapes else value[key]
-                arguments[key] = self._rest.convert(member, f"$.{key}")
+                pass  # It is null, or what follows names its faults.
+        (value, has_arrays), whole = plain_input(packed), self._whole
+        try:
+            if value is None and whole is not None and not whole.is_required:
+                return {whole.name: whole.default({})}
+            if value is None and self._null_is_empty:
+                value = {}
+            if whole is not None:
+                return {whole.name: whole.reader.read(value, has_arrays)}
+            return self._from_members(value, has_arrays)
+        except Invalid as exc:
+            raise refusal_of(exc.under("$")) from None
+
+    def _from_members(self, members: Any, has_arrays: bool) -> dict[str, Any]:
+        if type(members) is not dict:
+            _AN_OBJECT.read(members, has_arrays)  # Which refuses it
+        arguments: dict[str, Any] = {}
+        faults: list[Fault] = []
+        for parameter in self._parameters:
+            key = next((key for key in parameter.keys if key in members), None)
+            try:
+                if key is not None:
+                    arguments[parameter.name] = parameter.reader.read(members[key], has_arrays)
+                elif parameter.is_required:
+                    faults.append(missing(parameter.keys[0]))
+                elif not faults:
+                    arguments[parameter.name] = parameter.default(arguments)
+            except Invalid as exc:
+                faults += exc.under(f".{key or parameter.keys[0]}")
+        for key in members:
+            if key in self._keys or len(faults) > MOST_FAULTS:
+                continue
+            try:
+                if self._rest is None or key in arguments:
+                    faults.insert(0, Fault("", f"Object contains unknown field `{key}`"))
+                else:
+                    arguments[key] = self._rest.read(members[key], has_arrays)
+            except Invalid as exc:
+                faults += exc.under(f".{key}")
+        if faults:
+            raise Invalid(faults)
         return arguments
 
 
-def _names_around_the_caller() -> dict[str, Any]:
-    """The local names where the operation is being registered, as in a test or a factory."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("alkcall."):
-        frame = frame.f_back
-    return {} if frame is None else dict(frame.f_locals)
+_AN_OBJECT: Final = Reader(dict)
 
 
 def _is_json(hint: Any) -> bool:
@@ -218,57 +219,3 @@ def _is_context(hint: Any) -> bool:
     if is_union(hint):
         return set(typing.get_args(hint)) == {OperationContext, type(None)}
     return hint is OperationContext
-
-
-def _member(hint: Any, default: Any) -> tuple[Any, Any]:
-    """A parameter's hint, and its msgspec field."""
-    check_default(default)
-    has_default, alias = default is not inspect.Parameter.empty, None
-    if is_field(default) or (is_annotated(hint) and any(map(is_field, hint.__metadata__))):
-        from alkcall.operation.models import as_parameter
-
-        Metadata(getattr(hint, "__metadata__", ()))  # pydantic would drop what it does not know.
-        hint, alias, field = as_parameter(hint, default if has_default else ...)
-        if field.default_factory is not None:
-            return hint, msgspec.field(default_factory=field.default_factory, name=alias)  # type: ignore[arg-type]
-        default, has_default = field.default, not field.is_required()
-    if not has_default:
-        return hint, msgspec.field(name=alias)
-    if default is None or isinstance(default, str | int | float | bytes):
-        return hint, msgspec.field(default=default, name=alias)
-    return hint, msgspec.field(default_factory=lambda: default, name=alias)
-
-
-class Output:
-    """What a return hint says of each output: its schema, and how it is made ready to send."""
-
-    def __init__(self, hint: Any, *, streams: bool) -> None:
-        if streams:
-            origin = typing.get_origin(hint)
-            iterates = isinstance(origin, type) and issubclass(
-                origin, collections.abc.Iterable | collections.abc.AsyncIterable
-            )
-            hint = next(iter(typing.get_args(hint)), Any) if iterates else Any
-            if typing.get_origin(hint) is Item:
-                (hint,) = typing.get_args(hint)
-        self.schema: dict[str, Any] = {}
-        self.prepare: Callable[[Any], Any] | None = None
-        if hint is Item or hint is ResponseEnvelope:
-            return
-        # Outputs are described, not checked, so a hint that is not data costs nothing.
-        with suppress(TypeError):
-            self.schema = hints.schema_of(hints.supported(hint), output=True)
-        with suppress(TypeError):
-            parts = list(parts_of(hint))
-            if any(is_pydantic(part) for part in parts):
-                from alkcall.operation.models import Model
-
-                self.prepare = functools.partial(_prepared, Model(hint).dumper())
-            elif any(_has_class_defaults(part, unset=True) for part in parts):
-                self.prepare = functools.partial(_prepared, complete_dataclasses)
-
-
-def _prepared(prepare: Callable[[Any], Any], output: Any) -> Any:
-    if type(output) is Item:
-        return Item(prepare(output.value), output.cursor)
-    return output if type(output) is ResponseEnvelope else prepare(output)

@@ -18,6 +18,11 @@ from alkcall.wire.values import Packed
 MULTIPART: Final = "multipart/form-data"
 _NO_FILE: Final = File(b"", "", "application/octet-stream")
 _MOST_FIELDS: Final = 1000
+# As browsers, Python's `requests` and people write them. These are the words that FastAPI takes.
+_BOOLEANS: Final = {
+    **dict.fromkeys(("true", "t", "on", "yes", "y", "1"), "true"),
+    **dict.fromkeys(("false", "f", "off", "no", "n", "0"), "false"),
+}
 _BLOCK: Final = 16 * KIB
 
 
@@ -50,7 +55,9 @@ def form_input(body: bytes, content_type: str, schema: Any, limits: Limits) -> P
             _check_any_json(value.encode(), name, limits)
         elif isinstance(value, File) and outline.kinds == {"object"}:
             _check_any_json(value.content, name, limits)
-        filled.append((name, "true" if value == "on" and outline.kinds == {"boolean"} else value))
+        if isinstance(value, str) and outline.kinds == {"boolean"}:
+            value = _BOOLEANS.get(value.lower(), value)
+        filled.append((name, value))
     return pack_input(input_of(whole, filled))
 
 

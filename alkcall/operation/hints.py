@@ -1,7 +1,8 @@
 """JSON Schemas and input conversion from type hints, by msgspec.
 
 A hint that msgspec does not know, or knows only in part, is rewritten with stand-in classes, which
-msgspec hands back to the hooks below: a union of two dataclasses, a pydantic model, a constraint.
+msgspec hands back to the hooks below: a union of two dataclasses, a path, a constraint. A hint that
+involves pydantic anywhere is one stand-in as a whole, so that pydantic alone decides what it means.
 """
 
 from __future__ import annotations
@@ -13,7 +14,8 @@ import ipaddress
 import pathlib
 import typing
 from collections.abc import Callable
-from typing import Annotated, Any, Final
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Final
 
 import attrs
 import msgspec
@@ -30,6 +32,10 @@ from alkcall.operation.inspection import (
     is_union,
     parts_of,
 )
+from alkcall.operation.schemas import Invalid
+
+if TYPE_CHECKING:
+    from alkcall.operation.models import Model
 
 _AT: Final = " - at `$"
 _ANYTHING: Final = (object, typing.Hashable, collections.abc.Hashable)
@@ -69,12 +75,10 @@ def supported(hint: Any) -> Any:
 
 def _needs_a_stand_in(part: Any) -> bool:
     if is_annotated(part):
-        metadata = Metadata(part.__metadata__)
-        return bool(metadata.checks or metadata.for_pydantic)
+        return bool(Metadata(part.__metadata__).checks) or _is_pydantics(part)
     return (
-        is_pydantic(part)
+        _is_pydantics(part)
         or is_ndarray(part)
-        or _has_pydantic_fields(part)
         or any(part is other for other in _ANYTHING)
         or (typing.get_origin(part) or part) in list(_CONTAINERS)
         or (isinstance(part, type) and issubclass(part, _FROM_TEXT))
@@ -101,10 +105,10 @@ class _Rewriter:
         hint = bare(hint)
         if hint is typing.LiteralString:
             return str
+        if (model := model_of(hint)) is not None:
+            return _stand_in(model.validate, lambda d: model.schema(d.definitions, d.output))
         if is_annotated(hint):
             return self._annotated(hint)
-        if is_pydantic(hint) or _has_pydantic_fields(hint):
-            return _by_pydantic(hint)
         problem = TypeError(f"{hint} is not supported here")
         if not [part for part in parts_of(hint, is_pydantic) if _needs_a_stand_in(part)]:
             try:
@@ -132,8 +136,6 @@ class _Rewriter:
 
     def _annotated(self, hint: Any) -> Any:
         metadata = Metadata(hint.__metadata__)
-        if metadata.for_pydantic:
-            return _by_pydantic(hint)
         inner = self.rewrite(typing.get_args(hint)[0])
         if metadata.for_msgspec:
             inner = Annotated[inner, *metadata.for_msgspec]
@@ -154,15 +156,17 @@ class _Rewriter:
         members = [self.rewrite(member) for member in hints]
         union = members[0]
         if len(members) > 1:
+            may_drop = [any(map(is_record, parts_of(hint))) for hint in hints]
+            choices = list(zip(members, may_drop, strict=True))
             union = _stand_in(
-                lambda value: _first_that_fits(value, members),
+                lambda value: _best_fit(value, choices),
                 lambda describer: {"anyOf": [describer.describe(member) for member in members]},
             )
         return union if len(hints) == len(arguments) else typing.Optional[union]  # noqa: UP045
 
     def _record(self, record: Any) -> Any:
         """It is checked as a TypedDict of rewritten fields, and then built from that."""
-        members = _members_of(record)
+        members = members_of(record)
         shadow: list[Any] = []
 
         def build(value: Any) -> Any:
@@ -181,7 +185,15 @@ class _Rewriter:
         return stand_in
 
 
-def _members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
+def is_special_record(record: Any) -> bool:
+    """Whether it is more than named fields, as a tagged struct or a named tuple is."""
+    if issubclass(record, dict) or attrs.has(record) or dataclasses.is_dataclass(record):
+        return False
+    config = getattr(record, "__struct_config__", None)
+    return config is None or bool(config.tag or config.array_like or config.forbid_unknown_fields)
+
+
+def members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
     """By its name in the input: each field's attribute, its keyword, and whether it is required."""
     if issubclass(record, dict):
         required: Any = record.__required_keys__
@@ -196,22 +208,42 @@ def _members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
             for f in dataclasses.fields(record)
             if f.init
         }
-    config = getattr(record, "__struct_config__", None)
-    if config is None or config.tag or config.array_like or config.forbid_unknown_fields:
+    if is_special_record(record):
         raise TypeError(
             f"{record.__name__} has a field that needs a dataclass or a model around it"
         )
     return {f.encode_name: (f.name, f.name, f.required) for f in msgspec.structs.fields(record)}
 
 
-def _by_pydantic(hint: Any) -> Any:
+def _is_pydantics(part: Any) -> bool:
+    if is_annotated(part):
+        return any(map(is_pydantic, part.__metadata__))
+    return is_pydantic(part) or _has_pydantic_fields(part)
+
+
+def involves_pydantic(hint: Any) -> bool:
+    return any(map(_is_pydantics, parts_of(hint, is_pydantic)))
+
+
+def model_of(hint: Any) -> Model | None:
+    """pydantic's reading of a hint that involves it. Raises `TypeError`.
+
+    None if the hint does not, or if it is a container that pydantic cannot read, such as an attrs
+    class with a model in it. msgspec then reads the container, and pydantic what is inside.
+    """
+    if not involves_pydantic(hint):
+        return None
     from alkcall.operation.models import Model
 
-    for part in parts_of(hint, is_pydantic):  # pydantic would pass over what it does not know.
-        if is_annotated(part) and (unknown := Metadata(part.__metadata__).for_msgspec):
-            raise refusal(unknown[0], "constraint beside pydantic's")
-    model = Model(hint)
-    return _stand_in(model.validate, lambda d: model.schema(d.definitions, d.output))
+    try:
+        for part in parts_of(hint, is_pydantic):  # pydantic would pass over what it does not know.
+            if is_annotated(part) and (unknown := Metadata(part.__metadata__).for_msgspec):
+                raise refusal(unknown[0], "constraint beside pydantic's")
+        return Model(hint)
+    except TypeError:
+        if _is_pydantics(bare(hint)):
+            raise
+        return None
 
 
 def _an_array(value: Any) -> Any:
@@ -221,15 +253,39 @@ def _an_array(value: Any) -> Any:
     return value
 
 
-def _first_that_fits(value: Any, members: list[Any]) -> Any:
-    problems = []
-    for member in members:
+def _best_fit(value: Any, choices: list[tuple[Any, bool]]) -> Any:
+    """The value as a union's first choice that fits. Each comes with whether it has records.
+
+    A record passes over the fields that it does not know. So of several choices with records, the
+    one that keeps the most fields wins, as in pydantic.
+    """
+    problems: list[str] = []
+    fitting: list[Any] = []
+    for choice, has_records in choices:
+        if fitting and not has_records:
+            continue
         try:
-            return convert(value, member)
+            fitting.append(convert(value, choice))
         except msgspec.ValidationError as exc:
             problem, path = explained(exc)
             problems.append(f"{problem} in `{path}`" if path else problem)
-    raise ValueError("; or ".join(problems))
+        if fitting and not has_records:
+            break
+    if not fitting:
+        raise ValueError("; or ".join(problems))
+    return max(fitting, key=partial(_fields_kept, value)) if fitting[1:] else fitting[0]
+
+
+def _fields_kept(sent: Any, converted: Any) -> int:
+    if sent is converted:
+        return 0
+    if type(sent) is list and isinstance(converted, list | tuple):
+        return sum(map(_fields_kept, sent, converted))
+    if type(sent) is not dict:
+        return 0
+    if not isinstance(converted, dict):
+        converted = {name: getattr(converted, name) for name in sent if hasattr(converted, name)}
+    return sum(1 + _fields_kept(sent.get(key), member) for key, member in converted.items())
 
 
 def convert(value: Any, hint: Any) -> Any:
@@ -242,7 +298,7 @@ def _convert_stand_in(hint: Any, value: Any) -> Any:
         raise NotImplementedError
     try:
         return hint.convert(value)
-    except msgspec.ValidationError as exc:
+    except (msgspec.ValidationError, Invalid) as exc:
         raise ValueError(str(exc)) from None  # To which msgspec adds the outer path
 
 

@@ -90,6 +90,15 @@ def fields_of(record: Any) -> dict[str, Any]:
     return {n: hint for n, hint in hints.items() if typing.get_origin(hint) is not typing.ClassVar}
 
 
+def names_of(record: Any, field: str) -> list[str]:
+    """The names that a record's field may have in JSON."""
+    if issubclass(record, msgspec.Struct):
+        return [f.encode_name for f in msgspec.structs.fields(record) if f.name == field]
+    info = getattr(record, "__pydantic_fields__", {}).get(field)
+    alias = None if info is None else info.validation_alias or info.alias
+    return [n for n in (field, *getattr(alias, "choices", [alias])) if isinstance(n, str)]
+
+
 def parts_of(hint: Any, stop_at: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
     """It and all the hints within it, through records too, but not within those to stop at."""
     waiting = [hint]

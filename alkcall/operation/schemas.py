@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import msgspec
 
 from alkcall.wire.errors import INTERNAL, INVALID_INPUT, CallError, clip
 from alkcall.wire.values import Binary, NotData, Packed, pack, unpack
 
+MOST_FAULTS: Final = 20
 _UNFOLDED_SIZE: Final = 5000
 # These move a reference's target, or make a validator walk a schema more than once.
 _ROAMING_KEYWORDS: Final = frozenset(
@@ -17,11 +19,42 @@ _ROAMING_KEYWORDS: Final = frozenset(
 )
 
 
+class Fault(NamedTuple):
+    """One thing that is wrong with an input."""
+
+    path: str
+    problem: str
+
+
+class Invalid(ValueError):
+    """A value does not fit its hint. Each fault's path begins at that value, with no `$`."""
+
+    def __init__(self, faults: list[Fault]) -> None:
+        super().__init__(f"{faults[0].problem} - at `${faults[0].path}`")  # As msgspec words it
+        self.faults = faults
+
+    def under(self, path: str) -> list[Fault]:
+        return [Fault(path + fault.path, fault.problem) for fault in self.faults]
+
+
 def invalid_input(problem: str, path: str = "$") -> CallError:
     path = clip(path, 2000)
     where = "" if path == "$" else f" at {clip(path)}"
     message = f"invalid input{where}: {clip(problem, 400)}"
     return CallError(INVALID_INPUT, message, details={"path": path})
+
+
+def refusal_of(faults: Iterable[Fault]) -> CallError:
+    """The `INVALID_INPUT` that names each of them, up to `MOST_FAULTS`. There must be one."""
+    found = list(itertools.islice(faults, MOST_FAULTS + 1))
+    error = invalid_input(found[0].problem, found[0].path)
+    if len(found) > 1:
+        named = [(clip(path), clip(problem, 400)) for path, problem in found[:MOST_FAULTS]]
+        error.details["errors"] = [{"path": path, "message": problem} for path, problem in named]
+        more = [f"at {path}: {problem}" for path, problem in named[1:]]
+        message = "; ".join([error.message, *more, *["and more"] * (len(found) > MOST_FAULTS)])
+        return CallError(INVALID_INPUT, message, details=error.details)
+    return error
 
 
 def pack_input(value: Any) -> Packed:
@@ -98,8 +131,8 @@ class SchemaCheck:
         # To a schema, bytes are the base64 strings that they would be in JSON.
         instance = msgspec.to_builtins(value) if type(packed) is Binary else value
         if not self._validator.is_valid(instance):
-            error = next(self._validator.iter_errors(instance))
-            raise invalid_input(error.message, _path(error.instance_path))
+            errors = self._validator.iter_errors(instance)
+            raise refusal_of(Fault(_path(error.instance_path), error.message) for error in errors)
         return value
 
 

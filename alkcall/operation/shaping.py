@@ -1,106 +1,86 @@
-"""Arrays and bytes, put into the form that their hints ask for before an input is checked.
+"""Arrays, put into the form that their hints ask for before an input is checked.
 
-An array is numpy's only where the hint says so, and lists everywhere else. Bytes that came as
-base64 are decoded, which pydantic would not do.
+An array is numpy's only where the hint says so, and lists everywhere else.
 """
 
 from __future__ import annotations
 
-import base64
-import binascii
 import typing
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
-
-import msgspec
 
 from alkcall.operation.inspection import (
     bare,
     fields_of,
     is_annotated,
     is_ndarray,
-    is_pydantic,
     is_record,
     is_union,
+    names_of,
     parts_of,
 )
-from alkcall.operation.schemas import invalid_input, read_input
+from alkcall.operation.schemas import Fault, Invalid
 from alkcall.wire.arrays import Array
-from alkcall.wire.values import Binary, with_arrays_as
+from alkcall.wire.values import with_arrays_as
 
 # From a value and its path. One that does not fit is left as it is, for the check to refuse.
 Shape: TypeAlias = Callable[[Any, str], Any]
 
 
-def reader_for(hint: Any) -> Callable[[Any], Any]:
-    """From a packed input to what its hint is checked against."""
-    parts = list(parts_of(hint))
-    by_pydantic = any(
-        any(map(is_pydantic, part.__metadata__)) if is_annotated(part) else is_pydantic(part)
-        for part in parts
-    )
-    if not (any(map(is_ndarray, parts)) or (by_pydantic and bytes in parts)):
-        return read_input
+def shaper_for(hint: Any) -> Callable[[Any, bool], Any]:
+    """From plain data, and whether it holds any `Array`, to what the hint is checked against.
+
+    The function raises `Invalid`.
+    """
     shape = _Shapes().of(hint)
 
-    def read(packed: Any) -> Any:
-        has_arrays = isinstance(packed, Binary) and packed.has_arrays
-        value = packed.plain if has_arrays else read_input(packed)
-        value = value if shape is None else shape(value, "$")
+    def shaped(value: Any, has_arrays: bool) -> Any:
+        value = value if shape is None else shape(value, "")
         try:
             return with_arrays_as(Array.to_list, value) if has_arrays else value
         except ValueError as exc:
-            raise invalid_input(str(exc)) from None
+            raise _invalid(str(exc), "") from None
 
-    return read
+    return shaped
+
+
+def _invalid(problem: str, path: str) -> Invalid:
+    return Invalid([Fault(path, problem)])
 
 
 class _Shapes:
     def __init__(self) -> None:
-        self._records: dict[Any, dict[str, Shape]] = {}
+        self._records: dict[Any, dict[Any, Shape]] = {}
 
-    def of(self, hint: Any, decodes: bool = True) -> Shape | None:
+    def of(self, hint: Any) -> Shape | None:
         hint = bare(hint)
         origin, arguments = typing.get_origin(hint), typing.get_args(hint)
         if is_ndarray(hint):
             return _array_shape(hint)
-        if hint is bytes:
-            return _decoded if decodes else None
-        if is_annotated(hint):
-            encoded = any(type(m).__name__ == "EncodedBytes" for m in hint.__metadata__)
-            return self.of(arguments[0], decodes and not encoded)
-        if not any(is_ndarray(part) or part is bytes for part in parts_of(hint)):
+        if not any(map(is_ndarray, parts_of(hint))):
             return None
+        if is_annotated(hint):
+            return self.of(arguments[0])
         if is_union(hint):
-            shapes = [self.of(member, decodes and str not in arguments) for member in arguments]
+            shapes = [self.of(member) for member in arguments]
             return lambda value, path: _in_turn(shapes, value, path)
         if is_record(origin or hint):
             return self._record(origin or hint)
         if origin is tuple and ... not in arguments:
-            return _members(dict(enumerate(self.of(member, decodes) for member in arguments)))
-        if isinstance(origin, type) and issubclass(origin, Mapping):
-            return _members({}, self.of(arguments[-1], decodes))
-        return _members({}, self.of(arguments[0], decodes))
+            return _members(dict(enumerate(map(self.of, arguments))))
+        is_mapping = isinstance(origin, type) and issubclass(origin, Mapping)
+        return _members({}, self.of(arguments[-1 if is_mapping else 0]))
 
     def _record(self, record: Any) -> Shape | None:
-        decodes = "val_json_bytes" not in getattr(record, "model_config", ())
         if getattr(record, "__pydantic_root_model__", False):
-            return self.of(fields_of(record)["root"], decodes)
+            return self.of(fields_of(record)["root"])
         if record not in self._records:
             self._records[record] = by_name = {}
             for place, (name, hint) in enumerate(fields_of(record).items()):
-                if (shape := self.of(hint, decodes)) is not None:
-                    names = [place] if issubclass(record, tuple) else _names(record, name)
+                if (shape := self.of(hint)) is not None:
+                    names = [place] if issubclass(record, tuple) else names_of(record, name)
                     by_name.update(dict.fromkeys(names, shape))
         return _members(self._records[record])
-
-
-def _names(record: Any, name: str) -> list[str]:
-    if issubclass(record, msgspec.Struct):
-        return [f.encode_name for f in msgspec.structs.fields(record) if f.name == name]
-    field = getattr(record, "__pydantic_fields__", {}).get(name)
-    alias = None if field is None else field.validation_alias or field.alias
-    return [n for n in (name, *getattr(alias, "choices", [alias])) if isinstance(n, str)]
 
 
 def _in_turn(shapes: list[Shape | None], value: Any, path: str) -> Any:
@@ -124,13 +104,6 @@ def _members(named: Mapping[Any, Shape | None], others: Shape | None = None) -> 
         return value
 
     return shape
-
-
-def _decoded(value: Any, path: str) -> Any:
-    try:
-        return base64.b64decode(value, validate=True) if type(value) is str else value
-    except (binascii.Error, ValueError):
-        raise invalid_input("Expected bytes, which in JSON are base64", path) from None
 
 
 def dtype_in(hint: Any) -> Any:
@@ -158,14 +131,14 @@ def _array_shape(hint: Any) -> Shape:
             else:
                 return value
         except ValueError:
-            raise invalid_input("Expected an array whose rows are of one length", path) from None
+            raise _invalid("Expected an array whose rows are of one length", path) from None
         if wanted is None and array.dtype.kind not in "biuf":
-            raise invalid_input("Expected an array of numbers", path)
+            raise _invalid("Expected an array of numbers", path)
         if wanted is None or numpy.issubdtype(array.dtype, wanted):
             return array
         if (cast := _cast(array, wanted)) is None:
             problem = f"Expected an array of {wanted.__name__}, which its values do not fit"
-            raise invalid_input(problem, path)
+            raise _invalid(problem, path)
         return cast
 
     return shape

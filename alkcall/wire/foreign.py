@@ -5,11 +5,14 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import ipaddress
-import math
+import marshal
 import os
 import sys
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, Final
+
+import msgspec
 
 _ADDRESSES: Final = (
     ipaddress.IPv4Address, ipaddress.IPv6Address, ipaddress.IPv4Network, ipaddress.IPv6Network,
@@ -24,9 +27,11 @@ def is_ndarray(value: Any) -> bool:
 
 def simpler(value: Any) -> Any:
     """One step nearer to plain data. Raises `TypeError` or `ValueError` if there is none."""
-    kind = type(value)
+    kind: Any = type(value)
     if hasattr(kind, "__pydantic_serializer__"):
-        return dumped(kind.__pydantic_serializer__, value)
+        from alkcall.wire.pydantic_bytes import dumper_of
+
+        return dumper_of(kind)(value)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return _plain_time(value)
     if (
@@ -92,25 +97,44 @@ def _numpy_time(value: Any) -> Any:
     return f"{'-' * (nanoseconds < 0)}PT{whole}.{part:09}S"
 
 
-def dumped(serializer: Any, value: Any) -> Any:
-    """As pydantic's JSON has it, by alias. But that would spoil bytes and arrays, and hide NaN."""
-    python = serializer.to_python(value, by_alias=True, warnings=False)
-    if _is_beyond_json(python):
-        return python
-    return serializer.to_python(value, mode="json", by_alias=True, warnings=False, fallback=simpler)
+def without_pydantic_dataclasses(value: Any) -> Any:
+    """The value with each of those as pydantic dumps it. msgspec would write all their fields."""
+    try:
+        marshal.dumps(value)  # The quickest proof that it holds only built-in types
+        return value
+    except ValueError:
+        return _with_each_dumped(value)
 
 
-def _is_beyond_json(value: Any) -> bool:
+def _with_each_dumped(value: Any) -> Any:
+    """Returns the very same value if there is none in it."""
     kind = type(value)
-    if kind is str or kind is int or value is None:
-        return False
-    if kind is dict:
-        return any(map(_is_beyond_json, value.values()))
-    if kind is list or kind is tuple:
-        return any(map(_is_beyond_json, value))
-    if isinstance(value, float):
-        return not math.isfinite(value)
-    return kind is bytes or kind is bytearray or hasattr(value, "tolist")
+    if kind is str or kind is int or kind is float:
+        return value
+    if isinstance(value, list | tuple | set | frozenset | deque):
+        members: dict[Any, Any] = dict(enumerate(value))
+    elif isinstance(value, dict):
+        members = value
+    elif hasattr(kind, "__pydantic_serializer__"):
+        return simpler(value)
+    else:
+        members = {name: getattr(value, name, None) for name in _field_names(value)}
+    dumped = {key: _with_each_dumped(member) for key, member in members.items()}
+    if all(dumped[key] is member for key, member in members.items()):
+        return value
+    if isinstance(value, msgspec.Struct):
+        return msgspec.structs.replace(value, **dumped)
+    return dumped if isinstance(value, dict) or _field_names(value) else list(dumped.values())
+
+
+def _field_names(value: Any) -> Sequence[str]:
+    """Those of a dataclass, a struct or an attrs class, and none for anything else."""
+    kind = type(value)
+    if hasattr(kind, "__dataclass_fields__"):
+        return [field.name for field in dataclasses.fields(value)]
+    return getattr(kind, "__struct_fields__", None) or [
+        field.name for field in getattr(kind, "__attrs_attrs__", ())
+    ]
 
 
 def complete_dataclasses(value: Any) -> Any:
@@ -127,10 +151,7 @@ def complete_dataclasses(value: Any) -> Any:
             member = complete_dataclasses(getattr(value, field.name, None))
             if own is not None and member is field.default:
                 own.setdefault(field.name, member)
-    elif hasattr(type(value), "__struct_fields__") or hasattr(type(value), "__attrs_attrs__"):
-        names = getattr(value, "__struct_fields__", None) or [
-            a.name for a in getattr(value, "__attrs_attrs__", ())
-        ]
-        for name in names:
+    else:
+        for name in _field_names(value):
             complete_dataclasses(getattr(value, name, None))
     return value

@@ -7,6 +7,7 @@ until somebody reads it. Packing is also a snapshot, so a handler may reuse what
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Final, TypeAlias
 
@@ -65,7 +66,10 @@ def pack(value: Any) -> Packed:
     # msgspec writes bytes as base64 and NaN as null without a word, and looking for them in
     # Python costs several times the encoding. MessagePack marks both (0xC4 to 0xC6; 0xCB and a
     # full exponent), so a value whose MessagePack form lacks those bytes holds neither.
+    given = value
     try:
+        if "pydantic.dataclasses" in sys.modules:
+            kind = type(value := foreign.without_pydantic_dataclasses(value))
         if kind not in _PLAIN and hasattr(kind, "__dataclass_fields__"):
             foreign.complete_dataclasses(value)
         probe = _to_msgpack(value)
@@ -85,7 +89,7 @@ def pack(value: Any) -> Packed:
     except RecursionError:
         raise NotData("the value is nested too deeply, or contains itself") from None
     except (TypeError, ValueError) as exc:
-        path = _path_of_fault(value)
+        path = _path_of_fault(given)
         error = NotData(str(exc) if path == "$" else f"{exc}, at {path}")
         error.path = path
         raise error from None

@@ -1,0 +1,97 @@
+"""A function's return hint as an operation's output."""
+
+from __future__ import annotations
+
+import collections.abc
+import logging
+import typing
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from alkcall.functions.annotations import Annotations
+from alkcall.operation import hints
+from alkcall.operation.handlers import Item, ResponseEnvelope
+from alkcall.operation.inputs import has_class_defaults
+from alkcall.operation.inspection import bare, is_union, parts_of
+from alkcall.wire.foreign import complete_dataclasses
+
+log = logging.getLogger("alkcall.call")
+
+
+class Output:
+    """What a return hint says of each output: its schema, and how it is made ready to send."""
+
+    def __init__(self, annotations: Annotations, name: str, *, streams: bool) -> None:
+        self.schema: dict[str, Any] = {}
+        self._annotations = annotations
+        self._name = name
+        self._streams = streams
+        self._convert: Callable[[Any], Any] | None = None
+        try:
+            self._read_hint()
+        except (NameError, TypeError) as exc:
+            log.warning(
+                "a return hint cannot be resolved, so it describes nothing; until its names are "
+                "defined, it keeps no field back either",
+                extra={"fields": {"operation": name, "cause": str(exc)}},
+            )
+            self._convert = self._convert_first
+        self.prepare = None if self._convert is None else self._prepare
+
+    def _read_hint(self) -> None:
+        """Raises `NameError`, or `TypeError` for a name within a record."""
+        hint = self._annotations.resolve(self._annotations.signature.return_annotation)
+        hint = _without_wrappers(_item_of(hint) if self._streams else hint)
+        parts = list(parts_of(hint))
+        with suppress(TypeError):  # A hint that is not data may still fit what is returned.
+            self.schema = hints.schema_of(hints.supported(hint), output=True)
+        self._convert = None
+        if hints.involves_pydantic(hint):
+            from alkcall.operation.outputs import DeclaredFields
+
+            self._convert = DeclaredFields(hint, self._name)
+        elif any(has_class_defaults(part, unset=True) for part in parts):
+            self._convert = complete_dataclasses
+
+    def _convert_first(self, output: Any) -> Any:
+        """The hint may name a class that was defined further down its module."""
+        try:
+            self._read_hint()
+        except (NameError, TypeError):
+            self._convert = None
+        return self._prepare(output)
+
+    def _prepare(self, output: Any) -> Any:
+        if self._convert is None:
+            return output
+        if type(output) is Item:
+            return Item(self._convert(output.value), output.cursor)
+        if type(output) is not ResponseEnvelope:
+            return self._convert(output)
+        if output.error is not None:
+            return output
+        return ResponseEnvelope.ok(self._convert(output.output), cursor=output.cursor)
+
+
+def _item_of(hint: Any) -> Any:
+    """A generator's hint is usually an iterator's. If not, it is taken for the item's own."""
+    origin = typing.get_origin(bare(hint)) or hint
+    is_iterator = getattr(origin, "__module__", "") in ("collections.abc", "typing") and (
+        isinstance(origin, type)
+        and issubclass(origin, collections.abc.Iterable | collections.abc.AsyncIterable)
+    )
+    if is_iterator:
+        return next(iter(typing.get_args(bare(hint))), Any)
+    return hint if hints.involves_pydantic(hint) else Any
+
+
+def _without_wrappers(hint: Any) -> Any:
+    """`Item[T]` and `Awaitable[T]` say how a T comes, and not what is sent."""
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (Item, collections.abc.Awaitable, collections.abc.Coroutine):
+        return _without_wrappers(arguments[-1])
+    if is_union(hint):
+        sent = tuple(_without_wrappers(a) for a in arguments if a is not ResponseEnvelope)
+        return typing.Union[sent]  # noqa: UP007
+    return Any if hint is Item or hint is ResponseEnvelope else hint

@@ -1,0 +1,199 @@
+"""Outputs under a hint that names a pydantic model: only the declared fields are sent.
+
+An output is validated and then serialized, as FastAPI does. FastAPI fails one that does not fit.
+Here it is rebuilt from the declared classes without validation, so that their serializers and
+exclusions still apply. This is loaded only for a user who has loaded pydantic.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import typing
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, Final
+
+import msgspec
+import pydantic
+
+from alkcall.operation import hints
+from alkcall.operation.inspection import (
+    bare,
+    fields_of,
+    is_annotated,
+    is_record,
+    is_union,
+    names_of,
+)
+from alkcall.operation.models import Model
+from alkcall.wire.pydantic_bytes import dumper_of
+
+log = logging.getLogger("alkcall.call")
+
+_ABSENT: Final = object()
+_SCALARS: Final = (str, bytes, bytearray, int, float, type(None))
+
+
+class DeclaredFields:
+    """Call it with an output, and get what may be sent."""
+
+    def __init__(self, hint: Any, operation: str) -> None:
+        self._hint = hint
+        self._operation = operation
+        self._has_warned = False
+        self._model: Model | None = None
+        with suppress(TypeError):  # It has a part that pydantic cannot read.
+            self._model = Model(hint)
+
+    def __call__(self, output: Any) -> Any:
+        if isinstance(output, Iterator):  # It may have to be read twice.
+            output = list(output)
+        if (model := self._model) is None:
+            return _rebuilt(output, self._hint)
+        try:
+            return model.dump(model.fitted(output), must_fit=True)
+        except Exception as exc:
+            self._warn(exc)
+        rebuilt = _rebuilt(output, self._hint)
+        return model.dump(rebuilt)
+
+    def _warn(self, exc: Exception) -> None:
+        """It names places and not values, which may be the very ones to keep back."""
+        if not self._has_warned:
+            self._has_warned, cause = True, type(exc).__name__
+            if isinstance(exc, pydantic.ValidationError):
+                first = exc.errors(include_url=False, include_input=False)[0]
+                cause = f"{first['type']} at {'.'.join(map(str, ('$', *first['loc'])))}"
+            log.warning(
+                "an output does not fit its hint, so its declared fields are sent unchecked",
+                extra={"fields": {"operation": self._operation, "cause": cause}},
+            )
+
+
+def _rebuilt(value: Any, hint: Any) -> Any:
+    """The value with an instance of exactly the declared class wherever the hint has a record."""
+    hint = bare(hint)
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if is_annotated(hint):
+        return _rebuilt(value, arguments[0])
+    if isinstance(value, _SCALARS) or not hints.involves_pydantic(hint):
+        return value
+    if is_union(hint):
+        return _rebuilt(value, max(arguments, key=lambda choice: _likeness(value, choice)))
+    if is_record(origin or hint):
+        return _record(value, origin or hint, arguments)
+    if not (arguments and isinstance(origin, type)):
+        return value
+    if issubclass(origin, Mapping) and isinstance(value, Mapping):
+        return {key: _rebuilt(member, arguments[-1]) for key, member in value.items()}
+    if not _is_many(value):
+        return _rebuilt(value, arguments[-1 if issubclass(origin, Mapping) else 0])
+    each = [a for a in arguments[issubclass(origin, Mapping) :] if a is not ...]
+    members = [_rebuilt(member, each[min(n, len(each) - 1)]) for n, member in enumerate(value)]
+    return tuple(members) if origin is tuple else members
+
+
+def _is_many(value: Any) -> bool:
+    """Not a database row, which is a sequence whose members have names."""
+    has_names = any(hasattr(value, name) for name in ("keys", "_fields"))
+    return isinstance(value, Collection | Iterator) and not has_names
+
+
+def _likeness(value: Any, choice: Any) -> tuple[bool, bool, int]:
+    """How well one of a union's choices suits a value."""
+    choice = bare(choice)
+    if is_annotated(choice):
+        return _likeness(value, typing.get_args(choice)[0])
+    if is_union(choice):
+        return max(_likeness(value, member) for member in typing.get_args(choice))
+    kind = typing.get_origin(choice) or choice
+    if is_record(kind):
+        is_instance = not issubclass(kind, dict) and isinstance(value, kind)
+        held = [_member(value, kind, name) is not _ABSENT for name in fields_of(kind)]
+        return is_instance, not _is_many(value), sum(held)
+    if not hints.involves_pydantic(choice):
+        return False, False, -1  # It would keep nothing back.
+    return False, _is_many(value) != (isinstance(kind, type) and issubclass(kind, Mapping)), 0
+
+
+def _member(holder: Any, record: Any, field: str) -> Any:
+    info = getattr(record, "__pydantic_fields__", {}).get(field)
+    for name in filter(None, [field, *names_of(record, field), info and info.serialization_alias]):
+        with suppress(LookupError, AttributeError):
+            return holder[name] if hasattr(type(holder), "keys") else getattr(holder, name)
+    return _ABSENT
+
+
+def _record(value: Any, record: Any, arguments: tuple[Any, ...]) -> Any:
+    fields = fields_of(record)
+    if getattr(record, "__pydantic_root_model__", False):
+        root = value.root if isinstance(value, pydantic.RootModel) else value
+        return record.model_construct(_rebuilt(root, fields["root"]))
+    if _is_many(value) and issubclass(record, tuple):
+        value = dict(zip(fields, value, strict=False))
+    elif _is_many(value):
+        return [_rebuilt(member, record[arguments] if arguments else record) for member in value]
+    given = dict(zip(getattr(record, "__parameters__", ()), arguments, strict=False))
+    members = {
+        name: _rebuilt(member, _substituted(hint, given))
+        for name, hint in fields.items()
+        if (member := _member(value, record, name)) is not _ABSENT
+    }
+    if issubclass(record, tuple):
+        return tuple(members.values())
+    if issubclass(record, msgspec.Struct):
+        is_whole = members.keys() == fields.keys()
+        return (
+            msgspec.structs.replace(value, **members)
+            if is_whole and type(value) is record
+            else members
+        )
+    if issubclass(record, pydantic.BaseModel):
+        return _dumpable(_constructed(record, members, value))
+    if not dataclasses.is_dataclass(record):
+        return members
+    instance = object.__new__(typing.cast(Any, record))
+    for name, member in members.items():
+        object.__setattr__(instance, name, member)
+    return instance if members.keys() == fields.keys() else _partly(record, members)
+
+
+def _substituted(hint: Any, given: dict[Any, Any]) -> Any:
+    """A field's hint, with a generic record's type variables filled in."""
+    if isinstance(hint, typing.TypeVar):
+        return given.get(hint, Any)
+    variables = getattr(hint, "__parameters__", ()) if typing.get_origin(hint) else ()
+    return hint[tuple(given.get(v, Any) for v in variables)] if variables else hint
+
+
+def _constructed(model: Any, members: dict[str, Any], source: Any) -> Any:
+    instance = model.model_construct()
+    vars(instance).update(members)
+    in_order = {name: vars(instance)[name] for name in model.model_fields if name in vars(instance)}
+    object.__setattr__(instance, "__dict__", in_order)
+    if isinstance(source, model):
+        for own in ("__pydantic_private__", "__pydantic_extra__"):
+            if getattr(instance, own) is not None:
+                object.__setattr__(instance, own, getattr(source, own))
+    return instance
+
+
+def _partly(record: Any, members: dict[str, Any]) -> dict[str, Any]:
+    """A dataclass cannot be serialized with a field missing."""
+    infos = getattr(record, "__pydantic_fields__", {})
+    return {name: v for name, v in members.items() if not getattr(infos.get(name), "exclude", None)}
+
+
+def _dumpable(instance: Any) -> Any:
+    """A serializer or a computed field may fail on what does not fit. That field is left out."""
+    kind: Any = type(instance)
+    dump = dumper_of(kind)
+    with suppress(Exception):
+        dump(instance)
+        return instance
+    dumped = {}
+    for name in [*kind.model_fields, *kind.model_computed_fields]:
+        with suppress(Exception):
+            dumped.update(dump(instance, only=name))
+    return dumped
