@@ -6,7 +6,6 @@ import sys
 
 import h2.events
 import pytest
-import trio
 
 from alkcall import OperationRegistry, batched
 from tests.http.raw import exchange, http2
