@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import datetime
 import json
 import logging
@@ -15,6 +16,7 @@ from typing import Any, Final
 
 from alkcall.wire.text import printable
 
+LOGGERS: Final = ("call", "graph", "http", "link", "mcp", "models", "node", "openapi", "wasm")
 _BURST: Final = 100  # Lines of one kind in a second
 _MOST_UNWRITTEN: Final = 4 * 1024 * 1024
 _FLUSH_TIME: Final = 1.0
@@ -143,11 +145,40 @@ def _warning(message: str) -> logging.LogRecord:
     return logging.LogRecord("alkcall.node", logging.WARNING, __file__, 0, message, None, None)
 
 
+class _NodeLogger(logging.Logger):
+    """One of alkcall's own, which a served module's logging set-up cannot silence.
+
+    `dictConfig` disables the loggers that exist and replaces the root's handlers. The module's
+    handlers get these records too, except one that would repeat them on standard error.
+    """
+
+    handler: logging.Handler
+    disabled = property(lambda _: False, lambda *_: None)
+
+    def isEnabledFor(self, level: int) -> bool:
+        return level >= logging.ERROR or super().isEnabledFor(level)
+
+    def callHandlers(self, record: logging.LogRecord) -> None:
+        self.handler.handle(record)
+        logger: logging.Logger | None = self
+        while logger is not None:
+            for other in logger.handlers:
+                repeats = other is self.handler or getattr(other, "stream", None) is sys.stderr
+                if record.levelno >= other.level and not repeats:
+                    other.handle(record)
+            logger = logger.parent if logger.propagate else None
+
+
 def set_up_logging(format: str, level: str) -> None:
     handler = BackgroundHandler(sys.stderr.fileno())
     handler.setFormatter(JsonFormatter() if format == "json" else TextFormatter())
     handler.addFilter(FloodFilter())
     logging.basicConfig(handlers=[handler], level=level.upper(), force=True)
+    logging.getLogger("alkcall").setLevel(level.upper())
+    _NodeLogger.handler = handler
+    for name in LOGGERS:
+        logging.getLogger(f"alkcall.{name}").__class__ = _NodeLogger
+    atexit.register(flush_log)
     # These log URLs, headers and message bodies, any of which may hold a secret.
     for talkative in (
         "trio-websocket",
@@ -163,5 +194,5 @@ def set_up_logging(format: str, level: str) -> None:
 
 
 def flush_log() -> None:
-    for handler in logging.getLogger().handlers:
-        handler.flush()
+    if hasattr(_NodeLogger, "handler"):
+        _NodeLogger.handler.flush()
