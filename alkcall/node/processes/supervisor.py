@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, closing, suppress
 from typing import Final
 
 import attrs
@@ -27,6 +27,7 @@ from alkcall.graph.graph import Neighbour
 from alkcall.graph.offers import Entry, ImportRules
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
+from alkcall.node.processes.guard import Guard
 from alkcall.node.processes.mirror import Mirror
 from alkcall.node.processes.orders import Orders, Report
 from alkcall.registry.registry import OperationRegistry
@@ -98,11 +99,13 @@ class Supervisor:
         self._generation = _Generation()
         self._running: dict[_Process, None] = {}
         self._changed = Waiters()
+        self._guard = Guard()
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
-        async with trio.open_nursery() as self._nursery:
-            task_status.started()
-            await self._inner.graph.run()
+        with closing(self._guard):
+            async with trio.open_nursery() as self._nursery:
+                task_status.started()
+                await self._inner.graph.run()
 
     async def replace_all(self) -> None:
         """Raises `ConfigError`, and then the old processes go on."""
@@ -191,6 +194,7 @@ class Supervisor:
         with link, report:
             with their_link, their_report:
                 process.popen = popen = self._spawn(their_link.fileno(), their_report.fileno())
+            self._guard.watch(popen.pid)
             try:
                 with process.scope:
                     process.report = await self._read_report(report)
@@ -207,6 +211,7 @@ class Supervisor:
                             await trio.sleep(_LOOK_TIME)
                 with suppress(OSError):  # With whatever it has started itself
                     os.killpg(popen.pid, signal.SIGKILL)
+                self._guard.forget(popen.pid)
                 with trio.CancelScope(shield=True):
                     await trio.to_thread.run_sync(popen.wait)
 
