@@ -9,31 +9,28 @@ import logging
 import os
 import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
-from alkcall.dispatch.failures import sigint_is_received
 from alkcall.flow.tasks import background
-from alkcall.node.process import allow_descriptors, give_children_default_signals, tune_memory
+from alkcall.node.process import allow_descriptors, tune_memory
+from alkcall.node.signals import Signals
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config
     from alkcall.node.node import Node
+    from alkcall.node.opening import Ports
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger("alkcall.node")
-
-_STOP_TIME: Final = 5.0
-_STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
-_SIGNALS: Final = (*_STOPPING, signal.SIGHUP)
 
 
 def _flag(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
@@ -111,8 +108,7 @@ def serve(
         set_up_logging(config.log_format, config.log_level)
         _warn_of_misspelt_variables()
         allow_descriptors(config.limits.connections)
-        give_children_default_signals()
-        trio.run(_Daemon(load).run, stop_with_stdin)
+        _Daemon(load, stop_with_stdin).run(config)
     except ConfigError as exc:
         if exc.__cause__ is not None:
             log.debug("cannot start", exc_info=exc.__cause__)
@@ -130,79 +126,52 @@ def _warn_of_misspelt_variables() -> None:
             log.warning("%s has no effect; did you mean %s?", name, close)
 
 
-class _Interrupted(Exception):
-    pass
-
-
 class _Daemon:
-    def __init__(self, load: Callable[[], Config]) -> None:
+    def __init__(self, load: Callable[[], Config], stop_with_stdin: bool) -> None:
         self._load = load
+        self._stop_with_stdin = stop_with_stdin
+        self._signals = Signals()
         self._node: Node | None = None
         self._stop = trio.Event()
         self._reload_is_due = False
         self._scope = trio.CancelScope()
 
-    async def run(self, stop_with_stdin: bool) -> None:
+    def run(self, config: Config) -> None:
+        from alkcall.node.main_thread import run_node
+        from alkcall.node.opening import Ports
+
+        sources = config.operations if config.workers is None else ()
+        try:
+            with Ports(config) as ports:
+                ports.open()
+                run_node(sources, partial(self._serve, ports), self._signals, ports.startup.note)
+        except BaseException:
+            if not self._signals.has_interrupted:
+                raise
+        log.info("stopped")
+
+    async def _serve(self, ports: Ports, loaded: Callable[[], Awaitable[None]]) -> None:
         from alkcall.node.opening import running
 
+        self._signals.listen(self._obey)
         async with background() as nursery:
-            await nursery.start(self._obey_signals)
-            if stop_with_stdin:
+            if self._stop_with_stdin:
                 nursery.start_soon(self._stop_at_end_of_input)
-            with self._scope, contextlib.suppress(_Interrupted):
-                async with contextlib.AsyncExitStack() as stack:
-                    with self._interruptible():
-                        self._node = await stack.enter_async_context(running(self._load, ()))
+            with self._scope:
+                async with running(self._load, (), ports, loaded) as self._node:
                     if self._reload_is_due:
                         self._reload()
                     tune_memory()
                     await self._stop.wait()
-        log.info("stopped")
 
-    @contextlib.contextmanager
-    def _interruptible(self) -> Iterator[None]:
-        """Loading may block trio's thread, so a signal interrupts it, and a second one exits."""
-        token, usual = trio.lowlevel.current_trio_token(), signal.getsignal(signal.SIGTERM)
-        signalled = False
-
-        def interrupt(*_: object) -> None:
-            nonlocal signalled
-            if signalled:
-                os._exit(0)
-            signalled = True
-            # A thread that is still loading something would hold up the exit.
-            last_resort = threading.Timer(_STOP_TIME, os._exit, [0])
-            last_resort.daemon = True
-            last_resort.start()
-            token.run_sync_soon(self._scope.cancel)
-            if not trio.lowlevel.currently_ki_protected():
-                raise KeyboardInterrupt
-
-        for number in _STOPPING:
-            signal.signal(number, interrupt)
-        try:
-            yield
-        except BaseException:
-            if not signalled:
-                raise
-            raise _Interrupted from None
-        finally:
-            for number in _STOPPING:
-                if signal.getsignal(number) is interrupt:  # Unless a served module has its own
-                    signal.signal(number, usual)
-
-    async def _obey_signals(self, task_status: trio.TaskStatus[None]) -> None:
-        with trio.open_signal_receiver(*_SIGNALS) as signals:
-            sigint_is_received.set(True)
-            task_status.started()
-            async for number in signals:
-                if number == signal.SIGHUP:
-                    self._reload()
-                elif self._node is None or self._stop.is_set():
-                    self._scope.cancel()
-                else:
-                    log.info("draining; signal again to stop at once")
-                    self._stop.set()
+    def _obey(self, number: int) -> None:
+        if number == signal.SIGHUP:
+            self._reload()
+        elif self._node is None or self._stop.is_set():
+            self._scope.cancel()
+        else:
+            log.info("draining; signal again to stop at once")
+            self._stop.set()
 
     def _reload(self) -> None:
         from alkcall.node.config import ConfigError

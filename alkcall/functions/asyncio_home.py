@@ -105,18 +105,21 @@ def _standing_home() -> Home:
 
     with _starting:
         if os.getpid() not in _standing:
-            home = _standing[os.getpid()] = Home(uvloop.new_event_loop())
-            threading.Thread(
-                target=_stand, args=[home], name="alkcall asyncio", daemon=True
-            ).start()
+            _standing[os.getpid()] = Home(loop := uvloop.new_event_loop())
+            run_in_a_thread(loop)
         return _standing[os.getpid()]
 
 
-def _stand(home: Home) -> None:
-    asyncio.set_event_loop(home.loop)
-    while True:  # Whatever a task of the user's raises, and whoever stops the loop
-        with suppress(SystemExit, KeyboardInterrupt):
-            home.loop.run_forever()
+def run_in_a_thread(loop: asyncio.AbstractEventLoop) -> None:
+    """Run this loop for the rest of the process's life."""
+
+    def run() -> None:
+        asyncio.set_event_loop(loop)
+        while True:  # Whatever a task of the user's raises, and whoever stops the loop
+            with suppress(SystemExit, KeyboardInterrupt):
+                loop.run_forever()
+
+    threading.Thread(target=run, name="alkcall asyncio", daemon=True).start()
 
 
 @asynccontextmanager

@@ -17,7 +17,7 @@ import trio
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.scheduler import current_scheduler
 from alkcall.functions.offloads import CLOSE_TIME
-from alkcall.functions.runtimes import RuntimeName
+from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.wire.errors import CallError, timed_out
 
 T = TypeVar("T")
@@ -30,17 +30,17 @@ class Middleware:
             inspect.signature(function).bind(None)
         except TypeError:
             raise TypeError(f"the middleware {name} must take one argument, ctx") from None
-        self._on_asyncio = False
+        self.runtime: RuntimeName | None = None  # None for a plain generator
         self._opener: Callable[[OperationContext], AbstractAsyncContextManager[Any]]
         if inspect.isasyncgenfunction(function):
-            self._opener, self._on_asyncio = asynccontextmanager(function), runtime == "asyncio"
+            self._opener, self.runtime = asynccontextmanager(function), runtime
         elif inspect.isgeneratorfunction(function):
             self._opener = _as_async(function)
         else:
             raise TypeError(f"the middleware {name} must yield once, where the call is to run")
 
     async def around(self, ctx: OperationContext, call: Callable[[], Awaitable[T]]) -> T:
-        if self._on_asyncio:
+        if self.runtime == "asyncio" or (self.runtime is None and asyncio_has_main_thread.get()):
             return await self._from_asyncio(ctx, call)
         failure: BaseException | None = None
         try:

@@ -110,6 +110,7 @@ class StartedLoop:
     """An `Openable`, so that the loop is there before the first call needs it."""
 
     is_open = False
+    runtime = "asyncio"
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:

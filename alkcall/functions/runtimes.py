@@ -12,6 +12,11 @@ RuntimeName: TypeAlias = Literal["trio", "asyncio"]
 programs_loop: trio.lowlevel.RunVar[Any] = trio.lowlevel.RunVar("program's loop", default=None)
 
 
+# If so, a resource or a middleware that is a plain generator runs on that loop too, so that it
+# stays on the thread that imported it.
+asyncio_has_main_thread = trio.lowlevel.RunVar("asyncio has the main thread", default=False)
+
+
 def checked_runtime(name: object) -> RuntimeName:
     if name not in ("trio", "asyncio"):
         raise ValueError(

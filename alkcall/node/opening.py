@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
 from pathlib import Path
 
 import attrs
@@ -24,29 +24,51 @@ from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.limits import Limits
 
 
-async def _bind(stack: AsyncExitStack, address: Address, config: Config) -> Listener:
-    try:
-        if address.scheme != "nats":
-            return stack.enter_context(listening(address, config.addresses))
-        from alkcall.transport.nats import listening_on_nats
+class Ports(ExitStack):
+    """A node's listeners, and the server that answers them while it loads.
 
-        return await trio.to_thread.run_sync(
-            stack.enter_context, listening_on_nats(address, config.limits)
-        )
-    except OSError as exc:
-        raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
+    They come first, since a busy port should not cost the minute that loading a model may.
+    """
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self.config = config
+
+    def open(self) -> None:
+        """Raises `ConfigError`. It blocks if an address is a broker's."""
+        config = self.config
+        self.listeners = [self._bind(address) for address in config.addresses]
+        tls = key_and_tls(config, http2=False)[1]
+        self.startup = StartupServer(self.listeners, config.limits, tls)
+        self.callback(self.startup.stop)
+
+    def _bind(self, address: Address) -> Listener:
+        try:
+            if address.scheme != "nats":
+                return self.enter_context(listening(address, self.config.addresses))
+            from alkcall.transport.nats import listening_on_nats
+
+            return self.enter_context(listening_on_nats(address, self.config.limits))
+        except OSError as exc:
+            raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
 
 
 @asynccontextmanager
 async def running(
-    load: Callable[[], Config], registries: Iterable[OperationRegistry]
+    load: Callable[[], Config],
+    registries: Iterable[OperationRegistry],
+    ports: Ports | None = None,
+    loaded: Callable[[], Awaitable[None]] | None = None,
 ) -> AsyncIterator[Node]:
-    config = load()
+    """A node, on ports that are already open or on its own. It awaits `loaded` before it serves."""
     async with AsyncExitStack() as stack:
-        # Ports first, since a busy one should not cost the minute that loading a model may.
-        listeners = [await _bind(stack, address, config) for address in config.addresses]
-        startup = StartupServer(listeners, config.limits, key_and_tls(config, http2=False)[1])
-        stack.callback(startup.stop)
+        if ports is None:
+            ports = stack.enter_context(Ports(load()))
+            if any(address.scheme == "nats" for address in ports.config.addresses):
+                await trio.to_thread.run_sync(ports.open)
+            else:
+                ports.open()
+        config, listeners, startup = ports.config, ports.listeners, ports.startup
         here = config if config.workers is None else attrs.evolve(config, operations=())
         registry = build_registry(here, registries, startup.note)
         await stack.enter_async_context(registry.open_noting(startup.note))
@@ -56,6 +78,8 @@ async def running(
 
             startup.note("the worker processes")
             node.workers = await stack.enter_async_context(supervising(config, registry, node.name))
+        if loaded is not None:
+            await loaded()
         async with node.serving(startup):
             yield node
 

@@ -8,41 +8,15 @@ import ctypes
 import gc
 import os
 import resource
-import signal
 import threading
 import time
-from typing import Any, Final
+from typing import Final
 
-_SIGNALS: Final = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _M_ARENA_MAX: Final = -8
 # Free memory is returned while the process is this much larger than its least size of late.
 _TRIM_GROWTH: Final = 8 * 2**20
 _TRIM_PERIOD: Final = 0.5
 _TRIM_MEMORY: Final = 1200  # How many periods "of late" is
-
-
-def give_children_default_signals() -> None:
-    """A handler's forked child would ignore SIGTERM, and pass it on to this process instead."""
-    masks: dict[int, set[Any]] = {}
-    daemon = True
-
-    def before() -> None:  # One that comes before the child is ready waits for it.
-        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
-
-    def after() -> None:
-        signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
-
-    def in_child() -> None:
-        nonlocal daemon
-        if daemon:
-            daemon = False  # Its own children have what it gives them.
-            signal.set_wakeup_fd(-1)
-            for number in _SIGNALS:
-                signal.signal(number, signal.SIG_DFL)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        after()
-
-    os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
 
 
 def tune_memory() -> None:

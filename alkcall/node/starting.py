@@ -1,8 +1,8 @@
 """Who answers a node's ports while it loads.
 
-Modules and resources load on trio's thread, since what they make may be bound to it, and may block
-it for minutes. Meanwhile a thread answers `/healthz` and `/readyz`, and logs what is awaited. Every
-other connection is kept, with what has been read of it, and handed to the node when it is ready.
+Modules and resources load on the main thread, since what they make may be bound to it, and may
+block it for minutes. Meanwhile a thread answers `/healthz` and `/readyz`, and logs what is awaited.
+Every other connection is kept, with what has been read of it, and handed to the node once it is up.
 """
 
 from __future__ import annotations

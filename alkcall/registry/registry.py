@@ -182,6 +182,19 @@ class OperationRegistry:
             await stack.enter_async_context(self.spine.detached.open())
             yield
 
+    def runtimes(self) -> set[RuntimeName]:
+        """The loops that its own handlers, resources and middleware need. Adapters do not count."""
+        served = [r for r in self.table.local.values() if r.spec.namespace != BUILT_IN_NAMESPACE]
+        parts = [
+            *self._resources,
+            *self._middleware,
+            *(m for r in served for m in self.layers_of(r)),
+        ]
+        needed: set[Any] = {getattr(part, "runtime", None) for part in parts} - {None}
+        if any(r.needs_task and r.provenance is Provenance.LOCAL for r in served):
+            needed.add("trio")
+        return needed
+
     def specs(self) -> list[OperationSpec]:
         """The operations registered here, Internal and built-in ones included."""
         return [registration.spec for registration in self.table.local.values()]

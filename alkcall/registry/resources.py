@@ -11,7 +11,8 @@ import trio
 
 from alkcall.dispatch.failures import runtime_advice
 from alkcall.flow.tasks import background
-from alkcall.functions.runtimes import RuntimeName
+from alkcall.functions.annotations import layers_of
+from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
 
 T = TypeVar("T")
 
@@ -22,7 +23,8 @@ class Resource(Generic[T]):
     """Something opened with its registry and closed after it. Handlers read `value`."""
 
     def __init__(self, factory: Callable[[], Any], runtime: RuntimeName = "trio") -> None:
-        self._runtime = runtime
+        is_plain = runtime == "trio" and any(map(inspect.isgeneratorfunction, layers_of(factory)))
+        self.runtime = None if is_plain else runtime  # None for one that needs no loop
         self.name = getattr(factory, "__name__", repr(factory))
         if inspect.isasyncgenfunction(factory):
             factory = asynccontextmanager(factory)
@@ -49,7 +51,9 @@ class Resource(Generic[T]):
     ) -> None:
         """Runs in its own task, so that the clean-up is not cancelled along with the node."""
         with trio.CancelScope() as scope:
-            if self._runtime == "asyncio":
+            if self.runtime == "asyncio" or (
+                self.runtime is None and asyncio_has_main_thread.get()
+            ):
                 from alkcall.functions.asyncio_home import held_on_asyncio
 
                 entered = held_on_asyncio(self._entered)

@@ -11,10 +11,11 @@ import socket
 import sys
 import sysconfig
 import traceback
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 import attrs
 import msgspec
@@ -22,7 +23,6 @@ import trio
 
 from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
-from alkcall.dispatch.failures import sigint_is_received
 from alkcall.dispatch.meter import Meter
 from alkcall.flow.tasks import background, leaves
 from alkcall.graph.forwarding import forwarding_to
@@ -30,8 +30,10 @@ from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.loading import build_registry, split_source
 from alkcall.node.logs import flush_log, set_up_logging
-from alkcall.node.process import give_children_default_signals, tune_memory
+from alkcall.node.main_thread import run_node
+from alkcall.node.process import tune_memory
 from alkcall.node.processes.orders import Orders, Report
+from alkcall.node.signals import Signals
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.operation.access import allowed_everything
 from alkcall.operation.handlers import HandlerRegistration
@@ -52,18 +54,17 @@ def main() -> None:
     sys.path[:] = orders.path
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     set_up_logging(orders.log_format, orders.log_level)
-    # Until it serves, SIGTERM interrupts its loading, so that what it has opened is closed.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    give_children_default_signals()
+    signals = Signals()
     keep_from_children(link := socket.socket(fileno=orders.link))
     keep_from_children(report := socket.socket(fileno=orders.report))
     for sock in (link, report):
         sock.set_inheritable(False)
     try:
-        trio.run(_serve, orders, link, report)
+        run_node(orders.operations, partial(_serve, orders, link, report, signals), signals)
     except BaseException as exc:
         cause = next(leaves(exc))
+        if report.fileno() == -1 and isinstance(cause, SystemExit):
+            raise  # The served code's own signal handler did it, after the drain.
         if report.fileno() == -1:
             log.exception("a worker process failed")
         elif not isinstance(cause, KeyboardInterrupt):
@@ -101,15 +102,29 @@ def _own_folders(orders: Orders, more: list[str]) -> list[str]:
     return sorted(str(f) for f in folders if f.is_dir() and not any(map(f.is_relative_to, others)))
 
 
-async def _serve(orders: Orders, link: socket.socket, report: socket.socket) -> None:
+async def _serve(
+    orders: Orders,
+    link: socket.socket,
+    report: socket.socket,
+    signals: Signals,
+    loaded: Callable[[], Awaitable[None]],
+) -> None:
+    terminated = trio.Event()
+    loading = trio.CancelScope()
+
+    def obey(number: int) -> None:
+        if number == signal.SIGTERM:
+            terminated.set()
+            if signals.is_loading:
+                loading.cancel()
+
+    signals.listen(obey)
     limits = Limits(**orders.limits)
     registry = build_registry(Config(operations=orders.operations), ())
     async with AsyncExitStack() as stack:
+        stack.enter_context(loading)
         await stack.enter_async_context(registry.open())
-        signals = stack.enter_context(
-            trio.open_signal_receiver(signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
-        )
-        sigint_is_received.set(True)
+        await loaded()
         core = Core(registry, orders.name, limits)
         core.endpoint = attrs.evolve(core.endpoint, trusts_callers=True)
         registry.spine.meter = Meter(orders.name, logs=False)
@@ -123,7 +138,7 @@ async def _serve(orders: Orders, link: socket.socket, report: socket.socket) -> 
         with watching_for_stalls(registry.spine):
             async with background() as nursery:
                 nursery.start_soon(core.graph.run)
-                nursery.start_soon(_drain_at_a_signal, signals, core, session)
+                nursery.start_soon(_drain_when, terminated, core, session)
                 await session.run()
 
 
@@ -136,10 +151,8 @@ def _through_the_daemon(session: Session, name: str, ctx: OperationContext) -> H
     return attrs.evolve(forwarding_to(session, name, spec), check_input=pack)
 
 
-async def _drain_at_a_signal(signals: Any, core: Core, session: Session) -> None:
-    async for number in signals:
-        if number == signal.SIGTERM:
-            break
+async def _drain_when(terminated: trio.Event, core: Core, session: Session) -> None:
+    await terminated.wait()
     core.gate.draining = True
     core.graph.close()
     with trio.move_on_after(core.gate.limits.grace):

@@ -1,0 +1,140 @@
+"""SIGINT, SIGTERM and SIGHUP, for a process that is wholly alkcall's.
+
+Python runs a signal's handler on the main thread, which belongs to the served code and may be
+blocked. But the interpreter also writes each signal's number to its "wakeup descriptor" at once. A
+thread reads that, so a drain begins whatever the main thread is doing.
+
+Served code, and each event loop, may replace our handlers and that descriptor. `claim` takes them
+back, and what it displaced still gets its signals: SIGINT and SIGTERM after the drain, as under
+uvicorn, and any other at once.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+from typing import Any, Final
+
+import trio
+
+_STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
+_OURS: Final = (*_STOPPING, signal.SIGHUP)
+_STOP_TIME: Final = 5.0
+
+
+class Signals:
+    """Make it on the main thread, before any served code is loaded.
+
+    While `is_loading`, a stopping signal raises `KeyboardInterrupt` there, since loading may block
+    for minutes, and a second one exits.
+    """
+
+    def __init__(self) -> None:
+        self.is_loading = True
+        self.has_interrupted = False
+        self._stopped_by: int | None = None
+        self._their_handlers: dict[int, Callable[[int, FrameType | None], object]] = {}
+        self._their_descriptor = -1
+        self._lock = threading.Lock()
+        self._unheard: list[int] = []
+        self._listener: Callable[[int], object] = self._unheard.append
+        self._reading, self._writing = os.pipe()
+        os.set_blocking(self._writing, False)
+        _give_children_default_signals()
+        self.claim()
+        threading.Thread(target=self._read, name="alkcall signals", daemon=True).start()
+
+    def claim(self) -> None:
+        """Call it on the main thread, after served code has run."""
+        for number in _OURS:
+            if signal.getsignal(number) != self._handle:
+                theirs = signal.signal(number, self._handle)
+                if callable(theirs) and theirs is not signal.default_int_handler:
+                    self._their_handlers[number] = theirs
+        if (descriptor := signal.set_wakeup_fd(self._writing)) != self._writing:
+            self._their_descriptor = descriptor
+
+    def release_descriptor(self) -> None:
+        """For an event loop that is about to start, or has ended."""
+        signal.set_wakeup_fd(-1)
+        self._their_descriptor = -1
+
+    def listen(self, listener: Callable[[int], object]) -> None:
+        """Have this called on the current trio run for each signal, those so far included."""
+        token = trio.lowlevel.current_trio_token()
+        with self._lock:
+            self._listener = lambda number: token.run_sync_soon(listener, number)
+            for number in self._unheard:
+                self._listener(number)
+
+    def pass_on(self) -> None:
+        """Give the signal that stopped the node to the served code's own handler, if it has one."""
+        if (number := self._stopped_by) is not None and number in self._their_handlers:
+            self._forward(number)
+            self._their_handlers[number](number, None)
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        if number not in _STOPPING:
+            if number in self._their_handlers:
+                self._their_handlers[number](number, frame)
+        elif self.is_loading:
+            self._interrupt_loading()
+
+    def _interrupt_loading(self) -> None:
+        if self.has_interrupted:
+            os._exit(0)
+        self.has_interrupted = True
+        exit_after(_STOP_TIME)  # A thread that is still loading something would hold up the exit.
+        if not trio.lowlevel.currently_ki_protected() or not trio.lowlevel.in_trio_run():
+            raise KeyboardInterrupt
+
+    def _read(self) -> None:
+        while True:
+            for number in os.read(self._reading, 64):
+                if number in _STOPPING:
+                    self._stopped_by = self._stopped_by or number
+                else:
+                    self._forward(number)
+                if number in _OURS:
+                    with self._lock, suppress(trio.RunFinishedError):
+                        self._listener(number)
+
+    def _forward(self, number: int) -> None:
+        with suppress(OSError):
+            os.write(self._their_descriptor, bytes([number]))
+
+
+def exit_after(seconds: float) -> threading.Timer:
+    """End the process then, unless it has ended or the timer is cancelled."""
+    timer = threading.Timer(seconds, os._exit, [0])
+    timer.daemon = True
+    timer.start()
+    return timer
+
+
+def _give_children_default_signals() -> None:
+    """A handler's forked child would ignore SIGTERM, and pass it on to this process instead."""
+    masks: dict[int, set[Any]] = {}
+    daemon = True
+
+    def before() -> None:  # One that comes before the child is ready waits for it.
+        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _OURS)
+
+    def after() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
+
+    def in_child() -> None:
+        nonlocal daemon
+        if daemon:
+            daemon = False  # Its own children have what it gives them.
+            signal.set_wakeup_fd(-1)
+            for number in _OURS:
+                signal.signal(number, signal.SIG_DFL)
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        after()
+
+    os.register_at_fork(before=before, after_in_parent=after, after_in_child=in_child)
