@@ -130,7 +130,7 @@ class _Daemon:
     def __init__(self, load: Callable[[], Config], stop_with_stdin: bool) -> None:
         self._load = load
         self._stop_with_stdin = stop_with_stdin
-        self._signals = Signals()
+        self._signals = Signals(exits_at_second=True)
         self._node: Node | None = None
         self._stop = trio.Event()
         self._reload_is_due = False

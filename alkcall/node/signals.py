@@ -30,10 +30,11 @@ class Signals:
     """Make it on the main thread, before any served code is loaded.
 
     While `is_loading`, a stopping signal raises `KeyboardInterrupt` there, since loading may block
-    for minutes, and a second one exits.
+    for minutes. With `exits_at_second`, one more then ends the process at once.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, exits_at_second: bool) -> None:
+        self._exits_at_second = exits_at_second
         self.is_loading = True
         self.has_interrupted = False
         self._stopped_by: int | None = None
@@ -86,7 +87,7 @@ class Signals:
 
     def _interrupt_loading(self) -> None:
         if self.has_interrupted:
-            os._exit(0)
+            return os._exit(0) if self._exits_at_second else None
         self.has_interrupted = True
         exit_after(_STOP_TIME)  # A thread that is still loading something would hold up the exit.
         if not trio.lowlevel.currently_ki_protected() or not trio.lowlevel.in_trio_run():

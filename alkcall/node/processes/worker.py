@@ -54,7 +54,7 @@ def main() -> None:
     sys.path[:] = orders.path
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     set_up_logging(orders.log_format, orders.log_level)
-    signals = Signals()
+    signals = Signals(exits_at_second=False)  # Its daemon may ask twice, and kills it in time.
     keep_from_children(link := socket.socket(fileno=orders.link))
     keep_from_children(report := socket.socket(fileno=orders.report))
     for sock in (link, report):
