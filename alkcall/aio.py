@@ -14,8 +14,8 @@ from alkcall.calling.connection import AsyncCalls, Caller
 from alkcall.calling.options import ConnectOptions, Plan
 from alkcall.clients.asyncio_loop import AsyncioLoop
 from alkcall.clients.callers import MakeCaller, OwnedCaller, callers_for
-from alkcall.flow.runtime import sleep_until
 from alkcall.flow.subscription import Subscription
+from alkcall.loops.runtime import sleep_until
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import connection_closed
 

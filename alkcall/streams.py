@@ -28,9 +28,9 @@ from typing import Any, Final, Generic, NoReturn, TypeAlias, TypeVar
 import trio
 
 from alkcall.flow.portal import asyncio_runtime
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.waiters import Waiters
 
 __all__ = [
@@ -47,7 +47,7 @@ Source: TypeAlias = Iterable[T] | AsyncIterable[T] | AbstractAsyncContextManager
 
 
 def _asyncio_tasks() -> Any:
-    from alkcall.flow import asyncio_tasks  # Most trio programs never load asyncio.
+    from alkcall.loops import asyncio_tasks  # Most trio programs never load asyncio.
 
     return asyncio_tasks
 

@@ -20,9 +20,9 @@ from alkcall.calling.link import ConnectionStatistics
 from alkcall.clients.threaded import Threaded
 from alkcall.dispatch.gate import Gate
 from alkcall.flow.subscription import Feed, OnNotice
-from alkcall.flow.tasks import require_trio
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.dispatch import GatewayDispatch
+from alkcall.loops.tasks import require_trio
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.registry.resources import Resource

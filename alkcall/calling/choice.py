@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Final, TypeAlias
 
 from alkcall.calling.link import Calling
-from alkcall.flow.runtime import Runtime, wait_until
+from alkcall.loops.runtime import Runtime, wait_until
 from alkcall.transport.address import Address
 from alkcall.transport.errors import ConnectError, cannot_connect, no_answer
 from alkcall.wire.end import CLOSED_HERE

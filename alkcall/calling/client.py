@@ -14,9 +14,9 @@ from alkcall.calling.choice import Dial, first_to_answer
 from alkcall.calling.failover import Hop, ResumingFeed
 from alkcall.calling.link import Calling, ConnectionStatistics, OpenFeed, Subscribing
 from alkcall.calling.options import Plan
-from alkcall.flow.backoff import Backoff
-from alkcall.flow.runtime import Runtime, wait_until
 from alkcall.flow.subscription import OnNotice
+from alkcall.loops.backoff import Backoff
+from alkcall.loops.runtime import Runtime, wait_until
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.end import CLOSED_HERE

@@ -8,8 +8,8 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 from alkcall.calling.link import ConnectionStatistics
-from alkcall.flow.runtime import Runtime
 from alkcall.flow.subscription import Feed, OnNotice, Subscribed, Subscription
+from alkcall.loops.runtime import Runtime
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.wire import trace
 from alkcall.wire.events import affinity_key

@@ -19,8 +19,8 @@ from typing import Any, Final, Protocol, Self
 from msgspec import Struct
 
 from alkcall.calling.link import Calling, LinkFeed
-from alkcall.flow.runtime import Runtime, sleep_until
 from alkcall.flow.subscription import OnNotice
+from alkcall.loops.runtime import Runtime, sleep_until
 from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,

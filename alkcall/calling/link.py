@@ -9,8 +9,8 @@ from typing import Any, Final, Protocol
 
 import attrs
 
-from alkcall.flow.runtime import Runtime, take, wait_until
 from alkcall.flow.subscription import Feed, OnNotice
+from alkcall.loops.runtime import Runtime, take, wait_until
 from alkcall.wire import errors, events
 from alkcall.wire.buffer import Tap
 from alkcall.wire.end import End

@@ -23,8 +23,8 @@ from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.cli.inputs import Input, read_document, read_input
 from alkcall.cli.notices import NoticeDisplay
 from alkcall.flow.subscription import Subscription
-from alkcall.flow.tasks import background
 from alkcall.http.framings import one_line, raw_bytes
+from alkcall.loops.tasks import background
 from alkcall.wire.errors import INVALID_INPUT, CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import as_json

@@ -20,7 +20,7 @@ import trio
 from alkcall.calling.connection import CallConnection
 from alkcall.cli.exits import BAD_USAGE, CALL_FAILED, SIGNALLED, UNREACHABLE, fail
 from alkcall.connection.connect import connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.transport.errors import ConnectError
 from alkcall.wire.errors import INTERNAL, INVALID_INPUT, NOT_FOUND, PROTOCOL_CODES, CallError

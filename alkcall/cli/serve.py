@@ -19,7 +19,7 @@ import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.node.process import allow_descriptors, tune_memory
 from alkcall.node.signals import Signals
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from alkcall.clients.loop import Callback
-from alkcall.flow.asyncio_runtime import AsyncioRuntime
+from alkcall.loops.asyncio_runtime import AsyncioRuntime
 
 
 class AsyncioLoop(AsyncioRuntime):

@@ -24,7 +24,7 @@ from typing import Any, Final, TypeVar
 
 from alkcall.clients.loop import Callback, OwnThread
 from alkcall.flow.bell import Bell
-from alkcall.flow.runtime import sleep_until
+from alkcall.loops.runtime import sleep_until
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.forks import keep_from_children
 from alkcall.wire.errors import CallError, connection_closed

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Final
 
 from alkcall.clients.loop import Loop, OwnThread
-from alkcall.flow.runtime import sleep_until, wait_until
+from alkcall.loops.runtime import sleep_until, wait_until
 from alkcall.transport.address import Address
 from alkcall.transport.errors import cannot_connect, describe, no_answer
 from alkcall.transport.options import DialOptions

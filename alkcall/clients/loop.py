@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeAlias
 
-from alkcall.flow.runtime import GuestRuntime
+from alkcall.loops.runtime import GuestRuntime
 
 Callback: TypeAlias = Callable[[], object]
 

@@ -14,9 +14,9 @@ import trio
 
 from alkcall.clients.loop import Loop, OwnThread
 from alkcall.flow.portal import Portal
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.tasks import background
 from alkcall.functions.runtimes import programs_loop
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.tasks import background
 from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")

@@ -15,8 +15,8 @@ from alkcall.calling.options import ConnectOptions, FilePath, Plan
 from alkcall.connection.dialler import dialled
 from alkcall.connection.session import Endpoint, Session
 from alkcall.dispatch.gate import Gate, identify_nobody
-from alkcall.flow.tasks import background, require_trio
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.tasks import background, require_trio
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
 from alkcall.wire.limits import Limits

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from alkcall.connection.session import Session
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.dial import dial
 from alkcall.transport.link import Link

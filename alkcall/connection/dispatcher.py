@@ -11,8 +11,8 @@ from alkcall.connection.served import RunningCall, Serving
 from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import KeysAwaited
-from alkcall.flow.scheduler import current_scheduler
-from alkcall.flow.workers import Workers
+from alkcall.loops.scheduler import current_scheduler
+from alkcall.loops.task_pool import Workers
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Request

@@ -12,9 +12,9 @@ import trio
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import Gate, Identify, KeysAwaited
 from alkcall.dispatch.spine import Spine
-from alkcall.flow.scheduler import LightTask, Scheduler
 from alkcall.flow.signals import Signals
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.scheduler import LightTask, Scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import CallError, connection_closed
 from alkcall.wire.events import Request

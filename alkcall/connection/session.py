@@ -14,10 +14,10 @@ from alkcall.connection.dispatcher import Dispatcher
 from alkcall.connection.served import Serving
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
-from alkcall.flow.children import lightly
-from alkcall.flow.scheduler import current_scheduler
-from alkcall.flow.trio_runtime import TRIO
-from alkcall.flow.workers import open_workers
+from alkcall.loops.children import lightly
+from alkcall.loops.scheduler import current_scheduler
+from alkcall.loops.task_pool import open_workers
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import GOING_AWAY, PROTOCOL_ERROR, STREAM_ERRORS, Link
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
 from alkcall.wire.events import NodeName

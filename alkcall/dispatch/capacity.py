@@ -7,8 +7,8 @@ import os
 from collections.abc import Callable
 from typing import Any, Final, Generic, TypeVar
 
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import OVERLOADED, CallError, copy_of, overloaded, timed_out, turned_away
 from alkcall.wire.waiters import Waiters
 

@@ -8,8 +8,8 @@ from typing import Final
 
 import trio
 
-from alkcall.flow.tasks import background
-from alkcall.flow.workers import Job, open_workers
+from alkcall.loops.task_pool import Job, open_workers
+from alkcall.loops.tasks import background
 
 _UNWIND_TIME: Final = 5.0
 

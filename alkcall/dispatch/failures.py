@@ -12,8 +12,8 @@ from typing import Final
 import trio
 
 from alkcall.dispatch.context import OperationContext
-from alkcall.flow.tasks import leaves
-from alkcall.flow.trio_runtime import CANCELLATIONS, TRIO
+from alkcall.loops.tasks import leaves
+from alkcall.loops.trio_runtime import CANCELLATIONS, TRIO
 from alkcall.operation.handlers import HandlerRegistration, Provenance
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,

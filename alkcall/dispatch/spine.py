@@ -25,8 +25,8 @@ from alkcall.dispatch.tracing import Span
 from alkcall.flow.notices import NoticeSink, Notifier
 from alkcall.flow.pump import Sink, Source, pump
 from alkcall.flow.responses import ResponseStream, open_responses
-from alkcall.flow.scheduler import running
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.scheduler import running
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.operation.schemas import invalid_input, pack_input
 from alkcall.wire.errors import (

@@ -6,8 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from alkcall.flow.scheduler import Scheduler, current_scheduler
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.scheduler import Scheduler, current_scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.buffer import Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.events import Response

@@ -12,8 +12,8 @@ from typing import Any, Final, Generic, TypeVar
 import trio
 
 from alkcall.flow.notices import skipped_notice
-from alkcall.flow.runtime import GuestRuntime
 from alkcall.flow.subscription import Feed, OnNotice
+from alkcall.loops.runtime import GuestRuntime
 from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import CallError, connection_closed, copy_of
 from alkcall.wire.events import Notice
@@ -220,7 +220,7 @@ class PortalFeed(AbstractAsyncContextManager[Feed]):
 
 
 def asyncio_runtime() -> GuestRuntime:
-    from alkcall.flow.asyncio_runtime import AsyncioRuntime  # Most trio programs never load it.
+    from alkcall.loops.asyncio_runtime import AsyncioRuntime  # Most trio programs never load it.
 
     return AsyncioRuntime()
 

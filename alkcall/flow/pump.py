@@ -16,8 +16,8 @@ from typing import Any, Protocol
 import trio
 
 from alkcall.flow.notices import NoticeSink
-from alkcall.flow.runtime import TIME_SLICE
 from alkcall.flow.signals import Signals
+from alkcall.loops.runtime import TIME_SLICE
 from alkcall.operation.handlers import Item, ResponseEnvelope
 from alkcall.wire.buffer import Tap
 from alkcall.wire.events import Response

@@ -9,10 +9,10 @@ from typing import Any, Final, Protocol
 import trio
 
 from alkcall.flow.pump import Sink
-from alkcall.flow.runtime import take
 from alkcall.flow.signals import Signals
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import take
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire.buffer import ItemBuffer, Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW

@@ -8,8 +8,8 @@ from typing import Any
 import trio
 
 from alkcall.flow.portal import Job, Portal, asyncio_runtime
-from alkcall.flow.runtime import take
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import take
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input
 from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.errors import CallError

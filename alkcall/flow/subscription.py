@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, TypeAlias
 
 from msgspec import Raw
 
-from alkcall.flow.runtime import TIME_SLICE, Runtime
+from alkcall.loops.runtime import TIME_SLICE, Runtime
 from alkcall.operation.schemas import pack_input, unreadable_output
 from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import CallError, copy_of

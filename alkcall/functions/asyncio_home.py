@@ -17,10 +17,10 @@ from typing import Any
 
 import trio
 
-from alkcall.flow.asyncio_runtime import AsyncioRuntime
-from alkcall.flow.scheduler import Scheduler, current_scheduler, running
 from alkcall.functions.offloads import CLOSE_TIME
 from alkcall.functions.runtimes import programs_loop
+from alkcall.loops.asyncio_runtime import AsyncioRuntime
+from alkcall.loops.scheduler import Scheduler, current_scheduler, running
 
 
 class Home(AsyncioRuntime):

@@ -18,8 +18,8 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
-from alkcall.flow.runtime import Runtime, wait_until
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import Runtime, wait_until
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")
@@ -132,7 +132,7 @@ class _OnALoop(_Batches):
     def add(self, value: Any, future: Future[Any]) -> None:
         runtime: Runtime = TRIO
         if not trio.lowlevel.in_trio_task():
-            from alkcall.flow.asyncio_runtime import AsyncioRuntime
+            from alkcall.loops.asyncio_runtime import AsyncioRuntime
 
             runtime = AsyncioRuntime()
         self.waiting[future] = value, runtime.now() + self.wait

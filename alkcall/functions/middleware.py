@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import trio
 
 from alkcall.dispatch.context import OperationContext
-from alkcall.flow.scheduler import current_scheduler
 from alkcall.functions.offloads import CLOSE_TIME
 from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
+from alkcall.loops.scheduler import current_scheduler
 from alkcall.wire.errors import CallError, timed_out
 
 T = TypeVar("T")

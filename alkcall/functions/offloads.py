@@ -18,10 +18,10 @@ from alkcall.dispatch.failures import drop_tracebacks, report_failure
 from alkcall.flow.handoff import Handoff, Tell
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.pump import Sink, Source, pour
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import Scheduler, current_scheduler, running
-from alkcall.flow.tasks import leaves
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.scheduler import Scheduler, current_scheduler, running
+from alkcall.loops.tasks import leaves
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice, Response

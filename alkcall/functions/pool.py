@@ -14,7 +14,7 @@ from typing import Final, Protocol
 
 import trio
 
-from alkcall.flow.scheduler import current_scheduler
+from alkcall.loops.scheduler import current_scheduler
 
 TASK_NAME: Final = "alkcall thread"
 _IDLE_TIME: Final = 60.0

@@ -11,15 +11,15 @@ import msgspec
 import trio
 
 from alkcall.calling.connection import CallConnection
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.catalogue import WATCH_FEATURE
 from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_specs
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
 from alkcall.graph.routes import Route
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.spec import OperationSpec
 from alkcall.wire.errors import (
     CONNECTION_CLOSED,

@@ -15,12 +15,12 @@ import trio
 from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
 from alkcall.graph.ways import Way
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
 from alkcall.registry.registry import OperationRegistry
 from alkcall.wire.events import NodeName

@@ -6,9 +6,9 @@ from contextlib import AbstractAsyncContextManager
 from contextvars import copy_context
 
 from alkcall.flow.pump import Sink, Source, pour
-from alkcall.flow.scheduler import LightTask, current_scheduler
 from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed
+from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.wire.errors import CallError
 
 

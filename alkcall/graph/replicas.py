@@ -14,11 +14,11 @@ from typing import Any, Final, Protocol
 
 from alkcall.calling.failover import Hop
 from alkcall.dispatch.capacity import Place, Queue
-from alkcall.flow.runtime import sleep_until
-from alkcall.flow.scheduler import LightTask, current_scheduler
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.health import Health, is_failure
 from alkcall.graph.ways import Way
+from alkcall.loops.runtime import sleep_until
+from alkcall.loops.scheduler import LightTask, current_scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import TIMEOUT, CallError, is_busy, overloaded
 
 log = logging.getLogger("alkcall.graph")

@@ -13,13 +13,13 @@ from alkcall.calling.link import Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
 from alkcall.flow.pump import Sink, Source
-from alkcall.flow.runtime import Runtime
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.forwarding import request_for
 from alkcall.graph.graph import Graph
 from alkcall.graph.offers import Entry, ImportRules, Offer
 from alkcall.graph.relay import Relay
 from alkcall.graph.ways import Way
+from alkcall.loops.runtime import Runtime
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, OperationType

@@ -11,9 +11,9 @@ from typing import Final
 
 import attrs
 
-from alkcall.flow.scheduler import LightScope, LightTask, Scheduler
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import BadRequest, Client, Exchange
+from alkcall.loops.scheduler import LightScope, LightTask, Scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.transport.sockets import Socket
 from alkcall.transport.tuning import unacknowledged

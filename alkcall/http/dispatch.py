@@ -13,9 +13,9 @@ import trio
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import Meter
-from alkcall.flow.children import Child
 from alkcall.flow.notices import NoticeSink
 from alkcall.flow.responses import ResponseStream, StoppableSink, open_responses
+from alkcall.loops.children import Child
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import OperationSpec

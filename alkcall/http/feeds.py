@@ -7,11 +7,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
-from alkcall.flow.children import Child
 from alkcall.flow.pump import pump
 from alkcall.flow.responses import StoppableSink
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.requests import Caller
+from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, copy_of
 
 # Fills a response, or the feed of `open_feed`. It raises the stream's `CallError`.

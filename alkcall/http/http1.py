@@ -14,8 +14,6 @@ from typing import Final
 import httptools
 import trio
 
-from alkcall.flow.runtime import sleep_until
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
 from alkcall.http.messages import (
     LONGEST_HEAD,
@@ -27,6 +25,8 @@ from alkcall.http.messages import (
     head_too_long,
     unreadable,
 )
+from alkcall.loops.runtime import sleep_until
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import ByteStream
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CallError

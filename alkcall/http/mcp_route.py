@@ -8,12 +8,12 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.flow.children import Child
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import SEND_LEVEL, BadRequest, Exchange, Request, Response
 from alkcall.http.requests import Caller, caller_of, check_limits, read_body
 from alkcall.http.routes import Gateway
+from alkcall.loops.children import Child
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import INTERNAL, CallError
 
 _PATIENCE: Final = 0.2

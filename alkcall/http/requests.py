@@ -13,10 +13,10 @@ import msgspec
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.failures import log_refusal
 from alkcall.dispatch.gate import KeysAwaited
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.connection import oversized
 from alkcall.http.dispatch import CallOptions
 from alkcall.http.messages import BadRequest, Client, Request, unreadable
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import TIMEOUT, CallError, clip, copy_of, too_large
 from alkcall.wire.events import Label

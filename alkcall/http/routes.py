@@ -10,7 +10,6 @@ import msgspec
 
 from alkcall.dispatch.context import new_request_id
 from alkcall.dispatch.gate import Gate
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http import feeds, framings
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dispatch import GatewayDispatch
@@ -30,6 +29,7 @@ from alkcall.http.requests import (
 )
 from alkcall.http.responses import error_response, json_response, result_of
 from alkcall.http.streaming import StreamedResponse
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE
 from alkcall.wire import errors

@@ -11,11 +11,6 @@ from typing import Final
 
 import trio
 
-from alkcall.flow.children import on_trio
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.app import App
 from alkcall.http.connection import HttpConnection, Site
 from alkcall.http.http1 import Http1
@@ -24,6 +19,11 @@ from alkcall.http.messages import Client, Exchange
 from alkcall.http.requests import wait_for_keys
 from alkcall.http.responses import error_response
 from alkcall.http.upgrade import Upgrade
+from alkcall.loops.children import on_trio
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.scheduler import LightScope, LightTask, current_scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import INTERNAL, CallError, copy_of

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Final
 
-from alkcall.flow.scheduler import current_scheduler
 from alkcall.flow.signals import Signals
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.feeds import Producer
 from alkcall.http.framings import Framing
 from alkcall.http.messages import SEND_LEVEL, Exchange, Response
 from alkcall.http.responses import error_response
+from alkcall.loops.scheduler import current_scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.buffer import ItemBuffer, ignore_consumed
 from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.errors import CallError, copy_of, too_large

@@ -16,8 +16,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from alkcall.dispatch.gate import KeysAwaited
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Issuer
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip, turned_away

@@ -10,11 +10,11 @@ import trio
 
 from alkcall.connection.dialler import dialled
 from alkcall.connection.session import Endpoint, Session
-from alkcall.flow.backoff import Backoff
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.tasks import background
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
+from alkcall.loops.backoff import Backoff
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.tasks import background
 from alkcall.node.config import Peer
 from alkcall.node.identities import Identities
 from alkcall.transport.errors import ConnectError

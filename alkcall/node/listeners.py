@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from alkcall.connection.session import Session
-from alkcall.flow.children import lightly, on_trio
-from alkcall.flow.poller import Watch
-from alkcall.flow.runtime import sleep_until
-from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade
+from alkcall.loops.children import lightly, on_trio
+from alkcall.loops.poller import Watch
+from alkcall.loops.runtime import sleep_until
+from alkcall.loops.scheduler import LightScope, LightTask, current_scheduler
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Peer
 from alkcall.node.identities import Invited
 from alkcall.node.links import Links

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Final, TypeAlias
 import trio
 
 from alkcall.dispatch.failures import sigint_is_received
-from alkcall.flow.tasks import background
 from alkcall.functions.runtimes import asyncio_has_main_thread, programs_loop
+from alkcall.loops.tasks import background
 from alkcall.node.loading import load_operations
 from alkcall.node.signals import Signals, exit_after
 

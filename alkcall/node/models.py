@@ -11,9 +11,9 @@ import socket
 import attrs
 
 from alkcall.adapters.models.settings import ModelServer
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.tasks import background
 from alkcall.graph.offers import ImportRules
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.tasks import background
 from alkcall.node.config import Peer
 from alkcall.node.core import Core
 from alkcall.node.links import Links

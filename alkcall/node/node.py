@@ -15,14 +15,14 @@ import attrs
 import trio
 
 from alkcall.dispatch.meter import Meter
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.tasks import background
 from alkcall.http.admin import Admin, Load
 from alkcall.http.app import App, Route
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.http.mcp_route import McpRoute
 from alkcall.http.routes import Gateway
 from alkcall.http.server import HttpServer
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.tasks import background
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.identities import Identities

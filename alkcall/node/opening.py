@@ -10,7 +10,7 @@ from pathlib import Path
 import attrs
 import trio
 
-from alkcall.flow.tasks import require_trio
+from alkcall.loops.tasks import require_trio
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.config_file import load_config
 from alkcall.node.loading import build_registry

@@ -7,8 +7,8 @@ from typing import Final
 
 import msgspec
 
-from alkcall.flow.scheduler import LightScope
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.scheduler import LightScope
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.wire import codec, events
 from alkcall.wire.errors import CallError

@@ -12,9 +12,9 @@ from types import FrameType
 from typing import Any, Final
 
 from alkcall.dispatch.spine import Spine
-from alkcall.flow.scheduler import current_scheduler
 from alkcall.functions.offloads import Offload
 from alkcall.functions.threads import current_threads
+from alkcall.loops.scheduler import current_scheduler
 
 log = logging.getLogger("alkcall.node")
 

@@ -133,7 +133,7 @@ class HandlerRegistration:
     authority: Identity | None = attrs.field(default=None, kw_only=True)
     capabilities: Capabilities = attrs.field(default=None, converter=_capabilities, kw_only=True)
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
-    # False if the handler waits only through `flow.trio_runtime`, so a light task can run it
+    # False if the handler waits only through `loops.trio_runtime`, so a light task can run it
     needs_task: bool = attrs.field(default=True, kw_only=True, repr=False)
     # The most calls from outside that run at once, if the spec sets no limit. It is not advertised.
     most_at_once: int | None = attrs.field(default=None, kw_only=True, repr=False)

@@ -20,11 +20,11 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import Table
 from alkcall.flow.responses import ResponseStream
-from alkcall.flow.scheduler import current_scheduler
-from alkcall.flow.tasks import require_trio
 from alkcall.functions.functions import Options, on_asyncio, registration_of
 from alkcall.functions.middleware import Middleware
 from alkcall.functions.runtimes import RuntimeName, checked_runtime
+from alkcall.loops.scheduler import current_scheduler
+from alkcall.loops.tasks import require_trio
 from alkcall.operation.handlers import HandlerRegistration, Openable, Provenance, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
 from alkcall.registry import discovery

@@ -10,9 +10,9 @@ from typing import Any, Final, Generic, TypeVar
 import trio
 
 from alkcall.dispatch.failures import runtime_advice
-from alkcall.flow.tasks import background
 from alkcall.functions.annotations import layers_of
 from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
+from alkcall.loops.tasks import background
 
 T = TypeVar("T")
 

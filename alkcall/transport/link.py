@@ -8,7 +8,7 @@ from typing import Final
 import attrs
 import trio
 
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.trio_runtime import TRIO
 
 # What a stream raises once it is of no more use.
 STREAM_ERRORS: Final = (trio.BrokenResourceError, trio.ClosedResourceError)

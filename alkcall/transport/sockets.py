@@ -14,9 +14,9 @@ from typing import Final
 import attrs
 import trio
 
-from alkcall.flow.poller import Watch
-from alkcall.flow.scheduler import running
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.poller import Watch
+from alkcall.loops.scheduler import running
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.address import Address
 from alkcall.transport.forks import keep_from_children
 from alkcall.transport.link import Carrier

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import trio
 
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import GOING_AWAY, ByteStream, Layer
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt, shake_hands
 

@@ -14,7 +14,7 @@ import signal
 import trio
 
 from alkcall import CallError, Limits, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.chaos.checker import Call, History
 from tests.support.daemons import Daemons
 from tests.support.nodes import free_address

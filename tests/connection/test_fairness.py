@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from alkcall import Limits, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.nodes import chain, client, collect, ends_clean, fails, has, node, steady, until
 from tests.support.operations import Service
 from tests.support.relay import relay

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from alkcall import CallError, Limits, OperationContext, OperationRegistry, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.base import base_server, raw
 from tests.support.nodes import (
     chain,

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from alkcall import CallError, Notice, OperationContext, OperationRegistry
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.base import base_server, raw
 from tests.support.nodes import (
     chain,

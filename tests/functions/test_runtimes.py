@@ -7,7 +7,7 @@ import pytest
 import trio
 
 import alkcall
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.functions.handlers import RUNTIMES, service
 from tests.support.nodes import chain, client, collect, ends_clean, fails, steady, until
 from tests.support.web import http

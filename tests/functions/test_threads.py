@@ -12,8 +12,8 @@ import trio
 
 import alkcall
 from alkcall import OperationRegistry
-from alkcall.flow.tasks import background
 from alkcall.functions import threads
+from alkcall.loops.tasks import background
 from tests.support.daemons import ALKCALL, environment
 from tests.support.nodes import client, ends_clean, fails, free_address, node, until
 

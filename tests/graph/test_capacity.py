@@ -10,7 +10,7 @@ import trio
 
 from alkcall import CallError, OperationRegistry, connect, testing
 from alkcall.dispatch import capacity
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.daemons import run
 from tests.support.graphs import origins
 from tests.support.nodes import chain, client, collect, ends_clean, fails, killable, node, until

@@ -6,8 +6,8 @@ import pytest
 import trio
 
 from alkcall import CallError, OperationContext, OperationRegistry, connect
-from alkcall.flow.tasks import background
 from alkcall.functions import threads
+from alkcall.loops.tasks import background
 from tests.support.graphs import offering, origins
 from tests.support.nodes import (
     chain,

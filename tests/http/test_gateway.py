@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from alkcall import CallError, ErrorSpec, Item, OperationRegistry
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.base import base_server, frame, raw
 from tests.support.nodes import chain, configured, ends_clean, has, killable, node, steady, until
 from tests.support.operations import Service

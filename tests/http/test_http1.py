@@ -12,7 +12,7 @@ import trio
 from trio_websocket import ConnectionClosed, wrap_client_stream
 
 from alkcall import OperationContext, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.http.raw import dial, exchange, post, read_until
 from tests.support.nodes import chain, client, configured, connect_fails, killable, node, until
 from tests.support.operations import Service

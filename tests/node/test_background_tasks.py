@@ -7,7 +7,7 @@ import pytest
 import trio
 
 import alkcall.sync
-from alkcall.flow.restarts import keep_running
+from alkcall.loops.restarts import keep_running
 from tests.support.daemons import wait_until
 from tests.support.nodes import client, configured, until
 from tests.support.relay import serving

@@ -9,7 +9,7 @@ import trio
 import trio.testing
 
 from alkcall import Limits, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.node.listeners import Acceptor
 from tests.support.base import frame, raw
 from tests.support.nodes import (

@@ -5,7 +5,7 @@ from collections import deque
 
 import trio
 
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.starting import Arrival
 from alkcall.transport.address import Address
 from alkcall.transport.link import Carrier

@@ -19,8 +19,8 @@ import trio
 import trio.testing
 
 from alkcall import CallError, Identity, Item, Limits, OperationContext, OperationRegistry, connect
-from alkcall.flow.tasks import background
 from alkcall.graph.offers import ImportRules
+from alkcall.loops.tasks import background
 from alkcall.node.config import Config, Peer
 from alkcall.node.opening import running
 from alkcall.transport.address import Address
@@ -341,7 +341,7 @@ def simulate(seed, rounds=4, faults_a_round=25):
     changes = {
         "alkcall.transport.dial._carrier": world.network.dial,
         "alkcall.node.node.watching_for_stalls": lambda _: contextlib.nullcontext(),
-        "alkcall.flow.backoff.random": randomness,
+        "alkcall.loops.backoff.random": randomness,
         "os.urandom": randomness.randbytes,
         "trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING": True,
         "trio._core._run._r": random.Random(seed),

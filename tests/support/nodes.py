@@ -7,8 +7,8 @@ import pytest
 import trio
 
 from alkcall import CallError, ConnectError, Limits, connect, open_node
-from alkcall.flow.tasks import background
 from alkcall.functions import pool
+from alkcall.loops.tasks import background
 from bench.processes import free_port
 
 ANY_PORT = "127.0.0.1:0"

@@ -5,7 +5,7 @@ import socket
 
 import trio
 
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 
 
 class Relay:

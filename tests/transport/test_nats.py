@@ -14,7 +14,7 @@ import pytest
 import trio
 
 from alkcall import CallError, ConfigError, ConnectError, Limits, connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.nats_broker import Broker
 from alkcall.transport.nats_tunnel import Tunnel

@@ -13,7 +13,7 @@ from trio_websocket import (
 )
 
 from alkcall import connect
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from tests.support.base import raw
 from tests.support.nodes import configured, ends_clean, node, until
 from tests.support.operations import Service

@@ -13,8 +13,8 @@ import attrs
 import trio
 
 from alkcall.adapters.mcp.transports import TOOL_ERROR, over_http, over_stdio
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.tasks import background
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.tasks import background
 from alkcall.operation.access import AccessControl, Capabilities
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance
 from alkcall.operation.schemas import SchemaCheck

@@ -15,7 +15,7 @@ from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
 
 from alkcall.adapters.mcp.transports import RESULT_SIZE, TOOL_ERROR, Session, Transport
 from alkcall.dispatch.context import OperationContext
-from alkcall.flow.tasks import leaves
+from alkcall.loops.tasks import leaves
 from alkcall.operation.access import Capabilities
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Final, TypeAlias
 import attrs
 import trio
 
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.wire.limits import MIB
 
 if TYPE_CHECKING:

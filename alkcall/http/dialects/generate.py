@@ -9,7 +9,6 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.flow.children import Child
 from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route, SocketRoute
@@ -23,6 +22,7 @@ from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
 from alkcall.http.upgrade import Upgrade
+from alkcall.loops.children import Child
 from alkcall.operation.schemas import pack_input
 from alkcall.wire import events
 from alkcall.wire.errors import CallError, not_found

@@ -11,7 +11,6 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.flow.children import Child
 from alkcall.flow.responses import open_feed
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route, SocketRoute
@@ -31,6 +30,7 @@ from alkcall.http.responses import json_response, status_of
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import StreamedResponse
 from alkcall.http.upgrade import Upgrade
+from alkcall.loops.children import Child
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 from alkcall.wire.values import Packed, as_json
 

@@ -11,7 +11,7 @@ from typing import Final
 import trio
 from watchfiles import PythonFilter, awatch
 
-from alkcall.flow.tasks import background
+from alkcall.loops.tasks import background
 from alkcall.node.config import ConfigError
 
 log = logging.getLogger("alkcall.node")

@@ -17,14 +17,14 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.flow.backoff import Backoff
-from alkcall.flow.restarts import keep_running
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Neighbour
 from alkcall.graph.offers import Entry, ImportRules
+from alkcall.loops.backoff import Backoff
+from alkcall.loops.restarts import keep_running
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.processes.guard import Guard

@@ -24,8 +24,8 @@ import trio
 from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.meter import Meter
-from alkcall.flow.tasks import background, leaves
 from alkcall.graph.forwarding import forwarding_to
+from alkcall.loops.tasks import background, leaves
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.loading import build_registry, split_source

@@ -14,8 +14,6 @@ import msgspec
 
 from alkcall.adapters.models.continuing import BUDGETS, obstacle
 from alkcall.flow.responses import StoppableSink
-from alkcall.flow.runtime import sleep_until
-from alkcall.flow.trio_runtime import TRIO
 from alkcall.http import feeds
 from alkcall.http.app import AnyRoute, Route
 from alkcall.http.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
@@ -25,6 +23,8 @@ from alkcall.http.requests import Caller, caller_of, read_json
 from alkcall.http.responses import json_response
 from alkcall.http.routes import Gateway
 from alkcall.http.streaming import Collected, StreamedResponse
+from alkcall.loops.runtime import sleep_until
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation import model_names
 from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, NAMESPACE, ROUTE_MEMBER
 from alkcall.operation.spec import OperationSpec

@@ -10,7 +10,7 @@ from typing import Any, Final
 import trio
 from trio.lowlevel import Abort, current_task, reschedule, wait_task_rescheduled
 
-from alkcall.flow.scheduler import Stopped, running
+from alkcall.loops.scheduler import Stopped, running
 from alkcall.wire.waiters import Waiters
 
 CANCELLATIONS: Final = (trio.Cancelled, Stopped)

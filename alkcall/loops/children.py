@@ -9,11 +9,11 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import trio
 
-from alkcall.flow.runtime import wait_until
-from alkcall.flow.scheduler import LightScope, LightTask, current_scheduler, running
-from alkcall.flow.tasks import background
-from alkcall.flow.trio_runtime import TRIO
-from alkcall.flow.workers import Job
+from alkcall.loops.runtime import wait_until
+from alkcall.loops.scheduler import LightScope, LightTask, current_scheduler, running
+from alkcall.loops.task_pool import Job
+from alkcall.loops.tasks import background
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import CallError, aborted, copy_of, timed_out
 from alkcall.wire.waiters import Waiters
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import trio
 
-from alkcall.flow.backoff import Backoff
-from alkcall.flow.tasks import leaves
+from alkcall.loops.backoff import Backoff
+from alkcall.loops.tasks import leaves
 
 log = logging.getLogger("alkcall.node")
 

@@ -19,7 +19,7 @@ from typing import Any, Final, TypeAlias
 
 import trio
 
-from alkcall.flow.poller import Poller
+from alkcall.loops.poller import Poller
 from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.waiters import Waiters
 

@@ -9,8 +9,8 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from contextlib import asynccontextmanager
 from typing import Any, Generic, Self, TypeVar
 
-from alkcall.flow.asyncio_runtime import AsyncioRuntime
-from alkcall.flow.runtime import wait_until
+from alkcall.loops.asyncio_runtime import AsyncioRuntime
+from alkcall.loops.runtime import wait_until
 from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")

@@ -7,10 +7,10 @@ import pytest
 import trio
 
 from alkcall import Limits
-from alkcall.flow import poller
-from alkcall.flow.children import lightly
-from alkcall.flow.scheduler import LightScope, current_scheduler
-from alkcall.flow.trio_runtime import TRIO
+from alkcall.loops import poller
+from alkcall.loops.children import lightly
+from alkcall.loops.scheduler import LightScope, current_scheduler
+from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.sockets import Socket
 from alkcall.wire.waiters import Waiters
 
