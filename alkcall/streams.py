@@ -27,7 +27,7 @@ from typing import Any, Final, Generic, NoReturn, TypeAlias, TypeVar
 
 import trio
 
-from alkcall.flow.portal import asyncio_runtime
+from alkcall.bridges.portal import asyncio_runtime
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO

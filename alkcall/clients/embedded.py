@@ -9,8 +9,8 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
+from alkcall.bridges.trio_thread import TrioThread
 from alkcall.clients.asyncio_loop import AsyncioLoop
-from alkcall.clients.trio_thread import TrioThread
 from alkcall.node.node import Node, NodeStatistics
 
 

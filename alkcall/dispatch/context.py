@@ -13,9 +13,9 @@ from typing import Any
 import attrs
 import trio
 
+from alkcall.bridges.portal import Portal, PortalFeed, asyncio_runtime, from_asyncio
 from alkcall.dispatch.state import CallState
 from alkcall.flow.notices import log_notice, progress_notice
-from alkcall.flow.portal import Portal, PortalFeed, asyncio_runtime, from_asyncio
 from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed, Subscribed, Subscription
 from alkcall.operation.access import Capabilities, Identity

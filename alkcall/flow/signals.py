@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from alkcall.flow.portal import Job, Portal, asyncio_runtime
+from alkcall.bridges.portal import Job, Portal, asyncio_runtime
 from alkcall.loops.runtime import take
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input

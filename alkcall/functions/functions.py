@@ -9,11 +9,11 @@ from typing import Any, TypedDict
 
 import attrs
 
+from alkcall.bridges.runtimes import RuntimeName, checked_runtime
 from alkcall.dispatch.context import OperationContext
 from alkcall.functions import threads
 from alkcall.functions.annotations import layers_of
 from alkcall.functions.output import Output
-from alkcall.functions.runtimes import RuntimeName, checked_runtime
 from alkcall.functions.signature import Signature
 from alkcall.operation.access import AccessControl, Identity
 from alkcall.operation.handlers import HandlerRegistration, Once, Stream

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 
 import trio
 
+from alkcall.bridges.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.dispatch.context import OperationContext
 from alkcall.functions.offloads import CLOSE_TIME
-from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.wire.errors import CallError, timed_out
 
@@ -59,7 +59,7 @@ class Middleware:
         """It has a task there, and the call gets the context variables that it has set."""
         import asyncio
 
-        from alkcall.functions.asyncio_home import current_home
+        from alkcall.bridges.handler_loop import current_home
 
         home, from_thread = current_home(), current_scheduler().from_thread
         entered, left, ended = trio.Event(), trio.Event(), asyncio.Event()

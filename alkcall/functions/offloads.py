@@ -13,9 +13,9 @@ from typing import Any, Final, TypeAlias
 
 import trio
 
+from alkcall.bridges.handoff import Handoff, Tell
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import drop_tracebacks, report_failure
-from alkcall.flow.handoff import Handoff, Tell
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.pump import Sink, Source, pour
 from alkcall.loops.runtime import wait_until

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Final
 
+from alkcall.bridges.handler_loop import Home, current_home
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
-from alkcall.functions.asyncio_home import Home, current_home
 from alkcall.functions.offloads import Offload, Start
 from alkcall.wire.events import Response
 from alkcall.wire.values import Packed

@@ -13,11 +13,11 @@ from typing import Any, Final
 
 import trio
 
+from alkcall.bridges.thread_pool import Pool
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
 from alkcall.flow.pump import pack_item
 from alkcall.functions.offloads import Offload, Start
-from alkcall.functions.pool import Pool
 from alkcall.wire.errors import OVERLOADED, overloaded, turned_away
 from alkcall.wire.values import Packed
 

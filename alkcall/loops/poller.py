@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, Final
 
-from alkcall.flow.bell import Bell
+from alkcall.bridges.waker import Bell
 from alkcall.wire.waiters import Waiters
 
 _READ: Final = select.POLLIN

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Final, TypeAlias
 
 import trio
 
+from alkcall.bridges.runtimes import asyncio_has_main_thread, programs_loop
 from alkcall.dispatch.failures import sigint_is_received
-from alkcall.functions.runtimes import asyncio_has_main_thread, programs_loop
 from alkcall.loops.tasks import background
 from alkcall.node.loading import load_operations
 from alkcall.node.signals import Signals, exit_after
@@ -57,7 +57,7 @@ def run_node(
     if "asyncio" not in runtimes:
         loop.close()
         return _with_trio_here(serve, signals, None)
-    from alkcall.functions.asyncio_home import run_in_a_thread
+    from alkcall.bridges.handler_loop import run_in_a_thread
 
     run_in_a_thread(loop)
     return _with_trio_here(serve, signals, loop)

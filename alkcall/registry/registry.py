@@ -15,6 +15,7 @@ from typing import Any, TypeVar, Unpack, overload
 
 import attrs
 
+from alkcall.bridges.runtimes import RuntimeName, checked_runtime
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
@@ -22,7 +23,6 @@ from alkcall.dispatch.table import Table
 from alkcall.flow.responses import ResponseStream
 from alkcall.functions.functions import Options, on_asyncio, registration_of
 from alkcall.functions.middleware import Middleware
-from alkcall.functions.runtimes import RuntimeName, checked_runtime
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.tasks import require_trio
 from alkcall.operation.handlers import HandlerRegistration, Openable, Provenance, ResponseEnvelope

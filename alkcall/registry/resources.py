@@ -9,9 +9,9 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
+from alkcall.bridges.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.dispatch.failures import runtime_advice
 from alkcall.functions.annotations import layers_of
-from alkcall.functions.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.loops.tasks import background
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Resource(Generic[T]):
             if self.runtime == "asyncio" or (
                 self.runtime is None and asyncio_has_main_thread.get()
             ):
-                from alkcall.functions.asyncio_home import held_on_asyncio
+                from alkcall.bridges.handler_loop import held_on_asyncio
 
                 entered = held_on_asyncio(self._entered)
             else:

@@ -21,7 +21,7 @@ from alkcall import (
     Stream,
     streams,
 )
-from alkcall.flow.handoff import Handoff
+from alkcall.bridges.handoff import Handoff
 from alkcall.testing import aio_connect, sync_connect
 from tests.support.nodes import client, fails, free_address, node, steady, until
 from tests.test_streams import OPERATORS

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from alkcall import CallError, ConnectError, Limits, connect, open_node
-from alkcall.functions import pool
+from alkcall.bridges import thread_pool as pool
 from alkcall.loops.tasks import background
 from bench.processes import free_port
 

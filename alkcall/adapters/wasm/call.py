@@ -15,7 +15,7 @@ import msgspec
 
 from alkcall.adapters.wasm.console import LONGEST_LINE, LineBuffer, LogLine
 from alkcall.adapters.wasm.limits import GuestLimits
-from alkcall.flow.handoff import Handoff
+from alkcall.bridges.handoff import Handoff
 from alkcall.wire.errors import (
     INVALID_INPUT,
     PROTOCOL_CODES,

@@ -17,8 +17,8 @@ from typing import Any
 
 import trio
 
+from alkcall.bridges.runtimes import programs_loop
 from alkcall.functions.offloads import CLOSE_TIME
-from alkcall.functions.runtimes import programs_loop
 from alkcall.loops.asyncio_runtime import AsyncioRuntime
 from alkcall.loops.scheduler import Scheduler, current_scheduler, running
 

@@ -12,9 +12,9 @@ from typing import Generic, TypeVar
 
 import trio
 
+from alkcall.bridges.portal import Portal
+from alkcall.bridges.runtimes import programs_loop
 from alkcall.clients.loop import Loop, OwnThread
-from alkcall.flow.portal import Portal
-from alkcall.functions.runtimes import programs_loop
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
 from alkcall.wire.waiters import Waiters

@@ -6,7 +6,7 @@ import time
 import pytest
 import trio
 
-from alkcall.flow.handoff import Handoff
+from alkcall.bridges.handoff import Handoff
 from alkcall.wire.buffer import Tap
 from alkcall.wire.events import Response
 
