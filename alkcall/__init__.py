@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from alkcall.adapters.openapi.adapter import from_jsonschema, from_openapi
     from alkcall.adapters.wasm.adapter import from_wasm
     from alkcall.calling.connection import CallConnection
-    from alkcall.connection.connect import connect
     from alkcall.dispatch.context import AbortPolicy, OperationContext, OperationEnv
+    from alkcall.drivers.connect import connect
     from alkcall.flow.subscription import Subscription
     from alkcall.functions.annotations import Input
     from alkcall.functions.batching import batched
@@ -86,7 +86,7 @@ _HOMES = {
     "adapters.openapi.adapter": ("from_jsonschema", "from_openapi"),
     "adapters.wasm.adapter": ("from_wasm",),
     "calling.connection": ("CallConnection",),
-    "connection.connect": ("connect",),
+    "drivers.connect": ("connect",),
     "functions.batching": ("batched",),
     "functions.annotations": ("Input",),
     "graph.forwarding": ("from_call",),

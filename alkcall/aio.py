@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Unpack
 
 from alkcall.calling.connection import AsyncCalls, Caller
 from alkcall.calling.options import ConnectOptions, Plan
-from alkcall.clients.asyncio_loop import AsyncioLoop
-from alkcall.clients.callers import MakeCaller, OwnedCaller, callers_for
+from alkcall.drivers.asyncio_loop import AsyncioLoop
+from alkcall.drivers.callers import MakeCaller, OwnedCaller, callers_for
 from alkcall.flow.subscription import Subscription
 from alkcall.loops.runtime import sleep_until
 from alkcall.transport.address import DEFAULT_ADDRESS
@@ -22,7 +22,7 @@ from alkcall.wire.errors import connection_closed
 __all__ = ["Connection", "Subscription", "connect", "open_node"]
 
 if TYPE_CHECKING:
-    from alkcall.clients.embedded import EmbeddedNode
+    from alkcall.node.embedded import EmbeddedNode
     from alkcall.registry.registry import OperationRegistry
     from alkcall.wire.limits import Limits
 
@@ -116,7 +116,7 @@ def open_node(
     limits: Limits | None = None,
 ) -> AbstractAsyncContextManager[EmbeddedNode]:
     """As `alkcall.open_node`. Handlers and resources with `runtime="asyncio"` run on this loop."""
-    from alkcall.clients.embedded import Embedding
+    from alkcall.node.embedded import Embedding
     from alkcall.node.opening import open_node as on_trio
 
     return Embedding(

@@ -17,8 +17,8 @@ import trio
 from alkcall import aio, sync
 from alkcall.calling.connection import CallConnection
 from alkcall.calling.link import ConnectionStatistics
-from alkcall.clients.threaded import Threaded
 from alkcall.dispatch.gate import Gate
+from alkcall.drivers.threaded import Threaded
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.http.dispatch import GatewayDispatch
 from alkcall.loops.tasks import require_trio

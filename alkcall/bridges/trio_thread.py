@@ -14,7 +14,7 @@ import trio
 
 from alkcall.bridges.portal import Portal
 from alkcall.bridges.runtimes import programs_loop
-from alkcall.clients.loop import Loop, OwnThread
+from alkcall.drivers.loop import Loop, OwnThread
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
 from alkcall.wire.waiters import Waiters

@@ -19,7 +19,7 @@ import trio
 
 from alkcall.calling.connection import CallConnection
 from alkcall.cli.exits import BAD_USAGE, CALL_FAILED, SIGNALLED, UNREACHABLE, fail
-from alkcall.connection.connect import connect
+from alkcall.drivers.connect import connect
 from alkcall.loops.tasks import background
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.transport.errors import ConnectError

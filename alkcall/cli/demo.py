@@ -20,7 +20,7 @@ import trio
 
 from alkcall.calling.connection import CallConnection
 from alkcall.cli.exits import CALL_FAILED, fail
-from alkcall.connection.connect import connect
+from alkcall.drivers.connect import connect
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError
 

@@ -12,9 +12,9 @@ from typing import Any, Final, TypeAlias
 import attrs
 import trio
 
-from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
+from alkcall.drivers.session import Session
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import socket
 
-from alkcall.connection.session import Endpoint, Session
 from alkcall.dispatch.gate import Gate, Identify, identify_nobody
+from alkcall.drivers.session import Endpoint, Session
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router

@@ -8,8 +8,8 @@ from typing import Final
 
 import trio
 
-from alkcall.connection.dialler import dialled
-from alkcall.connection.session import Endpoint, Session
+from alkcall.drivers.dialler import dialled
+from alkcall.drivers.session import Endpoint, Session
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.loops.backoff import Backoff

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Final
 
 import trio
 
-from alkcall.connection.session import Session
+from alkcall.drivers.session import Session
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade

@@ -4,8 +4,8 @@ import itertools
 import os
 
 from alkcall import OperationRegistry, OperationSpec
-from alkcall.connection.dispatcher import Dispatcher
-from alkcall.connection.session import Session
+from alkcall.drivers.dispatcher import Dispatcher
+from alkcall.drivers.session import Session
 from alkcall.wire.pending import PendingRequestMap
 from alkcall.wire.served import ServedCall, ServedCalls
 

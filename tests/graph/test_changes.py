@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from alkcall import OperationRegistry
-from alkcall.connection import dispatcher
+from alkcall.drivers import dispatcher
 from tests.support.base import raw
 from tests.support.daemons import run
 from tests.support.graphs import LISTEN, offering, origins, peer_table

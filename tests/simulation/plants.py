@@ -43,7 +43,7 @@ class _WithInventedId:
 def lost_catalogue():
     """The graph's traffic counts as calls, and a refresh that fails drops every route."""
     stack = contextlib.ExitStack()
-    stack.enter_context(mock.patch("alkcall.connection.dispatcher._ALLOWANCE", 0))
+    stack.enter_context(mock.patch("alkcall.drivers.dispatcher._ALLOWANCE", 0))
     stack.enter_context(mock.patch.object(follower, "_is_passing", lambda _: False))
     return stack
 

@@ -21,9 +21,9 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.connection.session import Session
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.meter import Meter
+from alkcall.drivers.session import Session
 from alkcall.graph.forwarding import forwarding_to
 from alkcall.loops.tasks import background, leaves
 from alkcall.node.config import Config, ConfigError

@@ -9,9 +9,9 @@ from typing import Protocol
 from alkcall.calling.client import Client
 from alkcall.calling.connection import Caller
 from alkcall.calling.options import Plan
-from alkcall.clients.dialling import SCHEMES
-from alkcall.clients.loop import Loop
-from alkcall.clients.socket_link import open_link
+from alkcall.drivers.dialling import SCHEMES
+from alkcall.drivers.loop import Loop
+from alkcall.drivers.socket_link import open_link
 from alkcall.transport.errors import ConnectError
 
 
@@ -38,7 +38,7 @@ def callers_for(plan: Plan) -> MakeCaller:
             "WebSocket, NATS and registry= need trio, which cannot run under gevent's patches; "
             "use host:port, tls:// or unix://"
         )
-    from alkcall.clients.threaded import Threaded
-    from alkcall.connection.connect import connected
+    from alkcall.drivers.connect import connected
+    from alkcall.drivers.threaded import Threaded
 
     return Threaded(partial(connected, plan), plan.limits)

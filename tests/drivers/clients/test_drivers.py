@@ -14,7 +14,7 @@ import uvloop
 
 import alkcall
 from alkcall import ConnectError, Limits
-from tests.clients.drivers import every_client, run
+from tests.drivers.clients.drivers import every_client, run
 from tests.support.base import base_server
 from tests.support.daemons import OPERATIONS, wait_until
 from tests.support.nodes import collect, fails, free_address

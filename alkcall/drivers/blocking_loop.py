@@ -23,7 +23,7 @@ from functools import partial
 from typing import Any, Final, TypeVar
 
 from alkcall.bridges.waker import Bell
-from alkcall.clients.loop import Callback, OwnThread
+from alkcall.drivers.loop import Callback, OwnThread
 from alkcall.loops.runtime import sleep_until
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.forks import keep_from_children

@@ -7,10 +7,10 @@ from contextlib import suppress
 from contextvars import copy_context
 from typing import Any, Final
 
-from alkcall.connection.served import RunningCall, Serving
 from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import KeysAwaited
+from alkcall.drivers.served import RunningCall, Serving
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import Workers
 from alkcall.operation.access import Identity

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from alkcall.connection.session import Session
+from alkcall.drivers.session import Session
 from alkcall.loops.tasks import background
 from alkcall.transport.address import Address
 from alkcall.transport.dial import dial

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from alkcall.clients.loop import Callback
+from alkcall.drivers.loop import Callback
 from alkcall.loops.asyncio_runtime import AsyncioRuntime
 
 

@@ -9,8 +9,8 @@ from typing import Any, Final
 
 from alkcall.calling.link import FAREWELL_TIME, Calling
 from alkcall.calling.options import Plan
-from alkcall.clients.dialling import dial
-from alkcall.clients.loop import Loop, Timer
+from alkcall.drivers.dialling import dial
+from alkcall.drivers.loop import Loop, Timer
 from alkcall.transport.address import Address
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt
 from alkcall.transport.tuning import LARGE_READ, SMALL_READ, send_stalled, unacknowledged

@@ -10,10 +10,10 @@ import attrs
 import trio
 
 from alkcall.calling.link import FAREWELL_TIME, Calling, ConnectionStatistics
-from alkcall.connection.dispatcher import Dispatcher
-from alkcall.connection.served import Serving
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
+from alkcall.drivers.dispatcher import Dispatcher
+from alkcall.drivers.served import Serving
 from alkcall.loops.children import lightly
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import open_workers

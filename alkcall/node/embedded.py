@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager
 import trio
 
 from alkcall.bridges.trio_thread import TrioThread
-from alkcall.clients.asyncio_loop import AsyncioLoop
+from alkcall.drivers.asyncio_loop import AsyncioLoop
 from alkcall.node.node import Node, NodeStatistics
 
 

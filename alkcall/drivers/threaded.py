@@ -14,7 +14,7 @@ import trio
 from alkcall.bridges.portal import Portal, PortalFeed
 from alkcall.bridges.trio_thread import TrioThread
 from alkcall.calling.connection import CallConnection, Caller
-from alkcall.clients.loop import Loop
+from alkcall.drivers.loop import Loop
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors

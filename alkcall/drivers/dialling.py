@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Final
 
-from alkcall.clients.loop import Loop, OwnThread
+from alkcall.drivers.loop import Loop, OwnThread
 from alkcall.loops.runtime import sleep_until, wait_until
 from alkcall.transport.address import Address
 from alkcall.transport.errors import cannot_connect, describe, no_answer

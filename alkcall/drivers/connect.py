@@ -12,9 +12,9 @@ from alkcall.calling.client import Client
 from alkcall.calling.connection import CallConnection
 from alkcall.calling.link import Calling
 from alkcall.calling.options import ConnectOptions, FilePath, Plan
-from alkcall.connection.dialler import dialled
-from alkcall.connection.session import Endpoint, Session
 from alkcall.dispatch.gate import Gate, identify_nobody
+from alkcall.drivers.dialler import dialled
+from alkcall.drivers.session import Endpoint, Session
 from alkcall.loops.tasks import background, require_trio
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.registry.registry import OperationRegistry
