@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from alkcall.flow.subscription import Subscription
     from alkcall.functions.annotations import Input
     from alkcall.functions.batching import batched
+    from alkcall.gateway.dispatch import GatewayDispatch
     from alkcall.graph.forwarding import from_call
-    from alkcall.http.dispatch import GatewayDispatch
     from alkcall.node.config import ConfigError
     from alkcall.node.node import Node
     from alkcall.node.opening import open_node
@@ -90,7 +90,7 @@ _HOMES = {
     "functions.batching": ("batched",),
     "functions.annotations": ("Input",),
     "graph.forwarding": ("from_call",),
-    "http.dispatch": ("GatewayDispatch",),
+    "gateway.dispatch": ("GatewayDispatch",),
     "node.config": ("ConfigError",),
     "node.node": ("Node",),
     "node.opening": ("open_node",),

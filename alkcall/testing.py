@@ -20,7 +20,7 @@ from alkcall.calling.link import ConnectionStatistics
 from alkcall.dispatch.gate import Gate
 from alkcall.drivers.threaded import Threaded
 from alkcall.flow.subscription import Feed, OnNotice
-from alkcall.http.dispatch import GatewayDispatch
+from alkcall.gateway.dispatch import GatewayDispatch
 from alkcall.loops.tasks import require_trio
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity

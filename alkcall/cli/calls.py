@@ -23,7 +23,7 @@ from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.cli.inputs import Input, read_document, read_input
 from alkcall.cli.notices import NoticeDisplay
 from alkcall.flow.subscription import Subscription
-from alkcall.http.framings import one_line, raw_bytes
+from alkcall.gateway.framings import one_line, raw_bytes
 from alkcall.loops.tasks import background
 from alkcall.wire.errors import INVALID_INPUT, CallError
 from alkcall.wire.events import Notice

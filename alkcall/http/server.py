@@ -11,14 +11,14 @@ from typing import Final
 
 import trio
 
-from alkcall.http.app import App
+from alkcall.gateway.app import App
+from alkcall.gateway.requests import wait_for_keys
+from alkcall.gateway.responses import error_response
+from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.connection import HttpConnection, Site
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
 from alkcall.http.messages import Client, Exchange
-from alkcall.http.requests import wait_for_keys
-from alkcall.http.responses import error_response
-from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import on_trio
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.runtime import wait_until

@@ -10,9 +10,9 @@ from typing import Any
 import attrs
 
 from alkcall.adapters.models.settings import ModelServer
+from alkcall.gateway.dialects.common import Dialect
+from alkcall.gateway.origins import OriginRules
 from alkcall.graph.offers import ImportRules
-from alkcall.http.dialects.common import Dialect
-from alkcall.http.origins import OriginRules
 from alkcall.operation.access import Allowance, Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address

@@ -12,8 +12,8 @@ from typing import Final
 import attrs
 
 from alkcall.adapters.models.settings import ModelServer
-from alkcall.http.dialects.openai.routes import OpenAi
-from alkcall.http.origins import OriginRules, parse_origin
+from alkcall.gateway.dialects.openai.routes import OpenAi
+from alkcall.gateway.origins import OriginRules, parse_origin
 from alkcall.node.adapters_config import check_base_url, read_adapters, read_models
 from alkcall.node.callers_config import (
     read_address,

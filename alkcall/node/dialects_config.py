@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 
-from alkcall.http.dialects.common import Dialect
-from alkcall.http.dialects.generate import Generate
-from alkcall.http.dialects.inquir import Inquir
-from alkcall.http.dialects.openai.routes import OpenAi
-from alkcall.http.dialects.tensorwasm import TensorWasm
-from alkcall.http.dialects.xumi import Xumi
-from alkcall.http.routes import RESERVED_PATHS
+from alkcall.gateway.dialects.common import Dialect
+from alkcall.gateway.dialects.generate import Generate
+from alkcall.gateway.dialects.inquir import Inquir
+from alkcall.gateway.dialects.openai.routes import OpenAi
+from alkcall.gateway.dialects.tensorwasm import TensorWasm
+from alkcall.gateway.dialects.xumi import Xumi
+from alkcall.gateway.routes import RESERVED_PATHS
 from alkcall.node.tables import Table
 from alkcall.operation.spec import operation_name
 

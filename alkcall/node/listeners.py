@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from alkcall.drivers.session import Session
+from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
-from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import lightly, on_trio
 from alkcall.loops.poller import Watch
 from alkcall.loops.runtime import sleep_until

@@ -15,11 +15,11 @@ import attrs
 import trio
 
 from alkcall.dispatch.meter import Meter
-from alkcall.http.admin import Admin, Load
-from alkcall.http.app import App, Route
-from alkcall.http.dispatch import GatewayDispatch
-from alkcall.http.mcp_route import McpRoute
-from alkcall.http.routes import Gateway
+from alkcall.gateway.admin import Admin, Load
+from alkcall.gateway.app import App, Route
+from alkcall.gateway.dispatch import GatewayDispatch
+from alkcall.gateway.mcp_route import McpRoute
+from alkcall.gateway.routes import Gateway
 from alkcall.http.server import HttpServer
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background

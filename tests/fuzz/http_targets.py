@@ -5,11 +5,11 @@ import contextvars
 import h2.connection
 import trio
 
+from alkcall.gateway.requests import read_body
 from alkcall.http.connection import Site
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
 from alkcall.http.messages import Client, Response
-from alkcall.http.requests import read_body
 from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.transport.client_hello import read_client_hello
 from alkcall.wire.errors import CallError

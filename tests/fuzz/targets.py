@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from alkcall.adapters.openapi import adapter, documents
-from alkcall.adapters.openapi.events import EventParser, Lines, TooLong
+from alkcall.http.sse import EventParser, Lines, TooLong
 from alkcall.node.config import ConfigError
 from alkcall.node.config_file import load_config
 from alkcall.transport.address import Address

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from alkcall import OperationRegistry
-from tests.http.test_observing import samples
+from tests.gateway.test_observing import samples
 from tests.support.nodes import chain, client, fails, node
 from tests.support.web import http
 

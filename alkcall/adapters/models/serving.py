@@ -19,10 +19,10 @@ from msgspec import Raw
 from alkcall.adapters.models import continuing
 from alkcall.adapters.models.settings import ModelServer
 from alkcall.adapters.openapi.adapter import parse_base_url
-from alkcall.adapters.openapi.events import EventParser, Lines, TooLong
 from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.adapters.openapi.upstream import Reply, Upstream
 from alkcall.dispatch.context import OperationContext
+from alkcall.http.sse import EventParser, Lines, TooLong
 from alkcall.operation import model_names
 from alkcall.operation.handlers import HandlerRegistration, Provenance, Stream
 from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, ROUTE_MEMBER

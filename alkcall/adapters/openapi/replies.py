@@ -10,9 +10,9 @@ import msgspec
 import trio
 
 from alkcall.adapters.openapi.endpoints import NDJSON, SSE, bare_type, is_json, is_text
-from alkcall.adapters.openapi.events import Event, EventParser, Lines, TooLong
 from alkcall.adapters.openapi.foreign_json import read_json
 from alkcall.adapters.openapi.upstream import Reply, Upstream
+from alkcall.http.sse import Event, EventParser, Lines, TooLong
 from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, TIMEOUT, CallError, internal, too_large
 from alkcall.wire.limits import MIB
 

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 from alkcall.flow.pump import pump
 from alkcall.flow.responses import StoppableSink
-from alkcall.http.dispatch import GatewayDispatch
-from alkcall.http.requests import Caller
+from alkcall.gateway.dispatch import GatewayDispatch
+from alkcall.gateway.requests import Caller
 from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, copy_of
 

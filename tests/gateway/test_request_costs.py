@@ -7,7 +7,7 @@ from urllib.parse import parse_qsl
 import pytest
 
 from alkcall import Limits
-from alkcall.http import forms
+from alkcall.gateway import forms
 from alkcall.wire.nesting import limit_passed
 from tests.http.raw import exchange
 from tests.support.nodes import node

@@ -9,14 +9,14 @@ from typing import Final
 import attrs
 import msgspec
 
-from alkcall.http import feeds
-from alkcall.http.app import AnyRoute, Route
-from alkcall.http.dialects.common import read_optional_json
-from alkcall.http.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
+from alkcall.gateway import feeds
+from alkcall.gateway.app import AnyRoute, Route
+from alkcall.gateway.dialects.common import read_optional_json
+from alkcall.gateway.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
+from alkcall.gateway.requests import Caller, CallRequest, caller_of
+from alkcall.gateway.routes import Gateway, preferred
+from alkcall.gateway.streaming import StreamedResponse
 from alkcall.http.messages import Request, Response
-from alkcall.http.requests import Caller, CallRequest, caller_of
-from alkcall.http.routes import Gateway, preferred
-from alkcall.http.streaming import StreamedResponse
 from alkcall.wire.errors import TIMEOUT, CallError
 from alkcall.wire.values import Packed
 

@@ -12,12 +12,11 @@ import msgspec
 import trio
 
 from alkcall.flow.responses import open_feed
-from alkcall.http import feeds
-from alkcall.http.app import AnyRoute, Route, SocketRoute
-from alkcall.http.dialects.common import JsonSocket, json_socket
-from alkcall.http.framings import Framing, one_line
-from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import (
+from alkcall.gateway import feeds
+from alkcall.gateway.app import AnyRoute, Route, SocketRoute
+from alkcall.gateway.dialects.common import JsonSocket, json_socket
+from alkcall.gateway.framings import Framing, one_line
+from alkcall.gateway.requests import (
     NO_INPUT,
     Caller,
     CallRequest,
@@ -26,10 +25,11 @@ from alkcall.http.requests import (
     parse_json,
     read_body,
 )
-from alkcall.http.responses import json_response, status_of
-from alkcall.http.routes import Gateway
-from alkcall.http.streaming import StreamedResponse
-from alkcall.http.upgrade import Upgrade
+from alkcall.gateway.responses import json_response, status_of
+from alkcall.gateway.routes import Gateway
+from alkcall.gateway.streaming import StreamedResponse
+from alkcall.gateway.upgrade import Upgrade
+from alkcall.http.messages import Request, Response, unreadable
 from alkcall.loops.children import Child
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 from alkcall.wire.values import Packed, as_json

@@ -1,6 +1,6 @@
 import pytest
 
-from alkcall.adapters.openapi.events import Event, EventParser, Lines, TooLong
+from alkcall.http.sse import Event, EventParser, Lines, TooLong
 
 BODY = (
     "\ufeffdata: é\u2028\x85😀\r\n\r\n"

@@ -8,11 +8,10 @@ from functools import partial
 import attrs
 import msgspec
 
-from alkcall.http import feeds
-from alkcall.http.app import AnyRoute, Route
-from alkcall.http.framings import ID_RUNNING, Sse, sse_event
-from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import (
+from alkcall.gateway import feeds
+from alkcall.gateway.app import AnyRoute, Route
+from alkcall.gateway.framings import ID_RUNNING, Sse, sse_event
+from alkcall.gateway.requests import (
     NO_INPUT,
     CallRequest,
     caller_of,
@@ -20,8 +19,9 @@ from alkcall.http.requests import (
     parse_json,
     read_body,
 )
-from alkcall.http.routes import Gateway
-from alkcall.http.streaming import StreamedResponse
+from alkcall.gateway.routes import Gateway
+from alkcall.gateway.streaming import StreamedResponse
+from alkcall.http.messages import Request, Response, unreadable
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice

@@ -13,9 +13,9 @@ from mcp.server.lowlevel import Server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 
 from alkcall.flow.responses import open_feed
-from alkcall.http import feeds
-from alkcall.http.requests import Caller, parse_call
-from alkcall.http.routes import Gateway
+from alkcall.gateway import feeds
+from alkcall.gateway.requests import Caller, parse_call
+from alkcall.gateway.routes import Gateway
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
 from alkcall.wire.events import Notice

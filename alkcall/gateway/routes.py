@@ -10,14 +10,13 @@ import msgspec
 
 from alkcall.dispatch.context import new_request_id
 from alkcall.dispatch.gate import Gate
-from alkcall.http import feeds, framings
-from alkcall.http.app import AnyRoute, Route
-from alkcall.http.dispatch import GatewayDispatch
-from alkcall.http.document import gateway_document
-from alkcall.http.messages import BadRequest, Request, Response, unreadable
-from alkcall.http.named_requests import read_named
-from alkcall.http.operation_paths import OperationPaths
-from alkcall.http.requests import (
+from alkcall.gateway import feeds, framings
+from alkcall.gateway.app import AnyRoute, Route
+from alkcall.gateway.dispatch import GatewayDispatch
+from alkcall.gateway.document import gateway_document
+from alkcall.gateway.named_requests import read_named
+from alkcall.gateway.operation_paths import OperationPaths
+from alkcall.gateway.requests import (
     NO_INPUT,
     Caller,
     CallRequest,
@@ -27,8 +26,9 @@ from alkcall.http.requests import (
     read_body,
     read_json,
 )
-from alkcall.http.responses import error_response, json_response, result_of
-from alkcall.http.streaming import StreamedResponse
+from alkcall.gateway.responses import error_response, json_response, result_of
+from alkcall.gateway.streaming import StreamedResponse
+from alkcall.http.messages import BadRequest, Request, Response, unreadable
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE

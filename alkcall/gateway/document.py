@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib.metadata import version
 from typing import Any
 
-from alkcall.http.requests import LONGEST_TIMEOUT_MS
+from alkcall.gateway.requests import LONGEST_TIMEOUT_MS
 
 _STRING = {"type": "string"}
 _PEER = {"type": "string", "minLength": 1, "maxLength": 128}

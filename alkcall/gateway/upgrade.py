@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 import trio
 
+from alkcall.gateway.requests import caller_of, subprotocols_in, token_in
 from alkcall.http.messages import Request
-from alkcall.http.requests import caller_of, subprotocols_in, token_in
 from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.websocket import FRAMES_SUBPROTOCOL, PLAIN_SUBPROTOCOL, WebSocket
 from alkcall.wire.limits import Limits

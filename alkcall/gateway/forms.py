@@ -6,8 +6,8 @@ import io
 from typing import Any, Final
 from urllib.parse import unquote_to_bytes
 
+from alkcall.gateway.requests import check_limits
 from alkcall.http.messages import unreadable
-from alkcall.http.requests import check_limits
 from alkcall.operation.forms import File, input_of, place_of, takes_files, wants_only_text
 from alkcall.operation.outline import Outline
 from alkcall.operation.schemas import pack_input

@@ -8,8 +8,8 @@ from urllib.parse import quote
 
 import msgspec
 
-from alkcall.http.document import failures, reference_to
-from alkcall.http.forms import MULTIPART
+from alkcall.gateway.document import failures, reference_to
+from alkcall.gateway.forms import MULTIPART
 from alkcall.operation.forms import takes_files
 from alkcall.operation.outline import REFERENCE, Definitions, Outline, text_of
 from alkcall.operation.spec import OperationSpec

@@ -9,10 +9,10 @@ from typing import Any, Final
 import msgspec
 import trio
 
-from alkcall.http.dispatch import GatewayDispatch
-from alkcall.http.forms import form_input, is_form
+from alkcall.gateway.dispatch import GatewayDispatch
+from alkcall.gateway.forms import form_input, is_form
+from alkcall.gateway.requests import NO_INPUT, Caller, CallRequest, parse_json, read_body
 from alkcall.http.messages import Request, unreadable
-from alkcall.http.requests import NO_INPUT, Caller, CallRequest, parse_json, read_body
 from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, clip, copy_of
 from alkcall.wire.limits import KIB, Limits

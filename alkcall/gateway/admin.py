@@ -12,10 +12,10 @@ import trio
 
 from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import MOST_OPERATIONS, Histogram, Meter
-from alkcall.http.app import AnyRoute, Route
+from alkcall.gateway.app import AnyRoute, Route
+from alkcall.gateway.requests import caller_of
+from alkcall.gateway.responses import json_response
 from alkcall.http.messages import BadRequest, Request, Response
-from alkcall.http.requests import caller_of
-from alkcall.http.responses import json_response
 from alkcall.operation.access import AccessControl
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 

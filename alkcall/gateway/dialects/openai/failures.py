@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Final
 
+from alkcall.gateway.responses import is_http_exception, json_response, status_of
 from alkcall.http.messages import BadRequest, Response
-from alkcall.http.responses import is_http_exception, json_response, status_of
 from alkcall.operation.access import Identity
 from alkcall.operation.spec import OperationSpec
 from alkcall.wire import errors

@@ -10,8 +10,8 @@ import msgspec
 from msgspec import Raw
 
 from alkcall.dispatch.meter import Meter
-from alkcall.http.dialects.openai.failures import error_body
-from alkcall.http.framings import Sse
+from alkcall.gateway.dialects.openai.failures import error_body
+from alkcall.gateway.framings import Sse
 from alkcall.operation.model_names import CHAT
 from alkcall.operation.schemas import read_output
 from alkcall.wire import errors

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Final
 
 from alkcall.flow.signals import Signals
-from alkcall.http.feeds import Producer
-from alkcall.http.framings import Framing
+from alkcall.gateway.feeds import Producer
+from alkcall.gateway.framings import Framing
+from alkcall.gateway.responses import error_response
 from alkcall.http.messages import SEND_LEVEL, Exchange, Response
-from alkcall.http.responses import error_response
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.buffer import ItemBuffer, ignore_consumed

@@ -14,15 +14,15 @@ import msgspec
 
 from alkcall.adapters.models.continuing import BUDGETS, obstacle
 from alkcall.flow.responses import StoppableSink
-from alkcall.http import feeds
-from alkcall.http.app import AnyRoute, Route
-from alkcall.http.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
-from alkcall.http.dialects.openai.failures import refusal
+from alkcall.gateway import feeds
+from alkcall.gateway.app import AnyRoute, Route
+from alkcall.gateway.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
+from alkcall.gateway.dialects.openai.failures import refusal
+from alkcall.gateway.requests import Caller, caller_of, read_json
+from alkcall.gateway.responses import json_response
+from alkcall.gateway.routes import Gateway
+from alkcall.gateway.streaming import Collected, StreamedResponse
 from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import Caller, caller_of, read_json
-from alkcall.http.responses import json_response
-from alkcall.http.routes import Gateway
-from alkcall.http.streaming import Collected, StreamedResponse
 from alkcall.loops.runtime import sleep_until
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation import model_names

@@ -13,8 +13,8 @@ import msgspec
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.failures import log_refusal
 from alkcall.dispatch.gate import KeysAwaited
+from alkcall.gateway.dispatch import CallOptions
 from alkcall.http.connection import oversized
-from alkcall.http.dispatch import CallOptions
 from alkcall.http.messages import BadRequest, Client, Request, unreadable
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity

@@ -9,10 +9,10 @@ from typing import Final, TypeAlias
 
 import attrs
 
+from alkcall.gateway.origins import OriginRules
+from alkcall.gateway.responses import error_response
+from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import BadRequest, Request, Response, unreadable
-from alkcall.http.origins import OriginRules
-from alkcall.http.responses import error_response
-from alkcall.http.upgrade import Upgrade
 from alkcall.transport.address import WEBSOCKET_PATH
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 

@@ -10,18 +10,18 @@ import msgspec
 import trio
 
 from alkcall.flow.responses import LocalFeed, open_feed
-from alkcall.http import feeds
-from alkcall.http.app import AnyRoute, Route, SocketRoute
-from alkcall.http.dialects.common import JsonSocket, json_socket
-from alkcall.http.dialects.generation import Generation, Options, Settings, error_message, status
-from alkcall.http.dialects.modification import check_for_next_run, check_signal
-from alkcall.http.framings import Sse
+from alkcall.gateway import feeds
+from alkcall.gateway.app import AnyRoute, Route, SocketRoute
+from alkcall.gateway.dialects.common import JsonSocket, json_socket
+from alkcall.gateway.dialects.generation import Generation, Options, Settings, error_message, status
+from alkcall.gateway.dialects.modification import check_for_next_run, check_signal
+from alkcall.gateway.framings import Sse
+from alkcall.gateway.requests import Caller, caller_of, read_json
+from alkcall.gateway.responses import json_response, status_of
+from alkcall.gateway.routes import Gateway
+from alkcall.gateway.streaming import StreamedResponse
+from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import Request, Response, unreadable
-from alkcall.http.requests import Caller, caller_of, read_json
-from alkcall.http.responses import json_response, status_of
-from alkcall.http.routes import Gateway
-from alkcall.http.streaming import StreamedResponse
-from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import Child
 from alkcall.operation.schemas import pack_input
 from alkcall.wire import events

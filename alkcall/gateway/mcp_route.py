@@ -8,9 +8,9 @@ from typing import Any, Final
 
 import trio
 
+from alkcall.gateway.requests import Caller, caller_of, check_limits, read_body
+from alkcall.gateway.routes import Gateway
 from alkcall.http.messages import SEND_LEVEL, BadRequest, Exchange, Request, Response
-from alkcall.http.requests import Caller, caller_of, check_limits, read_body
-from alkcall.http.routes import Gateway
 from alkcall.loops.children import Child
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
@@ -29,7 +29,9 @@ class McpRoute:
     async def run(self) -> None:
         await self._wanted.wait()
         try:
-            tools = await trio.to_thread.run_sync(importlib.import_module, "alkcall.http.mcp_tools")
+            tools = await trio.to_thread.run_sync(
+                importlib.import_module, "alkcall.gateway.mcp_tools"
+            )
         except ImportError:
             return self._ready.set()
         manager = tools.session_manager(self._gateway)
