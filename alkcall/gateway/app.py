@@ -10,9 +10,10 @@ from typing import Final, TypeAlias
 import attrs
 
 from alkcall.gateway.origins import OriginRules
+from alkcall.gateway.requests import caller_of, token_in, wait_for_keys
 from alkcall.gateway.responses import error_response
-from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import BadRequest, Request, Response, unreadable
+from alkcall.http.upgrade import Upgrade
 from alkcall.transport.address import WEBSOCKET_PATH
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
@@ -51,7 +52,11 @@ AnyRoute: TypeAlias = Route | SocketRoute
 
 
 class App:
+    """The HTTP server's `Application`."""
+
     def __init__(self, routes: Iterable[AnyRoute], rules: OriginRules, prefix: str = "") -> None:
+        self.has_issuers = False
+        self.refusal = error_response
         self._rules = rules
         self._prefix = prefix
         self._exact: dict[str, list[Route]] = {}
@@ -67,6 +72,13 @@ class App:
                 self._exact.setdefault(route.path, []).append(route)
 
     def respond(self, request: Request) -> Awaitable[Response]:
+        return self._respond_with_keys(request) if self.has_issuers else self._respond(request)
+
+    async def _respond_with_keys(self, request: Request) -> Response:
+        await wait_for_keys(request)
+        return await self._respond(request)
+
+    def _respond(self, request: Request) -> Awaitable[Response]:
         if self._prefix and request.path == self._prefix:  # The console's links are relative.
             return _ready(Response(b"", 308, {"location": self._prefix.rpartition("/")[2] + "/"}))
         self._admit(request)
@@ -84,14 +96,16 @@ class App:
                 )
         return self._route(request)
 
-    def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
-        """None for the protocol's own. Raises `CallError`."""
+    async def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
         self._admit(request)
-        if request.path == WEBSOCKET_PATH:
-            return None
-        if request.path not in self._sockets:
+        if request.path != WEBSOCKET_PATH and request.path not in self._sockets:
             raise _no_such_route(request)
-        return self._sockets[request.path].serve
+        await wait_for_keys(request)
+        if request.path != WEBSOCKET_PATH:
+            return self._sockets[request.path].serve
+        if token_in(request.headers) is not None:  # Without one, each call may bring its own.
+            caller_of(request)
+        return None
 
     def _admit(self, request: Request) -> None:
         """A path may come with the prefix or without, as proxies and health checks differ."""

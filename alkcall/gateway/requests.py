@@ -16,6 +16,7 @@ from alkcall.dispatch.gate import KeysAwaited
 from alkcall.gateway.dispatch import CallOptions
 from alkcall.http.connection import oversized
 from alkcall.http.messages import BadRequest, Client, Request, unreadable
+from alkcall.http.upgrade import subprotocols_in
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import TIMEOUT, CallError, clip, copy_of, too_large
@@ -74,11 +75,6 @@ def token_in(headers: Mapping[str, str]) -> str | None:
         if offered.startswith(TOKEN_SUBPROTOCOL):
             return offered.removeprefix(TOKEN_SUBPROTOCOL)
     return None
-
-
-def subprotocols_in(headers: Mapping[str, str]) -> list[str]:
-    offered = headers.get("sec-websocket-protocol")
-    return [] if offered is None else [name.strip() for name in offered.split(",")]
 
 
 def caller_of(request: Request, other_token: str | None = None) -> Caller:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Final
 from urllib.parse import parse_qsl, unquote
 
 import attrs
 
-from alkcall.dispatch.gate import Identify
 from alkcall.wire.errors import INVALID_INPUT, CallError
 from alkcall.wire.limits import KIB
 from alkcall.wire.waiters import Waiters
@@ -41,7 +40,7 @@ def head_too_long() -> BadRequest:
 class Client:
     """One connection, as its requests see it."""
 
-    identify: Identify
+    identify: Callable[[str | None], Any]  # For the application: from a token to its caller
     local: bool  # Only this machine can reach its listener
     on_loopback: bool  # And by TCP, so a browser can too
     encrypted: bool = False

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 from email.utils import formatdate
 from functools import partial
-from typing import Final
+from typing import Final, Protocol
 
 import trio
 
-from alkcall.gateway.app import App
-from alkcall.gateway.requests import wait_for_keys
-from alkcall.gateway.responses import error_response
-from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.connection import HttpConnection, Site
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
-from alkcall.http.messages import Client, Exchange
+from alkcall.http.messages import Client, Exchange, Request, Response
+from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import on_trio
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.runtime import wait_until
@@ -38,10 +36,22 @@ _SWITCHING: Final = (
 )
 
 
+class Application(Protocol):
+    """What answers the server's requests. It refuses one by raising `CallError`."""
+
+    @property
+    def refusal(self) -> Callable[[CallError], Response]: ...
+
+    def respond(self, request: Request) -> Awaitable[Response]:
+        """This runs in a light task."""
+
+    async def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
+        """What serves this WebSocket, or None if the caller of `HttpServer.serve` is to have it."""
+
+
 class HttpServer:
-    def __init__(self, app: App, limits: Limits) -> None:
+    def __init__(self, app: Application, limits: Limits) -> None:
         self.requests = self.websockets = self._lingering = 0
-        self.has_issuers = False
         self._app = app
         self._limits = limits
         self._connections: dict[HttpConnection, None] = {}
@@ -113,10 +123,7 @@ class HttpServer:
 
     async def _upgrade(self, upgrade: Upgrade, socket: Socket) -> Upgrade | None:
         try:
-            route = self._app.socket_route(upgrade.request)
-            await wait_for_keys(upgrade.request)
-            if route is None:
-                upgrade.identify()
+            if (route := await self._app.socket_route(upgrade.request)) is None:
                 return upgrade
             self.websockets += 1
             try:
@@ -144,8 +151,6 @@ class HttpServer:
             try:
                 if exchange.refusal is not None:
                     raise copy_of(exchange.refusal)
-                if self.has_issuers:
-                    await wait_for_keys(exchange.request)
                 response = await self._app.respond(exchange.request)
                 await response.send(exchange)
             except Exception as exc:
@@ -153,7 +158,7 @@ class HttpServer:
                     log.exception("a request failed")
                     exc = CallError(INTERNAL, "internal error; see the node's log")
                 if not exchange.started:
-                    await error_response(exc).send(exchange)
+                    await self._app.refusal(exc).send(exchange)
             if not exchange.finished:
                 exchange.cut()
             while exchange.unsent:

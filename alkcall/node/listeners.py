@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Final
 import trio
 
 from alkcall.drivers.session import Session
-from alkcall.gateway.upgrade import Upgrade
+from alkcall.gateway.requests import token_in
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
+from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import lightly, on_trio
 from alkcall.loops.poller import Watch
 from alkcall.loops.runtime import sleep_until
@@ -217,7 +218,7 @@ class _Visitor:
         client = Client(self._identify, self._local, on_loopback, self._address.encrypted)
         if upgrade := await acceptor.http.serve(stream, self.carrier, client, head):
             # A proxy's connection may have been known by another user's token. This link is not.
-            self._link_token, self._known = upgrade.token, False
+            self._link_token, self._known = token_in(upgrade.request.headers), False
             self._timers.add(self, TRIO.now() + acceptor.limits.handshake_time)
             await on_trio(acceptor.nursery, partial(self._serve_link, upgrade))
 

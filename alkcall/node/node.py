@@ -114,7 +114,8 @@ class Node:
         routes += Admin(
             self._gate, meter, self._gauges, self._loads, self._identities.knows_tokens
         ).routes()
-        self._http = HttpServer(App(routes, config.origin_rules, config.http_prefix), config.limits)
+        self._app = App(routes, config.origin_rules, config.http_prefix)
+        self._http = HttpServer(self._app, config.limits)
         self._acceptor = Acceptor(self._links, self._http)
 
     def _identity_of_a_hub(self, name: str) -> Identity:
@@ -239,7 +240,7 @@ class Node:
                 await keep_running("issuer's keys", verifier.keep_fetching, self._gate.revalidate)
 
         verifiers = self._identities.verifiers
-        self._http.has_issuers = bool(verifiers)
+        self._app.has_issuers = bool(verifiers)
         for gone in [verifier for verifier in self._fetchers if verifier not in verifiers]:
             self._fetchers.pop(gone).cancel()
         for verifier in verifiers:

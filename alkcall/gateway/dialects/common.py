@@ -14,8 +14,8 @@ from alkcall.calling.link import FAREWELL_TIME
 from alkcall.gateway.app import AnyRoute
 from alkcall.gateway.requests import Caller, caller_of, parse_json, read_body
 from alkcall.gateway.routes import Gateway
-from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import Request
+from alkcall.http.upgrade import Upgrade
 from alkcall.loops.tasks import background
 from alkcall.transport.link import GOING_AWAY
 from alkcall.transport.websocket import PLAIN_SUBPROTOCOL, SEND_ERRORS, WebSocket

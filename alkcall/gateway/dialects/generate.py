@@ -20,8 +20,8 @@ from alkcall.gateway.requests import Caller, caller_of, read_json
 from alkcall.gateway.responses import json_response, status_of
 from alkcall.gateway.routes import Gateway
 from alkcall.gateway.streaming import StreamedResponse
-from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import Request, Response, unreadable
+from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import Child
 from alkcall.operation.schemas import pack_input
 from alkcall.wire import events

@@ -28,8 +28,8 @@ from alkcall.gateway.requests import (
 from alkcall.gateway.responses import json_response, status_of
 from alkcall.gateway.routes import Gateway
 from alkcall.gateway.streaming import StreamedResponse
-from alkcall.gateway.upgrade import Upgrade
 from alkcall.http.messages import Request, Response, unreadable
+from alkcall.http.upgrade import Upgrade
 from alkcall.loops.children import Child
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 from alkcall.wire.values import Packed, as_json

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import attrs
 import trio
 
-from alkcall.gateway.requests import caller_of, subprotocols_in, token_in
 from alkcall.http.messages import Request
 from alkcall.transport.link import ByteStream, Rewound
 from alkcall.transport.websocket import FRAMES_SUBPROTOCOL, PLAIN_SUBPROTOCOL, WebSocket
 from alkcall.wire.limits import Limits
 
 
+def subprotocols_in(headers: Mapping[str, str]) -> list[str]:
+    offered = headers.get("sec-websocket-protocol")
+    return [] if offered is None else [name.strip() for name in offered.split(",")]
+
+
 @attrs.frozen
 class Upgrade:
     request: Request
     stream: Rewound  # From the start of the request, which the WebSocket library reads again
-
-    @property
-    def token(self) -> str | None:
-        return token_in(self.request.headers)
-
-    def identify(self) -> None:
-        """Raises `FORBIDDEN` for a wrong token. Without one, each call may bring its own."""
-        if self.token is not None:
-            caller_of(self.request)
 
     def choose(self, *subprotocols: str) -> str | None:
         offered = subprotocols_in(self.request.headers)
