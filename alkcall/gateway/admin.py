@@ -167,7 +167,7 @@ def _histograms(
 
 async def _page(request: Request) -> Response:
     name = request.path_params.get("file", "index.html")
-    for file in (resources.files("alkcall.http") / "console").iterdir():
+    for file in (resources.files("alkcall.gateway") / "console").iterdir():
         if file.name == name and (kind := _MEDIA_TYPES.get(name.rpartition(".")[2])):
             return Response(file.read_bytes(), 200, {"content-type": kind, **_PAGE_HEADERS})
     raise CallError(NOT_FOUND, f"no such file: {clip(name)}")
