@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import partial
 from typing import Final
 
 import attrs
@@ -14,7 +13,6 @@ from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
 from alkcall.drivers.dispatcher import Dispatcher
 from alkcall.drivers.served import Serving
-from alkcall.loops.children import lightly
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import open_workers
 from alkcall.loops.trio_runtime import TRIO
@@ -26,7 +24,6 @@ from alkcall.wire.waiters import Waiters
 
 # A stranger's bytes are read a little at a time, so that its token counts before its next frame.
 _STRANGER_READ: Final = STRANGER_FRAME_SIZE // 2
-_LIGHT_READS: Final = 8
 
 
 @attrs.frozen
@@ -86,6 +83,7 @@ class Session(Calling):
                         self._scheduler.batch(end.tick)
                 finally:
                     self._scheduler.batch(end.close, CLOSED_HERE)
+                    self._scheduler.run_until(lambda: not end.served.running)
 
     def _is_to_a_node(self) -> bool:
         return self.end.greeting is not None and self.end.greeting.node is not None
@@ -114,31 +112,22 @@ class Session(Calling):
         tasks = self._workers.count - (not self.end.closed)  # Without the reader's
         return attrs.evolve(super().statistics(), tasks=tasks)
 
-    async def _read(self, job: trio.CancelScope | None) -> None:
-        """A job among the calls, so that a lone call is answered by the task that read it. While
-        what it reads is for no task of trio's, it is a light task instead."""
-        end, stream, scheduler = self.end, self.link.stream, self._scheduler
-        batch, wakings, light_reads = scheduler.batch, scheduler.wakings, 0
+    async def _read(self, _: trio.CancelScope) -> None:
+        """The reader takes its turn in the pool, so that a lone call is run by the task that read
+        it, while a new task takes over the reading."""
+        end, stream, batch = self.end, self.link.stream, self._scheduler.batch
         try:
             while (data := await stream.receive_some()) and not end.closed:
-                before = wakings.count
                 while len(data) > _STRANGER_READ and end.reads_a_stranger:
                     batch(end.receive, bytes(data[:_STRANGER_READ]))
                     data = data[_STRANGER_READ:]
                     await TRIO.pause()
                 batch(end.receive, data if type(data) is bytes else bytes(data))
                 del data
-                light_reads = light_reads + 1 if wakings.count == before else 0
                 while not end.wants_to_read:
                     await TRIO.wait(end.outbox.progress)
-                if job is None:
-                    if not light_reads:
-                        return
-                elif self._workers.give_way(self._read):
+                if self._workers.give_way(self._read):
                     return
-                elif light_reads >= _LIGHT_READS and stream.is_light:
-                    await lightly(partial(self._read, None))
-                    light_reads = 0
         except STREAM_ERRORS as exc:
             end.close(str(exc) or "the link broke")
         end.close(CLOSED_THERE)

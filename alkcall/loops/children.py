@@ -158,5 +158,6 @@ async def lightly(work: Callable[[], Awaitable[None]]) -> None:
         await done.wait()
     finally:
         task.cancel()
+        task.scheduler.run_until(done.is_set)
     if failures:
         raise failures.pop()

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import io
-import os
 import select
 import selectors
 import socket
-import sys
 from collections.abc import Callable
 from typing import Any, Final
 
-from alkcall.bridges.waker import Bell
 from alkcall.wire.waiters import Waiters
 
 _READ: Final = select.POLLIN
 _WRITE: Final = select.POLLOUT
-_ONE: Final = (1).to_bytes(8, sys.byteorder)
 _FROM_SELECTOR: Final = (0, _READ, _WRITE, _READ | _WRITE)
 
 
@@ -36,20 +31,6 @@ class _AsEpoll:
 
 
 _new_epoll: Any = getattr(select, "epoll", _AsEpoll)
-
-
-class _EdgeBell:
-    """Each ring is reported once, so none is read. A read would give up the GIL."""
-
-    def __init__(self) -> None:
-        self.file = io.FileIO(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK), "w")
-        self.close = self.file.close
-
-    def ring(self) -> None:
-        try:  # noqa: SIM105 (`suppress` would cost as much as the write.)
-            self.file.write(_ONE)
-        except (OSError, ValueError):
-            pass  # It is closed.
 
 
 class Watch:
@@ -100,40 +81,33 @@ class Watch:
 
 
 class Poller:
-    """Any thread may `ring`, which has `on_ring` called as a socket's callback is."""
+    """One epoll set, with a callback for each descriptor in it."""
 
-    def __init__(self, on_ring: Callable[[int], None]) -> None:
+    def __init__(self) -> None:
         self._epoll = _new_epoll()
+        self._callbacks: dict[int, Callable[[int], None]] = {}
         self._closed = False
-        self.callbacks: dict[int, Callable[[int], None]] = {}
         self.fileno: Callable[[], int] = self._epoll.fileno
-        self.poll: Callable[[float], list[tuple[int, int]]] = self._epoll.poll
-        self._bell: Bell | _EdgeBell
-        if _new_epoll is not _AsEpoll and hasattr(os, "eventfd"):
-            self._bell = _EdgeBell()
-            self.register(self._bell.file.fileno(), _READ | select.EPOLLET, on_ring)
-        else:
-            self._bell = bell = Bell()
-
-            def on_bell(events: int) -> None:
-                bell.silence()
-                on_ring(events)
-
-            self.register(bell.heard.fileno(), _READ, on_bell)
-        self.ring = self._bell.ring
+        self.on_close = Waiters()  # Woken as the trio run ends
 
     def watch(self, sock: socket.socket) -> Watch:
         return Watch(self, sock)
 
     def register(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
+        """With no events, this removes the descriptor."""
         if not self._closed:
-            if self.callbacks.pop(descriptor, None):
+            if self._callbacks.pop(descriptor, None):
                 self._epoll.unregister(descriptor)
             if events:
                 self._epoll.register(descriptor, events)
-                self.callbacks[descriptor] = callback
+                self._callbacks[descriptor] = callback
+
+    def dispatch(self) -> None:
+        """Call back for each descriptor that is ready now."""
+        for descriptor, events in self._epoll.poll(0):
+            self._callbacks[descriptor](events)
 
     def close(self) -> None:
         self._closed = True
         self._epoll.close()
-        self._bell.close()
+        self.on_close.wake()

@@ -25,7 +25,7 @@ class Runtime(Protocol):
     def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
         """Return when they are woken, at the deadline, or for no reason."""
 
-    async def pause(self) -> None:
+    def pause(self) -> Awaitable[None]:
         """Let other tasks run, and raise this one's cancellation."""
 
     def check_cancelled(self) -> Awaitable[None] | None:
@@ -38,7 +38,7 @@ class Runtime(Protocol):
 class GuestRuntime(Runtime, Protocol):
     """One that other threads can wake."""
 
-    def call_soon_threadsafe(self, function: Callable[[], object]) -> None: ...
+    def call_soon_threadsafe(self, function: Callable[[], object], /) -> None: ...
 
 
 async def wait_until(

@@ -1,8 +1,21 @@
-"""Callbacks and light tasks on trio's thread, for the calls that only pass things on.
+"""Light tasks: coroutines on trio's thread that are not trio tasks.
 
 A forwarded call, or one whose handler runs in a thread or on asyncio, needs nothing of trio but to
-wait. A trio task would cost it more than all its other work. So it is a coroutine that waits only
-through `TRIO`, and is stepped by whichever task brought its news, before that task sleeps again.
+wait, and a trio task would cost it more than all its other work. So it is a light task. Waking one
+puts its next step in the scheduler's queue of callbacks. Whichever trio task brought the news runs
+that queue before it sleeps again, and so is the light task's *host* for that step.
+
+The contract:
+
+1. A light task waits only through `TRIO`, and limits a wait only with `LightScope`. If it awaits
+   anything of trio's, or waits inside a trio cancel scope, that wait raises `RuntimeError`. Both
+   would act on the host, which is some other call's task.
+2. Callbacks run in order, and never inside one another. One that fails is logged.
+3. A host runs callbacks for about `_LONGEST_BATCH`, and leaves the rest to the scheduler's own
+   task. So a light task with much to do keeps the node responsive by calling `TRIO.pause()`.
+4. Once a light task is cancelled, each of its waits raises `Stopped`, so it unwinds without delay.
+   An owner that has cancelled its light tasks calls `run_until` before closing what they use.
+5. Only trio's thread may use any of this. Other threads go through `bridges.mailbox`.
 """
 
 from __future__ import annotations
@@ -28,28 +41,24 @@ log = logging.getLogger("alkcall.call")
 Callback: TypeAlias = Callable[[], object]
 
 _LONGEST_BATCH: Final = 0.002
-_ROUND: Final = range(64)  # Callbacks between looks at the clock
-_LATE: Final = 0.1
-# docs/adr/light-tasks.md
-_QUIET_TIME: Final = 0.02
-_PAUSE_TIME: Final = 0.003
-_STAY_TIME: Final = 0.01
-_FOR_GOOD: Final = 1 << 16
+_ROUND: Final = range(64)  # The callbacks that are run between two looks at the clock
+_LATE: Final = 0.1  # A timer that fires this late shows that the whole process was held up.
+_MISUSE: Final = "a light task can wait only through TRIO, and outside trio's cancel scopes"
 
 
 class Stopped(BaseException):
-    """A light task's cancellation. As with trio's, each later wait raises it too."""
+    """The cancellation of a light task."""
 
 
 class _Running(threading.local):
     task: LightTask | None = None
 
 
-running: Final = _Running()
+running: Final = _Running()  # `running.task` is the light task that this thread is stepping.
 
 
 class LightTask:
-    """Called, it is woken."""
+    """A coroutine that the scheduler steps. Calling the task wakes it, so it can be a callback."""
 
     __slots__ = ("_context", "_coroutine", "_parked", "cancelled", "scheduler")
 
@@ -60,7 +69,7 @@ class LightTask:
         self._coroutine = coroutine
         self._context = context
         self._parked = False
-        self.cancelled = 0  # One for each `LightScope` that is, and `_FOR_GOOD` for the whole task
+        self.cancelled = 0  # How many cancellations apply: its own, and those of its scopes
         scheduler.soon(self._step)
 
     def __call__(self) -> None:
@@ -71,14 +80,20 @@ class LightTask:
     expire = __call__
 
     def cancel(self) -> None:
-        self.cancelled |= _FOR_GOOD
+        self.cancelled += 1
         self()
 
     def _step(self) -> None:
-        running.task = self
+        # trio has no public way to see a task's innermost cancel scope.
+        running.task, host = self, self.scheduler.host
+        scopes = host._cancel_status  # noqa: SLF001
         try:
-            if self._context.run(self._coroutine.send, None) is not None:
-                self._coroutine.throw(RuntimeError("a light task can wait only through TRIO"))
+            awaited = self._context.run(self._coroutine.send, None)
+            while awaited is not None or host._cancel_status is not scopes:  # noqa: SLF001
+                if hasattr(awaited, "abort_func"):  # Or trio would later wake the host for it.
+                    awaited.abort_func(None)
+                self._parked = False
+                awaited = self._context.run(self._coroutine.throw, RuntimeError(_MISUSE))
         except (StopIteration, Stopped):
             pass
         finally:
@@ -91,18 +106,25 @@ class LightTask:
             if deadline != math.inf:
                 self.scheduler.timers.add(self, deadline)
             self._parked = True
-            yield
-            waiters.pop(self, None)
-            if deadline != math.inf:
-                self.scheduler.timers.discard(self)
+            try:
+                yield
+            finally:
+                waiters.pop(self, None)
+                if deadline != math.inf:
+                    self.scheduler.timers.discard(self)
         if self.cancelled:
             raise Stopped
+
+    def pause(self) -> Generator[None, None, None]:
+        """Go to the back of the queue."""
+        self.scheduler.soon(self)
+        return self.wait(Waiters(), math.inf)
 
 
 class LightScope:
     """As `trio.CancelScope`, for a light task. It may be cancelled before it is entered."""
 
-    __slots__ = ("_deadline", "_scheduler", "_task", "cancel_called")
+    __slots__ = ("_deadline", "_task", "cancel_called")
 
     def __init__(self, deadline: float = math.inf) -> None:
         self._deadline = deadline
@@ -112,17 +134,15 @@ class LightScope:
     def __enter__(self) -> LightScope:
         self._task = task = running.task
         assert task is not None
-        self._scheduler = task.scheduler
         task.cancelled += self.cancel_called
         if self._deadline != math.inf:
-            self._scheduler.timers.add(self, self._deadline)
+            task.scheduler.timers.add(self, self._deadline)
         return self
 
     def __exit__(self, kind: object, *_: object) -> bool:
         task, self._task = self._task, None
         assert task is not None
-        if self._deadline != math.inf:
-            self._scheduler.timers.discard(self)
+        task.scheduler.timers.discard(self)
         task.cancelled -= self.cancel_called
         return kind is Stopped and self.cancel_called and not task.cancelled
 
@@ -130,54 +150,34 @@ class LightScope:
         if not self.cancel_called:
             self.cancel_called = True
             if self._task is not None:
-                self._task.cancelled += 1
-                self._task()
+                self._task.cancel()
 
     expire = cancel
 
 
-class _Wakings(trio.abc.Instrument):
-    """Of trio's tasks, other than the scheduler's own."""
-
-    count = 0
-    own: tuple[trio.lowlevel.Task, ...] = ()
-
-    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
-        if task not in self.own:
-            self.count += 1
-
-
 class Scheduler:
-    """One for each trio run. A task of its own runs whatever no other task is about to."""
+    """The queue of callbacks, the timers and the sockets of one trio run's light tasks."""
 
     def __init__(self) -> None:
-        self.token = trio.lowlevel.current_trio_token()
         self.now = trio.lowlevel.current_clock().current_time  # A third of trio's own cost
         self.timers = Deadlines(self._timer_moved)
-        self.in_batch = False
-        self.rounds = 0  # Of running what is ready
-        self.asyncio_home: Any = None  # Once a handler or a resource has needed one
+        self.poller = Poller()
         self.ready: deque[Callback] = deque()
-        self._incoming: deque[Callback] = deque()
-        self._called = False  # From another thread, and yet to answer
-        self._stays = False  # The poller's task, which takes what is incoming as it leaves
+        self.in_batch = False  # Whether a host is certain to run what is ready
+        self.rounds = 0  # How often one has
+        self.host: Any = None
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
-        self.wakings = _Wakings()
-        self.poller = Poller(self._on_bell)
-        trio.lowlevel.add_instrument(self.wakings)
-        self.wakings.own = (
-            trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler"),
-            trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller"),
-        )
+        trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler")
+        trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller")
 
     def soon(self, callback: Callback) -> None:
         self.ready.append(callback)
-        if not self.in_batch and self._idle:
+        if not self.in_batch:
             self._idle.unpark()
 
     def batch(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Call it, and then run all that it has set off."""
+        """Call the function, and then be the host of the callbacks that it has queued."""
         if self.in_batch:
             function(*arguments)
             return
@@ -187,12 +187,18 @@ class Scheduler:
             if ready:
                 self._run_ready()
         finally:
-            self.in_batch = False
+            self.in_batch, self.host = False, None
             if ready:
                 self._idle.unpark()
 
+    def run_until(self, condition: Callable[[], object]) -> None:
+        """For a trio task: run callbacks until the condition holds, or none is left."""
+        while self.ready and not condition():
+            self.batch(bool)
+
     def _run_ready(self) -> None:
         ready, give_way = self.ready, perf_counter() + _LONGEST_BATCH
+        self.host = trio.lowlevel.current_task()
         self.rounds += 1
         while ready:
             try:
@@ -200,40 +206,10 @@ class Scheduler:
                     ready.popleft()()
                     if not ready:
                         return
-            except Exception:  # It is no fault of the task that happens to run it.
+            except Exception:
                 log.exception("a callback failed")
             if perf_counter() > give_way:
                 return
-
-    def from_thread(self, callback: Callback) -> None:
-        """Callbacks keep their order, and trio is woken once for as many as come meanwhile."""
-        self._incoming.append(callback)
-        self.ring()
-
-    def from_loop(self, callback: Callback) -> bool:
-        """As `from_thread`, for a loop with more to do. True asks it to `ring` after its turn.
-
-        A turn may block, so that is asked only while trio will look in a moment anyway.
-        """
-        self._incoming.append(callback)
-        if self._stays:
-            return True
-        self.ring()
-        return False
-
-    def ring(self) -> None:
-        if self._incoming and not self._called:
-            self._called = True
-            self.poller.ring()
-
-    def _on_bell(self, _: int) -> None:
-        self._called = False
-        self._take_incoming()
-
-    def _take_incoming(self) -> None:
-        incoming, ready = self._incoming, self.ready
-        while incoming:
-            ready.append(incoming.popleft())
 
     def _timer_moved(self) -> None:
         self._sleep.deadline = self.timers.next_sweep
@@ -247,39 +223,18 @@ class Scheduler:
             self.batch(self.timers.sweep, now)
 
     def catch_up(self) -> None:
-        """Before a deadline is judged. If this process was held up, that is no client's fault."""
+        """Read what has arrived, so that no timer blames a client for this process's own stall."""
         give_up = perf_counter() + _LATE
-        for descriptor, events in self.poller.poll(0):
-            self.poller.callbacks[descriptor](events)
-        while self.ready and perf_counter() < give_up:
-            self.batch(self._run_ready)
+        self.batch(self.poller.dispatch)
+        self.run_until(lambda: perf_counter() > give_up)
 
     async def _poll(self) -> None:
-        """While trio has had nothing else to do, it stays a moment for what comes next, since a
-        turn of trio's loop costs as much as a whole call."""
-        poller, wakings, seen, quiet_at = self.poller, self.wakings, 0, 0.0
-        callbacks = poller.callbacks
         try:
             while True:
-                await trio.lowlevel.wait_readable(poller)
-                leave_at, found, self.in_batch = perf_counter() + _STAY_TIME, poller.poll(0), True
-                self._stays = True
-                while found:
-                    for descriptor, events in found:
-                        callbacks[descriptor](events)
-                    self._run_ready()
-                    now = perf_counter()
-                    if wakings.count != seen:
-                        seen, quiet_at = wakings.count, now + _QUIET_TIME
-                    if self.ready or not quiet_at <= now <= leave_at:
-                        break
-                    found = poller.poll(_PAUSE_TIME)
-                self.in_batch = self._stays = False
-                self._take_incoming()
-                if self.ready:
-                    self._idle.unpark()
+                await trio.lowlevel.wait_readable(self.poller)
+                self.batch(self.poller.dispatch)
         finally:
-            poller.close()
+            self.poller.close()
 
 
 _current: trio.lowlevel.RunVar[Scheduler] = trio.lowlevel.RunVar("scheduler")

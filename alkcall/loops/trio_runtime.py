@@ -10,7 +10,7 @@ from typing import Any, Final
 import trio
 from trio.lowlevel import Abort, current_task, reschedule, wait_task_rescheduled
 
-from alkcall.loops.scheduler import Stopped, running
+from alkcall.loops.scheduler import LightScope, Stopped, running
 from alkcall.wire.waiters import Waiters
 
 CANCELLATIONS: Final = (trio.Cancelled, Stopped)
@@ -32,20 +32,20 @@ async def _park(waiters: Waiters, deadline: float) -> None:
     await wait_task_rescheduled(abort)
 
 
-class _Trio:
+class TrioRuntime:
     now = staticmethod(trio.current_time)
 
     def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
         task = running.task
         return _park(waiters, deadline) if task is None else task.wait(waiters, deadline)
 
-    async def pause(self) -> None:
-        """A light task only moves what is already here, so it need not give way."""
-        task = running.task
-        if task is None:
-            await trio.lowlevel.checkpoint()
-        elif task.cancelled:
-            raise Stopped
+    def pause(self) -> Awaitable[None]:
+        task: Any = running.task
+        return trio.lowlevel.checkpoint() if task is None else task.pause()
+
+    def scope(self) -> trio.CancelScope | LightScope:
+        """A cancel scope of the kind that the current task can use."""
+        return trio.CancelScope() if running.task is None else LightScope()
 
     def check_cancelled(self) -> Awaitable[None] | None:
         if (task := running.task) is None:
@@ -63,4 +63,4 @@ class _Trio:
         function(argument)
 
 
-TRIO: Final = _Trio()
+TRIO: Final = TrioRuntime()

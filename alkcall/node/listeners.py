@@ -71,6 +71,7 @@ class Acceptor:
                 await trio.sleep_forever()
             finally:
                 self.scheduler.batch(self._end_all)
+                self.scheduler.run_until(lambda: not (self._tasks or self.http.requests))
 
     def _end_all(self) -> None:
         self._ended = True

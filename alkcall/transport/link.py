@@ -22,8 +22,6 @@ class TokenRefused(trio.BrokenResourceError):
 
 
 class ByteStream(trio.abc.HalfCloseableStream):
-    is_light = False  # Whether a light task can use it
-
     def try_send(self, data: bytes) -> bytes | None:
         """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
         return data
@@ -57,7 +55,6 @@ class Layer(ByteStream):
 
     def __init__(self, inner: ByteStream) -> None:
         self.inner = inner
-        self.is_light = inner.is_light
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await self.inner.send_all(data)

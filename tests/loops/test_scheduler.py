@@ -9,7 +9,7 @@ import trio
 from alkcall import Limits
 from alkcall.loops import poller
 from alkcall.loops.children import lightly
-from alkcall.loops.scheduler import LightScope, current_scheduler
+from alkcall.loops.scheduler import LightScope
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.sockets import Socket
 from alkcall.wire.waiters import Waiters
@@ -55,16 +55,3 @@ def test_light_tasks_send_and_receive_more_than_a_socket_holds(epoll, monkeypatc
 
     trio.run(main)
     assert received == data
-
-
-async def test_what_a_loop_leaves_is_run_though_it_blocks_before_it_can_ring():
-    scheduler, ran, asked_to_ring = current_scheduler(), trio.Event(), []
-    scheduler.from_thread(lambda: asked_to_ring.append(scheduler.from_loop(ran.set)))
-    with trio.fail_after(5):
-        await ran.wait()
-    assert asked_to_ring == [True]
-
-    ran = trio.Event()
-    assert not scheduler.from_loop(ran.set)  # The poller's task has left, so it rings at once.
-    with trio.fail_after(5):
-        await ran.wait()

@@ -13,8 +13,6 @@ from alkcall.wire.waiters import Waiters
 
 
 class MemoryEnd(Carrier):
-    is_light = True
-
     def __init__(self, pipe):
         self.pipe = pipe
         self.received = 0

@@ -347,8 +347,8 @@ def simulate(seed, rounds=4, faults_a_round=25):
         "trio._core._run._r": random.Random(seed),
         # Time slices never run out.
         **{
-            f"alkcall.flow.{m}.perf_counter": lambda: 0.0
-            for m in ("pump", "scheduler", "subscription", "workers")
+            f"alkcall.{m}.perf_counter": lambda: 0.0
+            for m in ("flow.pump", "flow.subscription", "loops.scheduler", "loops.task_pool")
         },
     }
     with contextlib.ExitStack() as stack:
