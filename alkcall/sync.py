@@ -10,11 +10,11 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
+from alkcall.bridges.own_thread import OwnThread
 from alkcall.calling.connection import deadline_of, request_of
 from alkcall.calling.options import ConnectOptions, Plan
 from alkcall.drivers.blocking_loop import BlockingLoop
 from alkcall.drivers.callers import MakeCaller, OwnedCaller, callers_for
-from alkcall.drivers.loop import OwnThread
 from alkcall.flow.subscription import Feed, OnNotice, Reading
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.transport.address import DEFAULT_ADDRESS

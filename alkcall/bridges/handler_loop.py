@@ -1,112 +1,86 @@
-"""The asyncio loop on which handlers and resources run, as trio's thread sees it.
+"""The asyncio loop on which handlers, resources and middleware run, as trio's thread sees it.
 
-It is the program's own loop where a node or a test client was opened from asyncio. Otherwise it is
-one that stands in a thread for the life of the process, since asyncio's objects keep to their loop.
+It is the program's own loop if the program has one for this. Otherwise it runs in a thread for the
+life of the process, since asyncio's objects keep to the loop that first used them.
 """
 
 from __future__ import annotations
 
 import asyncio
+import operator
 import os
 import threading
-from collections import deque
-from collections.abc import AsyncIterator, Callable, Coroutine
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, suppress
 from contextvars import Context, copy_context
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import trio
 
-from alkcall.bridges.runtimes import programs_loop
-from alkcall.functions.offloads import CLOSE_TIME
+from alkcall.bridges.future import Future
+from alkcall.bridges.mailbox import Mailbox, current_mailbox
+from alkcall.bridges.runtimes import CLOSE_TIME, handler_loop, programs_loop
 from alkcall.loops.asyncio_runtime import AsyncioRuntime
-from alkcall.loops.scheduler import Scheduler, current_scheduler, running
+from alkcall.loops.scheduler import running
+from alkcall.loops.trio_runtime import TRIO
+from alkcall.wire.errors import CallError, timed_out
+
+T = TypeVar("T")
 
 
-class Home(AsyncioRuntime):
+class HandlerLoop(AsyncioRuntime):
+    """There is one for each trio run, though several runs may share the loop itself."""
+
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
-        self.thread_id: int | None = None
-        self._tasks: set[asyncio.Task[None]] = set()  # The loop's own references are weak.
-        self._incoming: deque[Callable[[], object]] = deque()
-        self._called = self._counting = False
-        self._to_ring: list[Scheduler] = []
+        self.clock_offset = self.now() - trio.current_time()  # Of this loop's clock, from trio's
+        self._mailbox = Mailbox(self._wake, operator.call)
+        self.post = self._mailbox.post
+        self._tasks: set[asyncio.Task[None]] = set()
         self._turn = 0
-        self._offset = 0.0
-
-    def clock_offset(self) -> float:
-        """Of this loop's clock from trio's. It is measured once for each batch of callbacks."""
-        if not (self._called and self._offset):
-            self._offset = self.now() - trio.current_time()
-        return self._offset
-
-    def soon(self, callback: Callable[[], object]) -> None:
-        """Callbacks keep their order, and the loop is woken once for as many as come meanwhile."""
-        self._incoming.append(callback)
-        if not self._called:
-            self._called = True
-            if (task := running.task) is None:
-                self._wake()
-            else:  # After the others of its batch, which would otherwise fight it for the GIL
-                task.scheduler.soon(self._wake)
+        self._is_counting = False
 
     def _wake(self) -> None:
-        self.call_soon_threadsafe(self._take_incoming)
-
-    def _take_incoming(self) -> None:
-        self._called, self.thread_id = False, threading.get_ident()
-        for _ in range(len(self._incoming)):
-            self._incoming.popleft()()
-
-    def spawn(self, coroutine: Coroutine[Any, Any, None], context: Context) -> asyncio.Task[None]:
-        task = self.loop.create_task(coroutine, context=context)
-        self.hold(task)
-        return task
+        wake = partial(self.call_soon_threadsafe, self._mailbox.deliver)
+        if (task := running.task) is None:
+            wake()
+        else:  # After the rest of its batch, which would otherwise fight this loop for the GIL
+            task.scheduler.soon(wake)
 
     def hold(self, task: asyncio.Task[None]) -> None:
-        """Until it ends."""
+        """Keep a task alive until it ends. The loop's own references are weak."""
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
 
     def turn(self) -> int:
-        """The same number until the loop has turned."""
-        if not self._counting:
-            self._counting = True
+        """A number that stays the same until the loop has turned."""
+        if not self._is_counting:
+            self._is_counting = True
             self.loop.call_soon(self._count_turn)
         return self._turn
 
-    def tell(self, scheduler: Scheduler, callback: Callable[[], object]) -> None:
-        """From this loop to trio's, which is woken once for a turn, and so fights for no GIL."""
-        if scheduler.from_loop(callback) and scheduler not in self._to_ring:
-            self._to_ring.append(scheduler)
-            self.turn()
-
     def _count_turn(self) -> None:
-        self._counting = False
+        self._is_counting = False
         self._turn += 1
-        while self._to_ring:
-            self._to_ring.pop().ring()
 
 
-_standing: dict[int, Home] = {}  # By process
+_standing: dict[int, asyncio.AbstractEventLoop] = {}  # By process
 _starting = threading.Lock()
 
 
-def current_home() -> Home:
-    scheduler = current_scheduler()
-    if scheduler.asyncio_home is None:
-        loop = programs_loop.get()
-        scheduler.asyncio_home = _standing_home() if loop is None else Home(loop)
-    return scheduler.asyncio_home  # type: ignore[no-any-return]
+def current_handler_loop() -> HandlerLoop:
+    if handler_loop.get() is None:
+        handler_loop.set(HandlerLoop(programs_loop.get() or _standing_loop()))
+    return handler_loop.get()  # type: ignore[no-any-return]
 
 
-def _standing_home() -> Home:
+def _standing_loop() -> asyncio.AbstractEventLoop:
     import uvloop
 
     with _starting:
         if os.getpid() not in _standing:
-            _standing[os.getpid()] = Home(loop := uvloop.new_event_loop())
-            run_in_a_thread(loop)
+            run_in_a_thread(_standing.setdefault(os.getpid(), uvloop.new_event_loop()))
         return _standing[os.getpid()]
 
 
@@ -122,38 +96,66 @@ def run_in_a_thread(loop: asyncio.AbstractEventLoop) -> None:
     threading.Thread(target=run, name="alkcall asyncio", daemon=True).start()
 
 
-@asynccontextmanager
-async def held_on_asyncio(
-    opener: Callable[[], AbstractAsyncContextManager[None]],
-) -> AsyncIterator[None]:
-    """For trio: a block that one asyncio task enters and leaves. A cancellation reaches it."""
-    home, scheduler, context = current_home(), current_scheduler(), copy_context()
-    entered, left, release = trio.Event(), trio.Event(), asyncio.Event()
-    failures: list[BaseException] = []
+async def run_within(
+    opener: Callable[[], AbstractAsyncContextManager[Any]],
+    work: Callable[[], Awaitable[T]],
+    on_abandoned: Callable[[Future[None]], object] | None = None,
+) -> T:
+    """Run `work` in this task, inside a block that one asyncio task enters and leaves.
+
+    The work sees the context variables that the block has set, and the block sees the work's
+    `CallError` or cancellation. If the block ends early, as by its own timeout, so does the work.
+    A light task cannot wait for a cancelled block to end, so `on_abandoned` gets a future of that.
+    """
+    loop, mailbox, scope = current_handler_loop(), current_mailbox(), TRIO.scope()
+    entered, ended, left = Future[Context](), Future[None](), Future[None]()
     tasks: list[asyncio.Task[None]] = []
 
     async def hold() -> None:
         try:
             async with opener():
-                scheduler.from_thread(entered.set)
-                await release.wait()
+                entered.settle(copy_context())
+                await ended.wait(loop)
+                ended.result()
         except BaseException as exc:
-            failures.append(exc)
-        finally:
-            scheduler.from_thread(entered.set)
-            scheduler.from_thread(left.set)
+            left.settle(None, exc)
+        left.settle()
+        mailbox.post(scope.cancel)
 
-    home.soon(lambda: tasks.append(home.spawn(hold(), context)))
+    def start(context: Context) -> None:
+        tasks.append(loop.loop.create_task(hold(), context=context))
+        loop.hold(tasks[0])
+
+    loop.post(partial(start, copy_context()))
+    outputs = []
     try:
-        await entered.wait()
-        if not failures:
-            yield
-            home.soon(release.set)
-        await left.wait()
+        with scope:
+            await entered.wait(mailbox)
+            for variable, value in entered.result().items():
+                variable.set(value)
+            try:
+                outputs.append(await work())
+                ended.settle()
+            except CallError as error:
+                ended.settle(None, error)
+        await left.wait(mailbox)
+        left.result()
+        ended.result()  # The block cannot hide the work's failure.
+        if not outputs:
+            raise timed_out()
+        return outputs[0]
     finally:
-        if not left.is_set():
-            home.soon(lambda: home.loop.call_soon(tasks[0].cancel))  # Once it has begun
-            with trio.move_on_after(CLOSE_TIME, shield=True):
-                await left.wait()
-    if failures:
-        raise failures[0]
+        if not left.done:
+            loop.post(lambda: loop.loop.call_soon(tasks[0].cancel))  # After its first step
+            if running.task is None:
+                with trio.move_on_after(CLOSE_TIME, shield=True):
+                    await left.wait(mailbox)
+            elif on_abandoned is not None:
+                on_abandoned(left)
+        left.when_done(partial(_forget_failures, ended, left))
+
+
+def _forget_failures(*futures: Future[None]) -> None:
+    """Their tracebacks hold the frames that hold the futures, and so a call's values."""
+    for future in futures:
+        future.failure = None

@@ -1,20 +1,17 @@
-"""The bounded queue from a generator or a guest on another thread to trio's."""
+"""The one way to stream from another thread to trio's: a bounded queue."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
-from alkcall.loops.scheduler import Scheduler, current_scheduler
+from alkcall.bridges.mailbox import Mailbox, current_mailbox
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.buffer import Tap
 from alkcall.wire.credit import NOTICE_ALLOWANCE
 from alkcall.wire.events import Response
 from alkcall.wire.waiters import Waiters
-
-# Has the scheduler run a callback.
-Tell: TypeAlias = Callable[[Scheduler, Callable[[], object]], object]
 
 
 class Handoff:
@@ -28,8 +25,20 @@ class Handoff:
     """
 
     __slots__ = (
-        "_changed", "_entries", "_entry_overhead", "_finished", "_in_hand", "_lock", "_on_change",
-        "_read_ahead", "_reader", "_reader_waits_on", "_scheduler", "_size", "_tap", "closed",
+        "_changed",
+        "_entries",
+        "_entry_overhead",
+        "_finished",
+        "_in_hand",
+        "_lock",
+        "_mailbox",
+        "_on_change",
+        "_read_ahead",
+        "_reader",
+        "_reader_waits_on",
+        "_size",
+        "_tap",
+        "closed",
     )  # fmt: skip
 
     def __init__(self, read_ahead: int, entry_overhead: int) -> None:
@@ -41,9 +50,9 @@ class Handoff:
         self._size = 0
         self._in_hand = False
         self._finished = False
-        self._scheduler: Scheduler | None = None  # Known once there is a reader
+        self._mailbox: Mailbox | None = None  # Known once there is a reader
         self._reader = Waiters()
-        self._reader_waits_on: Scheduler | None = None  # Until it has been told
+        self._reader_waits_on: Mailbox | None = None  # Until it has been told
         self._tap: Tap | None = None
         self._on_change: Callable[[], object] | None = None
         self.closed = False
@@ -80,24 +89,24 @@ class Handoff:
             self._changed = self._changed or threading.Condition(self._lock)
             self._changed.wait_for(condition, seconds)
 
-    def put(self, entry: Any, size: int, tell: Tell = Scheduler.from_thread) -> bool:
+    def put(self, entry: Any, size: int) -> bool:
         """Never waits. False if there is no room for more, or the queue is closed."""
         if self.closed:
             return False
         self._entries.append(entry)
         self._size = size = self._size + size + self._entry_overhead
-        if (scheduler := self._reader_waits_on) is not None:
+        if (mailbox := self._reader_waits_on) is not None:
             self._reader_waits_on = None
-            tell(scheduler, self._deliver)
+            mailbox.post(self._deliver)
         return size < self._read_ahead
 
     # The loop's side
 
     async def take(self, tap: Tap | None = None) -> list[Any]:
         """All that is ready, or nothing once the thread has ended. The last batch is done with."""
-        self._scheduler = self._scheduler or current_scheduler()
+        self._mailbox = self._mailbox or current_mailbox()
         while True:
-            self._reader_waits_on, self._size = self._scheduler, 0
+            self._reader_waits_on, self._size = self._mailbox, 0
             batch = [] if self.closed else self._entries[:]
             self._in_hand = bool(batch)
             if batch:
@@ -117,7 +126,7 @@ class Handoff:
         entries, tap = self._entries, self._tap
         if tap and len(entries) == 1 and type(entries[0]) is Response and tap.push(entries[0]):
             del entries[0]
-            self._reader_waits_on, self._size = self._scheduler, 0
+            self._reader_waits_on, self._size = self._mailbox, 0
             if not entries:
                 if self._changed is not None or self._on_change is not None:
                     self._tell_producer()

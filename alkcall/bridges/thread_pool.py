@@ -14,7 +14,7 @@ from typing import Final, Protocol
 
 import trio
 
-from alkcall.loops.scheduler import current_scheduler
+from alkcall.bridges.mailbox import current_mailbox
 
 TASK_NAME: Final = "alkcall thread"
 _IDLE_TIME: Final = 60.0
@@ -40,7 +40,7 @@ class Pool:
 
     def __init__(self) -> None:
         self.running: dict[Job, _Thread] = {}
-        self._scheduler = current_scheduler()
+        self._mailbox = current_mailbox()
         self._lock = threading.Lock()
         self._queue: deque[Job] = deque()
         self._idle: list[_Thread] = []
@@ -65,7 +65,7 @@ class Pool:
             if self._idle:
                 self._idle.pop().gate.release()
             else:
-                self._scheduler.from_thread(self._spawn)
+                self._mailbox.post(self._spawn)
 
     def _spawn(self) -> None:
         with suppress(RuntimeError):  # The run is ending.

@@ -1,25 +1,27 @@
-"""Ending another thread's wait for its sockets."""
+"""Ends another thread's wait for its sockets."""
 
 from __future__ import annotations
 
 import socket
 
 
-class Bell:
+class Waker:
+    """A socket pair. The waiting thread polls `reader`, and any thread may `wake` it."""
+
     def __init__(self) -> None:
-        self.ends = self.heard, self._rung = socket.socketpair()
+        self.ends = self.reader, self._writer = socket.socketpair()
         for end in self.ends:
             end.setblocking(False)
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         try:  # noqa: SIM105 (`suppress` would cost as much as the send.)
-            self._rung.send(b"!")
+            self._writer.send(b"!")
         except OSError:
-            pass  # It is full of rings already, or closed.
+            pass  # It is full, and so readable already, or it is closed.
 
-    def silence(self) -> None:
+    def clear(self) -> None:
         try:  # noqa: SIM105
-            self.heard.recv(4096)
+            self.reader.recv(4096)
         except OSError:
             pass
 

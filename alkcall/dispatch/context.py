@@ -13,9 +13,10 @@ from typing import Any
 import attrs
 import trio
 
-from alkcall.bridges.portal import Portal, PortalFeed, asyncio_runtime, from_asyncio
+from alkcall.bridges.portal import Portal, asyncio_runtime
 from alkcall.dispatch.state import CallState
 from alkcall.flow.notices import log_notice, progress_notice
+from alkcall.flow.portal_feed import PortalFeed
 from alkcall.flow.signals import Signals
 from alkcall.flow.subscription import Feed, Subscribed, Subscription
 from alkcall.operation.access import Capabilities, Identity
@@ -137,7 +138,7 @@ class OperationContext:
         def opening() -> AbstractAsyncContextManager[Feed]:
             if trio.lowlevel.in_trio_run():
                 return on_trio()
-            return PortalFeed(Portal(self.state.token), asyncio_runtime(), on_trio)
+            return PortalFeed(Portal(self.state.mailbox), asyncio_runtime(), on_trio)
 
         return Subscribed(opening, None, arrays)
 
@@ -170,7 +171,7 @@ class OperationEnv:
             again = partial(
                 self.invoke, name, input, policy=policy, peer=peer, affinity=affinity, arrays=arrays
             )
-            return await from_asyncio(self._parent.state.token, again)
+            return await Portal(self._parent.state.mailbox).run(asyncio_runtime(), again)
         state, child = self._parent.state, _child(self._parent, name, peer, affinity)
         detach = AbortPolicy(policy) is AbortPolicy.CONTINUE_RUNNING
         invoke = state.composer.invoke_detached if detach else state.composer.invoke

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from contextvars import Context
 from typing import Final
 
 import trio
 
+from alkcall.bridges.future import Future
+from alkcall.bridges.mailbox import current_mailbox
+from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.loops.task_pool import Job, open_workers
 from alkcall.loops.tasks import background
 
@@ -56,6 +60,17 @@ class Detached:
         if self._nursery is not None:
             self._workers.submit(work)
         return self._nursery is not None
+
+    def own(self, unwound: Future[None]) -> None:
+        """Count a cancelled asyncio task, until this future says that it has ended."""
+
+        async def wait() -> None:
+            await unwound.wait(current_mailbox())
+            self.unwinding -= 1
+            self.one_ended()
+
+        self.count, self.unwinding = self.count + 1, self.unwinding + 1
+        LightTask(current_scheduler(), wait(), Context())
 
     async def _run(self, call: Callable[[], Awaitable[None]]) -> None:
         try:

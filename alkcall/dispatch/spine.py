@@ -15,6 +15,7 @@ from typing import Any, Protocol
 import trio
 from msgspec import Raw
 
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
@@ -178,7 +179,7 @@ class Spine:
             self.refused(name, ctx, error)
             raise
         ctx.state.composer, ctx.state.registration = self, registration
-        ctx.state.token = trio.lowlevel.current_trio_token()
+        ctx.state.mailbox = current_mailbox()
         call: Callable[[], Awaitable[Any]] = innermost
         for layer in reversed(layers_of(registration)):
             call = partial(layer.around, ctx, call)

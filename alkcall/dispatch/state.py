@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import trio
 
+from alkcall.bridges.mailbox import TrioMailbox
 from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.detached import Detached
 from alkcall.flow.pump import Sink
@@ -33,8 +34,21 @@ class Composer(Protocol):
 
 class CallState:
     __slots__ = (
-        "aborted", "attempts", "children", "clock_offset", "composer", "notify", "outlived",
-        "registration", "repeatable", "sink", "slot_since", "slots", "ticket", "token", "vetted",
+        "aborted",
+        "attempts",
+        "children",
+        "clock_offset",
+        "composer",
+        "mailbox",
+        "notify",
+        "outlived",
+        "registration",
+        "repeatable",
+        "sink",
+        "slot_since",
+        "slots",
+        "ticket",
+        "vetted",
         "within_node",
     )  # fmt: skip
 
@@ -42,7 +56,7 @@ class CallState:
     composer: Composer
     registration: HandlerRegistration
     slot_since: float | None
-    token: trio.lowlevel.TrioToken  # Set for a handler that runs outside trio's thread
+    mailbox: TrioMailbox  # Set for a handler that runs outside trio's thread
 
     def __init__(self) -> None:
         # From a forwarder: the rules that its own caller passed, and so the most that may be asked.

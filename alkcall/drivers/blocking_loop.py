@@ -22,8 +22,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Final, TypeVar
 
-from alkcall.bridges.waker import Bell
-from alkcall.drivers.loop import Callback, OwnThread
+from alkcall.bridges.own_thread import OwnThread
+from alkcall.bridges.waker import Waker
+from alkcall.drivers.loop import Callback
 from alkcall.loops.runtime import sleep_until
 from alkcall.transport.errors import ConnectError
 from alkcall.transport.forks import keep_from_children
@@ -37,21 +38,21 @@ _LONGEST_WAIT: Final = 3600.0  # Neither `poll` nor a lock takes infinity.
 
 
 class _Poll:
-    """A set of sockets and a bell, for one task at a time."""
+    """A set of sockets and a waker, for one task at a time."""
 
-    __slots__ = ("_poll", "bell", "bell_descriptor", "timeout", "version")
+    __slots__ = ("_poll", "timeout", "version", "waker", "waker_descriptor")
 
     def __init__(self) -> None:
-        self.bell = Bell()
-        for end in self.bell.ends:
+        self.waker = Waker()
+        for end in self.waker.ends:
             keep_from_children(end)
-        self.bell_descriptor = self.bell.heard.fileno()
+        self.waker_descriptor = self.waker.reader.fileno()
         self.version = -1  # Of the loop's readers and writers
         self.timeout = 0.0
 
     def watch(self, readers: Collection[int], writers: Collection[int], version: int) -> None:
         self._poll = poll = select.poll()
-        for descriptor in (self.bell_descriptor, *readers):
+        for descriptor in (self.waker_descriptor, *readers):
             poll.register(descriptor, select.POLLIN)
         for descriptor in writers:
             poll.register(descriptor, select.POLLOUT | select.POLLIN * (descriptor in readers))
@@ -90,7 +91,7 @@ class _Task:
     def rouse(self) -> None:
         """Have it take the lock and look again."""
         if self.poll is not None:
-            self.poll.bell.ring()
+            self.poll.waker.wake()
         elif self.gate is not None:
             gate, self.gate = self.gate, None
             gate.release()
@@ -258,7 +259,7 @@ class BlockingLoop:
             self._pollers.remove(task)
             self._last_poll = self.now()
         if poll is not None and self._closed:
-            poll.bell.close()
+            poll.waker.close()
         elif poll is not None:
             self._polls.append(poll)
 
@@ -266,8 +267,8 @@ class BlockingLoop:
         self._stop_waiting(task)
         yields = task is self._keeper and self._pollers  # Its caller reads that answer.
         for descriptor, event in task.events:
-            if descriptor == poll.bell_descriptor:
-                poll.bell.silence()
+            if descriptor == poll.waker_descriptor:
+                poll.waker.clear()
             elif not yields:
                 if event & ~select.POLLOUT and (on_readable := self._readers.get(descriptor)):
                     on_readable()
@@ -306,7 +307,7 @@ class BlockingLoop:
             if task is not None:
                 task()
         while self._polls:
-            self._polls.pop().bell.close()
+            self._polls.pop().waker.close()
 
     # The `Loop`
 

@@ -9,7 +9,9 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Final
 
-from alkcall.drivers.loop import Loop, OwnThread
+from alkcall.bridges.future import Future
+from alkcall.bridges.own_thread import OwnThread
+from alkcall.drivers.loop import Loop
 from alkcall.loops.runtime import sleep_until, wait_until
 from alkcall.transport.address import Address
 from alkcall.transport.errors import cannot_connect, describe, no_answer
@@ -72,22 +74,18 @@ class _Dialler:
             return socket.getaddrinfo(*place, flags=socket.AI_NUMERICHOST)
         except socket.gaierror:
             pass
-        outcome: list[Any] = []
-        waiters = Waiters()
+        found: Future[list[Any]] = Future()
 
         def look_up() -> None:  # Not in asyncio's pool, for which an exiting program waits
             try:
-                outcome.append(socket.getaddrinfo(*place))
+                found.settle(socket.getaddrinfo(*place))
             except (OSError, UnicodeError) as exc:
-                outcome.append(exc)
-            self._loop.call_soon_threadsafe(waiters.wake)
+                found.settle(None, exc)
 
         OwnThread(look_up).start()
-        if not await wait_until(self._loop, lambda: outcome, waiters, self._deadline):
+        if not await found.wait(self._loop, self._deadline):
             raise _TooSlow
-        if isinstance(outcome[0], Exception):
-            raise outcome[0]
-        return outcome[0]  # type: ignore[no-any-return]
+        return found.result()
 
     async def _connect(self, places: list[tuple[int, Any]]) -> socket.socket:
         """The first to accept. Raises the first failure if none does."""

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import threading
-import time
 from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeAlias
 
@@ -32,18 +29,3 @@ class Loop(GuestRuntime, Protocol):
 
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Run it apart from any call, until it returns or the loop's owner is done."""
-
-
-class OwnThread(threading.Thread):
-    """One of a client's own. It never keeps the program from exiting."""
-
-    def __init__(self, target: Callable[[], object]) -> None:
-        super().__init__(target=target, name="alkcall", daemon=True)
-
-    def run(self) -> None:
-        pid = os.getpid()
-        super().run()
-        # Under gevent it lives on in a forked child, where `threading` has forgotten it and would
-        # fail at its end.
-        while os.getpid() != pid:
-            time.sleep(3600)

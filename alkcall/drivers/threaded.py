@@ -11,13 +11,17 @@ from typing import Any, TypeAlias
 
 import trio
 
-from alkcall.bridges.portal import Portal, PortalFeed
+from alkcall.bridges.portal import Portal
 from alkcall.bridges.trio_thread import TrioThread
 from alkcall.calling.connection import CallConnection, Caller
 from alkcall.drivers.loop import Loop
+from alkcall.flow.notices import Notifier
+from alkcall.flow.portal_feed import PortalFeed
+from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
+from alkcall.wire.events import Notice
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
@@ -41,7 +45,7 @@ class Threaded:
         thread = self._thread
         if thread is None or thread.pid != os.getpid():
             self.closed = False
-        elif self.closed or not thread.stopped:
+        elif self.closed or not thread.stopped.done:
             return thread
         self._thread = TrioThread(self._opener, loop)
         return self._thread
@@ -63,32 +67,27 @@ class ThreadCaller:
 
     async def start(self) -> None:
         """Raises whatever opening raised."""
-        thread = await self._settled(math.inf)
-        if thread.opened is None:
-            raise thread.failure or errors.connection_closed()
+        opened = self._shared.thread(self.runtime).opened
+        await opened.wait(self.runtime)
+        opened.result()
 
     async def close(self) -> None:
         if self._owner and (thread := self._shared.stop()):
-            await thread.wait_until(self.runtime, lambda: thread.stopped, math.inf)
+            await thread.stopped.wait(self.runtime)
 
     def close_at_once(self) -> None:
         if self._owner:
             self._shared.stop()
 
-    async def _settled(self, deadline: float) -> TrioThread[CallConnection]:
-        thread = self._shared.thread(self.runtime)
-        if not await thread.wait_until(
-            self.runtime, lambda: thread.opened or thread.stopped, deadline
-        ):
-            raise errors.timed_out()
-        return thread
-
     async def _opened(self, deadline: float) -> tuple[Portal, Caller]:
-        thread = await self._settled(deadline)
-        if thread.opened is None:
-            cause = f"; {thread.failure}" if isinstance(thread.failure, ConnectError) else ""
+        opened = self._shared.thread(self.runtime).opened
+        if not await opened.wait(self.runtime, deadline):
+            raise errors.timed_out()
+        if opened.failure is not None:
+            cause = f"; {opened.failure}" if isinstance(opened.failure, ConnectError) else ""
             raise errors.turned_away(errors.CONNECTION_CLOSED, f"connection closed{cause}")
-        return thread.opened[0], thread.opened[1].caller
+        portal, connection = opened.result()
+        return portal, connection.caller
 
     async def call(
         self,
@@ -103,9 +102,22 @@ class ThreadCaller:
             left = deadline - self.runtime.now()
             return caller.call(payload, input, trio.current_time() + left, on_notice)
 
+        async def produce(feed: LocalFeed) -> None:
+            try:
+                output = await work(notifier := Notifier(feed))
+            finally:
+                notifier.flush()
+            feed.put(output, None)
+
         if on_notice is None:
             return await portal.run(self.runtime, work)
-        return await portal.run_with_notices(self.runtime, work, on_notice)
+        # Its notices and then its output cross as a stream.
+        async with PortalFeed(portal, self.runtime, partial(open_feed, produce)) as feed:
+            while True:
+                for item in await feed.take():
+                    if type(item) is not Notice:
+                        return item.output  # type: ignore[no-any-return]
+                    await self.runtime.call_user(on_notice, item)
 
     def subscribing(self, payload: dict[str, Any], input: Packed) -> _Subscribing:
         async def opening() -> PortalFeed:

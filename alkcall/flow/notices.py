@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Any, Final, Protocol
 
 import msgspec
 import trio
 
-from alkcall.wire.errors import clip
+from alkcall.bridges.mailbox import current_mailbox
+from alkcall.bridges.portal import Portal
+from alkcall.wire.errors import CallError, clip
 from alkcall.wire.events import Notice
 from alkcall.wire.values import pack, plain_copy
 
@@ -52,13 +55,13 @@ class Notifier:
 
     def __init__(self, sink: NoticeSink) -> None:
         self._sink = sink
-        self._token = trio.lowlevel.current_trio_token()
+        self._portal = Portal(current_mailbox())
         self._skipped = 0
 
     def __call__(self, notice: Notice) -> None:
         if not trio.lowlevel.in_trio_run():
-            with suppress(trio.RunFinishedError):
-                trio.from_thread.run_sync(self, notice, trio_token=self._token)
+            with suppress(CallError):  # The node has ended.
+                self._portal.call(partial(self, notice))
         elif self._sink.is_overdrawn():
             self._skipped += 1
         else:

@@ -7,7 +7,9 @@ from typing import Any
 
 import trio
 
-from alkcall.bridges.portal import Job, Portal, asyncio_runtime
+from alkcall.bridges.future import Future
+from alkcall.bridges.mailbox import current_mailbox
+from alkcall.bridges.portal import Portal, asyncio_runtime
 from alkcall.loops.runtime import take
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.schemas import read_input
@@ -27,8 +29,8 @@ class Signals:
         self.inbox = inbox  # Where a way in puts what its caller sends
         self.check: Callable[[Any], Any] = read_input
         self._taken: list[Packed] = []  # Reversed. Only trio's thread adds to it.
-        self._job: Job[bool] | None = None  # It ends with the inbox, at the latest.
-        self._token = trio.lowlevel.current_trio_token()
+        self._refilling: Future[bool] | None = None  # It ends with the inbox, at the latest.
+        self._portal = Portal(current_mailbox())
 
     @property
     def ended(self) -> bool:
@@ -42,7 +44,7 @@ class Signals:
             if trio.lowlevel.in_trio_run():
                 self._take_ready()
             else:
-                trio.from_thread.run_sync(self._take_ready, trio_token=self._token)
+                self._portal.call(self._take_ready)
         values: list[Any] = []
         while self._taken:
             try:
@@ -86,17 +88,15 @@ class Signals:
         return self.check(packed)
 
     async def _refill_from_asyncio(self) -> bool:
-        """The job outlasts a cancelled wait, or a loop of short waits might never see it end."""
+        """The task outlasts a cancelled wait, or a loop of short waits might never see it end."""
         while not self._taken:
-            job = self._job = self._job or Portal(self._token).start(
-                asyncio_runtime(), self._refill
-            )
-            await job.wait()
-            self._job = None if self._job is job else self._job
-            if not await job.result():
+            refill = self._refilling = self._refilling or self._portal.start(self._refill)
+            await refill.wait(asyncio_runtime())
+            self._refilling = None if self._refilling is refill else self._refilling
+            if not refill.result():
                 break
         return bool(self._taken)
 
     def __iter__(self) -> Iterator[Any]:
-        while bool(self._taken) or trio.from_thread.run(self._refill, trio_token=self._token):
+        while bool(self._taken) or self._portal.start(self._refill).block():
             yield self.check(self._taken.pop())

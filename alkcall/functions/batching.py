@@ -18,6 +18,7 @@ from typing import Any, Final, Generic, TypeVar
 
 import trio
 
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.loops.runtime import Runtime, wait_until
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.waiters import Waiters
@@ -203,13 +204,8 @@ class Batched(Generic[T, R]):
         try:
             if not isinstance(loop, trio.lowlevel.TrioToken):
                 return await sys.modules["asyncio"].wrap_future(future)  # type: ignore[no-any-return]
-            done = trio.Event()
-
-            def wake(_: object) -> None:
-                with suppress(trio.RunFinishedError):
-                    loop.run_sync_soon(done.set)
-
-            future.add_done_callback(wake)
+            done, post = trio.Event(), current_mailbox().post
+            future.add_done_callback(lambda _: post(done.set))
             await done.wait()
             return future.result()
         finally:

@@ -9,16 +9,12 @@ from __future__ import annotations
 import inspect
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
-from contextvars import copy_context
+from functools import partial
 from typing import Any, TypeVar
-
-import trio
 
 from alkcall.bridges.runtimes import RuntimeName, asyncio_has_main_thread
 from alkcall.dispatch.context import OperationContext
-from alkcall.functions.offloads import CLOSE_TIME
-from alkcall.loops.scheduler import current_scheduler
-from alkcall.wire.errors import CallError, timed_out
+from alkcall.wire.errors import timed_out
 
 T = TypeVar("T")
 
@@ -39,9 +35,20 @@ class Middleware:
         else:
             raise TypeError(f"the middleware {name} must yield once, where the call is to run")
 
+    @property
+    def needs_task(self) -> bool:
+        """It does unless it runs on asyncio."""
+        return self.runtime == "trio" or (
+            self.runtime is None and not asyncio_has_main_thread.get()
+        )
+
     async def around(self, ctx: OperationContext, call: Callable[[], Awaitable[T]]) -> T:
-        if self.runtime == "asyncio" or (self.runtime is None and asyncio_has_main_thread.get()):
-            return await self._from_asyncio(ctx, call)
+        if not self.needs_task:
+            from alkcall.bridges.handler_loop import run_within
+
+            return await run_within(
+                partial(self._opener, ctx), call, ctx.state.composer.detached.own
+            )
         failure: BaseException | None = None
         try:
             async with self._opener(ctx):
@@ -54,57 +61,6 @@ class Middleware:
             raise failure if isinstance(failure, Exception) else timed_out()
         finally:
             del failure  # Its traceback holds this frame.
-
-    async def _from_asyncio(self, ctx: OperationContext, call: Callable[[], Awaitable[T]]) -> T:
-        """It has a task there, and the call gets the context variables that it has set."""
-        import asyncio
-
-        from alkcall.bridges.handler_loop import current_home
-
-        home, from_thread = current_home(), current_scheduler().from_thread
-        entered, left, ended = trio.Event(), trio.Event(), asyncio.Event()
-        scope, variables = trio.CancelScope(), copy_context()
-        raised: list[BaseException] = []  # By the call
-        own: list[BaseException] = []
-        tasks: list[asyncio.Task[None]] = []
-
-        async def hold() -> None:
-            nonlocal variables
-            try:
-                async with self._opener(ctx):
-                    variables = copy_context()
-                    from_thread(entered.set)
-                    await ended.wait()
-                    if raised:
-                        raise raised[0]
-            except BaseException as exc:
-                own.append(exc)
-            for tell in (scope.cancel, left.set):
-                from_thread(tell)
-
-        home.soon(lambda: tasks.append(home.spawn(hold(), variables)))
-        outputs = []
-        try:
-            with scope:
-                await entered.wait()
-                for variable, value in variables.items():
-                    variable.set(value)
-                try:
-                    outputs.append(await call())
-                except CallError as error:
-                    raised.append(error)
-                home.soon(ended.set)
-            await left.wait()
-            if own or not outputs:
-                raise (own or raised or [timed_out()])[0]
-            return outputs[0]
-        finally:
-            if not left.is_set():
-                home.soon(lambda: home.loop.call_soon(tasks[0].cancel))  # Once it has begun
-                with trio.move_on_after(CLOSE_TIME, shield=True):
-                    await left.wait()
-            for exceptions in (own, raised):  # Their tracebacks hold this frame.
-                exceptions.clear()
 
 
 def _as_async(function: Callable[[OperationContext], Any]) -> Any:

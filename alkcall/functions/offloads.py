@@ -13,13 +13,15 @@ from typing import Any, Final, TypeAlias
 
 import trio
 
-from alkcall.bridges.handoff import Handoff, Tell
+from alkcall.bridges.handoff import Handoff
+from alkcall.bridges.mailbox import current_mailbox
+from alkcall.bridges.runtimes import CLOSE_TIME
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import drop_tracebacks, report_failure
 from alkcall.flow.notices import skipped_notice
 from alkcall.flow.pump import Sink, Source, pour
 from alkcall.loops.runtime import wait_until
-from alkcall.loops.scheduler import Scheduler, current_scheduler, running
+from alkcall.loops.scheduler import running
 from alkcall.loops.tasks import leaves
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
@@ -33,13 +35,12 @@ Start: TypeAlias = Callable[[Any, OperationContext], Any]
 
 _READ_AHEAD: Final = 32 * 1024
 _ITEM_OVERHEAD: Final = 64
-CLOSE_TIME: Final = 0.5
 
 
 class Offload(Source):
     __slots__ = (
         "_skipped", "abandoned", "arguments", "context", "ctx", "done", "failure", "handoff",
-        "output", "scheduler", "start", "waiters",
+        "mailbox", "output", "start", "waiters",
     )  # fmt: skip
 
     def __init__(self, start: Start, arguments: Any, ctx: OperationContext) -> None:
@@ -47,14 +48,13 @@ class Offload(Source):
         self.arguments = arguments
         self.ctx = ctx
         self.context = copy_context()
-        self.scheduler = current_scheduler()
+        self.mailbox = ctx.state.mailbox = current_mailbox()
         self.waiters = Waiters()
         self.done = self.abandoned = False
         self.output: Any = None
         self.failure: BaseException | None = None
         self.handoff: Any = None  # For items and notices
         self._skipped = 0
-        ctx.state.token = self.scheduler.token
 
     # trio's side
 
@@ -156,14 +156,14 @@ class Offload(Source):
             output = prepare(output)
         self.output = pack(output.carried() if type(output) is ResponseEnvelope else output)
 
-    def finish(self, failure: BaseException | None, tell: Tell = Scheduler.from_thread) -> None:
+    def finish(self, failure: BaseException | None) -> None:
         if isinstance(failure, KeyboardInterrupt):  # Ctrl-C never comes to this thread.
             cause, failure = failure, RuntimeError("the handler raised KeyboardInterrupt")
             failure.__cause__ = cause
         if self._skipped:
             self._put_skipped()
         self.failure, self.arguments = failure, None
-        tell(self.scheduler, self.ended)
+        self.mailbox.post(self.ended)
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """True asks the producer to wait for room."""

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any, Final
 
-from alkcall.bridges.handler_loop import Home, current_home
+from alkcall.bridges.handler_loop import current_handler_loop
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
 from alkcall.functions.offloads import Offload, Start
@@ -18,35 +18,34 @@ from alkcall.wire.waiters import Waiters
 
 
 class _Task(Offload):
-    __slots__ = ("_begun", "_home", "_task", "closed")
+    __slots__ = ("_begun", "_loop", "_task", "closed")
 
     def begin(self) -> None:
-        home: Home = self.scheduler.asyncio_home or current_home()
-        self._home = home
+        self._loop = loop = current_handler_loop()
         self._task: asyncio.Task[None] | None = None
         self._begun = self.closed = False
         ctx = self.ctx
         if ctx.deadline is not None:  # So that `asyncio.timeout_at` can take it
-            ctx.state.clock_offset = home.clock_offset()
+            ctx.state.clock_offset = loop.clock_offset
             ctx.deadline += ctx.state.clock_offset
-        home.soon(self._spawn)
+        loop.post(self._spawn)
 
     def interrupt(self) -> None:
         self.ctx.state.composer.detached.unwinding += 1
-        self._home.soon(self._cancel)
+        self._loop.post(self._cancel)
 
     def unwound(self) -> None:
         self.ctx.state.composer.detached.unwinding -= 1
 
     def _spawn(self) -> None:
         """Its call keeps the task alive, until `_cancel`."""
-        self._task = self._home.loop.create_task(self.run(), context=self.context)
+        self._task = self._loop.loop.create_task(self.run(), context=self.context)
 
     def _cancel(self) -> None:
         """`closed` changes only here, or the pump could begin a `finally` for this to cut short."""
         self.closed = True
         if self._task is not None:
-            self._home.hold(self._task)
+            self._loop.hold(self._task)
             if self._begun:
                 self._task.cancel()
 
@@ -59,7 +58,7 @@ class _Task(Offload):
         except BaseException as exc:
             failure = exc
         self._task = None
-        self.finish(failure, self._home.tell)
+        self.finish(failure)
 
     def _work(self) -> Any:
         return self.start(self.arguments, self.ctx)
@@ -79,22 +78,22 @@ class _Generator(_Task, Pace):
         pass  # A stream has none.
 
     def put(self, value: Packed, cursor: str | None) -> bool:
-        return not self.handoff.put(Response(value, cursor), len(value), self._home.tell)
+        return not self.handoff.put(Response(value, cursor), len(value))
 
     async def wait_for_room(self) -> None:
         waiters = Waiters()
-        while self.handoff.call_when_there_is_room(partial(self._home.soon, waiters.wake)):
-            await self._home.wait(waiters)
+        while self.handoff.call_when_there_is_room(partial(self._loop.post, waiters.wake)):
+            await self._loop.wait(waiters)
 
     def has_given_way(self) -> bool:
-        last, self._turn = self._turn, self._home.turn()
+        last, self._turn = self._turn, self._loop.turn()
         return last != self._turn
 
     async def give_way(self, outlet: Outlet) -> None:
         await self.wait_for_room()
-        if self._home.turn() == self._turn:  # Also if its reader has left: the abort needs a turn.
+        if self._loop.turn() == self._turn:  # Also if its reader has left: the abort needs a turn.
             await asyncio.sleep(0)
-        self._turn = self._home.turn()
+        self._turn = self._loop.turn()
 
     async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:
         interruption = None
@@ -114,7 +113,7 @@ class StartedLoop:
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
-        current_home()
+        current_handler_loop()
         yield
 
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import asyncio
-import math
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 
-import trio
-
+from alkcall.bridges.portal import Portal
 from alkcall.bridges.trio_thread import TrioThread
 from alkcall.drivers.asyncio_loop import AsyncioLoop
 from alkcall.node.node import Node, NodeStatistics
@@ -17,16 +15,16 @@ from alkcall.node.node import Node, NodeStatistics
 class EmbeddedNode:
     """As `alkcall.Node`."""
 
-    def __init__(self, node: Node, token: trio.lowlevel.TrioToken) -> None:
+    def __init__(self, node: Node, portal: Portal) -> None:
         self.name, self.addresses, self.registry = node.name, node.addresses, node.registry
         self._node = node
-        self._token = token
+        self._portal = portal
 
     def reload(self) -> None:
-        trio.from_thread.run_sync(self._node.reload, trio_token=self._token)
+        self._portal.call(self._node.reload)
 
     def statistics(self) -> NodeStatistics:
-        return trio.from_thread.run_sync(self._node.statistics, trio_token=self._token)
+        return self._portal.call(self._node.statistics)
 
 
 class Embedding(AbstractAsyncContextManager[EmbeddedNode]):
@@ -37,14 +35,12 @@ class Embedding(AbstractAsyncContextManager[EmbeddedNode]):
         self._loop = AsyncioLoop.running("alkcall.open_node")
         self._thread = thread = TrioThread(self._opener, self._loop)
         try:
-            await thread.wait_until(self._loop, lambda: thread.opened or thread.stopped, math.inf)
+            await thread.opened.wait(self._loop)
         except BaseException:
             await self._stop(at_once=True)
             raise
-        if thread.opened is None:
-            assert thread.failure is not None
-            raise thread.failure
-        return EmbeddedNode(thread.opened[1], thread.token)
+        portal, node = thread.opened.result()
+        return EmbeddedNode(node, Portal(portal.mailbox))  # It works during the drain too.
 
     async def __aexit__(self, raised: object, *_: object) -> None:
         try:
@@ -52,10 +48,9 @@ class Embedding(AbstractAsyncContextManager[EmbeddedNode]):
         except asyncio.CancelledError:
             await self._stop(at_once=True)
             raise
-        if self._thread.failure is not None:
-            raise self._thread.failure
+        self._thread.stopped.result()
 
     async def _stop(self, *, at_once: bool) -> None:
         """The node needs this loop until it has ended, for its handlers and its resources."""
         self._thread.stop(at_once=at_once)
-        await self._thread.wait_until(self._loop, lambda: self._thread.stopped, math.inf)
+        await self._thread.stopped.wait(self._loop)

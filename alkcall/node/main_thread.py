@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Awaitable, Callable, Sequence
-from concurrent.futures import Future
 from contextlib import suppress
 from typing import TYPE_CHECKING, Final, TypeAlias
 
 import trio
 
+from alkcall.bridges.future import Future
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.bridges.runtimes import asyncio_has_main_thread, programs_loop
 from alkcall.dispatch.failures import sigint_is_received
 from alkcall.loops.tasks import background
@@ -96,15 +97,15 @@ def _with_asyncio_here(serve: Serve, signals: Signals, loop: asyncio.AbstractEve
     stopped = threading.Event()
 
     async def loaded() -> None:
-        claimed, token = trio.Event(), trio.lowlevel.current_trio_token()
+        claimed: Future[None] = Future()
 
         def claim() -> None:
             signals.claim()
             signals.is_loading = False
-            token.run_sync_soon(claimed.set)
+            claimed.settle()
 
         loop.call_soon_threadsafe(claim)
-        await claimed.wait()
+        await claimed.wait(current_mailbox())
 
     def keep_claiming() -> None:
         loop.call_later(_CLAIM_PERIOD, keep_claiming)
@@ -118,9 +119,9 @@ def _with_asyncio_here(serve: Serve, signals: Signals, loop: asyncio.AbstractEve
 
     def run_trio() -> None:
         try:
-            outcome.set_result(trio.run(main))
+            outcome.settle(trio.run(main))
         except BaseException as exc:
-            outcome.set_exception(exc)
+            outcome.settle(None, exc)
         last_resort = exit_after(_EXIT_TIME)  # A handler may never give the loop back.
         for step in (last_resort.cancel, signals.pass_on, stop_soon):
             loop.call_soon_threadsafe(step)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Final
 import attrs
 import trio
 
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.dispatch.meter import Meter
 from alkcall.gateway.admin import Admin, Load
 from alkcall.gateway.app import App, Route
@@ -254,8 +255,8 @@ class Node:
             await nursery.start(self._acceptor.run)
             await nursery.start(self._accept)
             self._start(nursery)
-            from_thread = self._acceptor.scheduler.from_thread
-            startup.stop(lambda arrival: from_thread(partial(self._acceptor.admit, arrival)))
+            post = current_mailbox().post
+            startup.stop(lambda arrival: post(partial(self._acceptor.admit, arrival)))
             with watching_for_stalls(self.registry.spine):
                 yield
                 await self._drain()

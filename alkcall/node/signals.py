@@ -16,10 +16,13 @@ import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from types import FrameType
 from typing import Any, Final
 
 import trio
+
+from alkcall.bridges.mailbox import current_mailbox
 
 _STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
 _OURS: Final = (*_STOPPING, signal.SIGHUP)
@@ -66,9 +69,9 @@ class Signals:
 
     def listen(self, listener: Callable[[int], object]) -> None:
         """Have this called on the current trio run for each signal, those so far included."""
-        token = trio.lowlevel.current_trio_token()
+        post = current_mailbox().post
         with self._lock:
-            self._listener = lambda number: token.run_sync_soon(listener, number)
+            self._listener = lambda number: post(partial(listener, number))
             for number in self._unheard:
                 self._listener(number)
 
@@ -101,7 +104,7 @@ class Signals:
                 else:
                     self._forward(number)
                 if number in _OURS:
-                    with self._lock, suppress(trio.RunFinishedError):
+                    with self._lock:
                         self._listener(number)
 
     def _forward(self, number: int) -> None:

@@ -11,10 +11,11 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any, Final
 
+from alkcall.bridges.mailbox import current_mailbox
+from alkcall.bridges.runtimes import handler_loop
 from alkcall.dispatch.spine import Spine
 from alkcall.functions.offloads import Offload
 from alkcall.functions.threads import current_threads
-from alkcall.loops.scheduler import current_scheduler
 
 log = logging.getLogger("alkcall.node")
 
@@ -45,18 +46,17 @@ class _Watchdog:
     def __init__(self, spine: Spine) -> None:
         self.stop = threading.Event()
         self._spine = spine
-        self._scheduler = current_scheduler()
+        self._mailbox = current_mailbox()
         self._threads = current_threads()
         self._on_trio, self._on_asyncio = _Pulse("trio"), _Pulse("asyncio")
         self._on_trio.thread_id = threading.get_ident()
+        self._ask_asyncio()  # Before any handler can block it, to learn its thread
 
     def run(self) -> None:
         pause = STALL_TIME / _LOOKS_PER_STALL
         while True:
-            self._on_trio.ask(self._scheduler.from_thread)
-            if (home := self._scheduler.asyncio_home) is not None:
-                self._on_asyncio.thread_id = home.thread_id
-                self._on_asyncio.ask(home.soon)
+            self._on_trio.ask(self._mailbox.post)
+            self._mailbox.post(self._ask_asyncio)
             began = time.monotonic()
             if self.stop.wait(pause):
                 return
@@ -68,6 +68,10 @@ class _Watchdog:
                     self._report_blocked_loops()
             except Exception:  # It reads the frames of threads that run on meanwhile.
                 log.exception("a look for blocked loops failed")
+
+    def _ask_asyncio(self) -> None:
+        if (loop := handler_loop.get()) is not None:
+            self._on_asyncio.ask(loop.post)
 
     def _report_blocked_loops(self) -> None:
         for pulse in (self._on_trio, self._on_asyncio):

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, Unpack, overload
 
 import attrs
 
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.bridges.runtimes import RuntimeName, checked_runtime
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
@@ -23,7 +24,6 @@ from alkcall.dispatch.table import Table
 from alkcall.flow.responses import ResponseStream
 from alkcall.functions.functions import Options, on_asyncio, registration_of
 from alkcall.functions.middleware import Middleware
-from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.tasks import require_trio
 from alkcall.operation.handlers import HandlerRegistration, Openable, Provenance, ResponseEnvelope
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, OperationType
@@ -173,7 +173,7 @@ class OperationRegistry:
     async def open_noting(self, note: Callable[[str], object]) -> AsyncIterator[None]:
         require_trio("open", "alkcall.testing.aio_connect or alkcall.aio.open_node")
         leftovers.watch()
-        current_scheduler()
+        current_mailbox()
         async with AsyncExitStack() as stack:
             for resource in self._resources:
                 if not resource.is_open:

@@ -50,20 +50,25 @@ class Resource(Generic[T]):
         self, release: trio.Event, task_status: trio.TaskStatus[trio.CancelScope]
     ) -> None:
         """Runs in its own task, so that the clean-up is not cancelled along with the node."""
-        with trio.CancelScope() as scope:
-            if self.runtime == "asyncio" or (
-                self.runtime is None and asyncio_has_main_thread.get()
-            ):
-                from alkcall.bridges.handler_loop import held_on_asyncio
+        on_asyncio = self.runtime == "asyncio" or (
+            not self.runtime and asyncio_has_main_thread.get()
+        )
 
-                entered = held_on_asyncio(self._entered)
-            else:
-                entered = self._entered()
-            async with entered:
-                await trio.lowlevel.checkpoint_if_cancelled()  # Or its starter would never return.
-                scope.shield = True
-                task_status.started(scope)
+        async def stay() -> None:
+            await trio.lowlevel.checkpoint_if_cancelled()  # Or its starter would never return.
+            scope.shield = True
+            task_status.started(scope)
+            # The failure of an asyncio resource's own tasks is raised when it closes.
+            with trio.CancelScope(shield=on_asyncio):
                 await release.wait()
+
+        with trio.CancelScope() as scope:
+            if on_asyncio:
+                from alkcall.bridges.handler_loop import run_within
+
+                return await run_within(self._entered, stay)
+            async with self._entered():
+                await stay()
 
     @asynccontextmanager
     async def _entered(self) -> AsyncIterator[None]:

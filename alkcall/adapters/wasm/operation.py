@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any, Final
 
 import attrs
@@ -15,6 +15,7 @@ from alkcall.adapters.wasm.call import EXIT, FAULT, TRAP, GuestCall
 from alkcall.adapters.wasm.console import LogLine
 from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.adapters.wasm.sandbox import Guest, run
+from alkcall.bridges.mailbox import current_mailbox
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import call_fields
 from alkcall.operation.spec import OperationSpec, OperationType
@@ -55,7 +56,7 @@ class GuestOperation:
     async def _started(self, input: Any, ctx: OperationContext) -> AsyncIterator[GuestCall]:
         if len(self._running) >= self._limits.instances:
             raise overloaded("instances", self._limits.instances)
-        token, ended = trio.lowlevel.current_trio_token(), trio.Event()
+        mailbox, ended = current_mailbox(), trio.Event()
         call = GuestCall(
             bytes(as_json(pack(input))),
             self._limits,
@@ -71,8 +72,7 @@ class GuestOperation:
 
         def deliver(_: object) -> None:
             # The thread is idle by now, so the caller's next call finds both it and its place.
-            with suppress(trio.RunFinishedError):
-                token.run_sync_soon(finish)
+            mailbox.post(finish)
 
         job = functools.partial(run, self._guest, call)
         trio.lowlevel.start_thread_soon(job, deliver, f"wasm guest {self._spec.name}")
