@@ -1,8 +1,10 @@
 """Outputs under a hint that names a pydantic model: only the declared fields are sent.
 
 An output is validated and then serialized, as FastAPI does. FastAPI fails one that does not fit.
-Here it is rebuilt from the declared classes without validation, so that their serializers and
-exclusions still apply. This is loaded only for a user who has loaded pydantic.
+Here it is rebuilt from the declared classes with each part validated if it can be, so that their
+serializers and exclusions still apply.
+
+This is loaded only for a user who has loaded pydantic.
 """
 
 from __future__ import annotations
@@ -10,7 +12,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 import typing
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Final
 
@@ -97,7 +99,7 @@ def _rebuilt(value: Any, hint: Any) -> Any:
 def _is_many(value: Any) -> bool:
     """Not a database row, which is a sequence whose members have names."""
     has_names = any(hasattr(value, name) for name in ("keys", "_fields"))
-    return isinstance(value, Collection | Iterator) and not has_names
+    return isinstance(value, Iterable) and not (has_names or isinstance(value, pydantic.BaseModel))
 
 
 def _likeness(value: Any, choice: Any) -> tuple[bool, bool, int]:
@@ -126,6 +128,9 @@ def _member(holder: Any, record: Any, field: str) -> Any:
 
 
 def _record(value: Any, record: Any, arguments: tuple[Any, ...]) -> Any:
+    if issubclass(record, pydantic.BaseModel) and not isinstance(value, record):
+        with suppress(Exception):  # It may be some other part of the output that does not fit.
+            return _dumpable(record.model_validate(value, from_attributes=True))
     fields = fields_of(record)
     if getattr(record, "__pydantic_root_model__", False):
         root = value.root if isinstance(value, pydantic.RootModel) else value
@@ -140,6 +145,8 @@ def _record(value: Any, record: Any, arguments: tuple[Any, ...]) -> Any:
         for name, hint in fields.items()
         if (member := _member(value, record, name)) is not _ABSENT
     }
+    if fields and not (members or isinstance(value, Mapping) or is_record(type(value))):
+        raise TypeError(f"a {type(value).__name__} has none of the fields of {record.__name__}")
     if issubclass(record, tuple):
         return tuple(members.values())
     if issubclass(record, msgspec.Struct):
@@ -170,6 +177,9 @@ def _substituted(hint: Any, given: dict[Any, Any]) -> Any:
 def _constructed(model: Any, members: dict[str, Any], source: Any) -> Any:
     instance = model.model_construct()
     vars(instance).update(members)
+    for name, member in () if isinstance(source, model) else members.items():
+        with suppress(Exception):  # A validator may hide something, so each runs if it can.
+            model.__pydantic_validator__.validate_assignment(instance, name, member)
     in_order = {name: vars(instance)[name] for name in model.model_fields if name in vars(instance)}
     object.__setattr__(instance, "__dict__", in_order)
     if isinstance(source, model):

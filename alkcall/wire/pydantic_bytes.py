@@ -184,11 +184,25 @@ def _keeping(part: Schema) -> Schema:
     if kind in ("bytes", "any") and "serialization" not in part:
         return part | {"serialization": _plainly(_bytes_marked if kind == "bytes" else _marked)}
     if kind in ("function-plain", "function-wrap") and callable(part["function"]):  # A serializer
+        if kind == "function-wrap":
+            part = part | {"function": functools.partial(_seeing_no_marks, part["function"])}
         return {"return_schema": _ANYTHING} | part
     has_extras = part.get("config", {}).get("extra_fields_behavior") == "allow"
     if kind == "model" and has_extras and part["schema"]["type"] == "model-fields":
         return part | {"schema": {"extras_schema": _ANYTHING} | part["schema"]}
     return part
+
+
+def _seeing_no_marks(serializer: Callable[..., Any], *arguments: Any) -> Any:
+    """A user's wrap serializer looks into what pydantic's handler gives it."""
+
+    def restoring(handler: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *given: _restored(handler(*given), _set_aside.get())
+
+    is_handler = [type(argument).__name__ == "SerializationCallable" for argument in arguments]
+    return serializer(
+        *(restoring(a) if yes else a for a, yes in zip(arguments, is_handler, strict=True))
+    )
 
 
 def _plainly(function: Callable[[Any], Any]) -> Any:

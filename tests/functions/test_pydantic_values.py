@@ -212,3 +212,42 @@ with alkcall.testing.sync_connect(ops) as conn:
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert printed == "{'x': 1} []\n"
+
+
+async def test_validators_still_run_on_an_output_of_which_a_part_does_not_fit():
+    class Card(pydantic.BaseModel):
+        id: int
+        number: Annotated[str, pydantic.AfterValidator(lambda number: "*" + number[-2:])]
+
+    class Query:
+        def __iter__(self):
+            return iter([{"id": 1, "number": "4111"}, {"id": None, "number": "4222"}])
+
+    def cards() -> list[Card]:
+        return Query()
+
+    assert await call(cards) == [{"id": 1, "number": "*11"}, {"id": None, "number": "*22"}]
+
+
+async def test_an_object_that_has_none_of_the_fields_is_no_empty_success():
+    def user() -> Public:
+        return fastapi.responses.JSONResponse({"detail": "no such user"}, 404)
+
+    with fails("INTERNAL"):
+        await call(user)
+
+
+async def test_a_wrap_serializer_sees_the_values_themselves():
+    class Box(pydantic.BaseModel):
+        data: bytes
+        more: dict[str, object]
+
+        @pydantic.model_serializer(mode="wrap")
+        def _cut(self, handler):
+            dumped = handler(self)
+            return {"data": dumped["data"][:2], "name": dumped["more"]["user"]["name"]}
+
+    def box() -> Box:
+        return Box(data=b"\xffabc", more={"user": Public(name="ann")})
+
+    assert await call(box) == {"data": b"\xffa", "name": "ann"}
