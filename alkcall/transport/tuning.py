@@ -20,6 +20,8 @@ SMALL_READ: Final = 64 * 1024
 LARGE_READ: Final = 1024 * 1024
 # Whether a listener's options pass to the connections that arrive after they are set
 OPTIONS_ARE_INHERITED: Final = sys.platform == "linux"
+# A Python that was built with old headers, as conda's is, lacks the name.
+TCP_NOTSENT_LOWAT: Final = getattr(socket, "TCP_NOTSENT_LOWAT", sys.platform == "linux" and 25)
 _UNSENT_IN_KERNEL: Final = 1024 * 1024
 
 # glibc gives each large block fresh pages, and faulting those in costs more than the copy that
@@ -41,18 +43,16 @@ def _options(heartbeat: float) -> list[tuple[int, int, int]]:
     seconds = min(math.ceil(heartbeat), 32767)
     options = {
         "TCP_NODELAY": 1,
-        # Keeps the queue in the process, where a stalled peer is seen and little is committed.
-        "TCP_NOTSENT_LOWAT": _UNSENT_IN_KERNEL,
         # For peers that send no heartbeat: the same three silent periods.
         "TCP_KEEPIDLE": seconds,
         "TCP_KEEPINTVL": seconds,
         "TCP_KEEPCNT": 2,
     }
-    return [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)] + [
-        (socket.IPPROTO_TCP, getattr(socket, name), value)
-        for name, value in options.items()
-        if hasattr(socket, name)  # Not every system has each one.
-    ]
+    known = [(getattr(socket, name, None), value) for name, value in options.items()]
+    # Keeps the queue in the process, where a stalled peer is seen and little is committed.
+    known.append((TCP_NOTSENT_LOWAT, _UNSENT_IN_KERNEL))
+    of_tcp = [(socket.IPPROTO_TCP, option, value) for option, value in known if option]
+    return [(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1), *of_tcp]
 
 
 def unacknowledged(sock: socket.socket) -> int:

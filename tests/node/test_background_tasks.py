@@ -12,7 +12,7 @@ from tests.support.daemons import wait_until
 from tests.support.nodes import client, configured, until
 from tests.support.relay import serving
 
-DEEP = b'{"keys": [], "data": [], "x": %b%b}' % (b"[" * 50_000, b"]" * 50_000)
+DEEP = b'{"keys": [], "data": [], "x": %b%b}' % (b"[" * 400_000, b"]" * 400_000)
 TABLES = {
     '[[jwt]]\nissuer = "i"\naudience = "a"\njwks_url = "http://%s/keys"': "cannot read an issuer's keys",
     '[[models]]\nbase_url = "http://%s/v1"': "cannot list the models",

@@ -11,6 +11,7 @@ import trio.testing
 from alkcall import Limits, connect
 from alkcall.loops.tasks import background
 from alkcall.node.listeners import Acceptor
+from alkcall.transport.tuning import TCP_NOTSENT_LOWAT
 from tests.support.base import frame, raw
 from tests.support.nodes import (
     SHARED_DATA,
@@ -289,7 +290,7 @@ async def test_every_accepted_socket_has_its_options(monkeypatch):
                 option(socket.SOL_SOCKET, socket.SO_KEEPALIVE),
                 option(socket.IPPROTO_TCP, socket.TCP_NODELAY),
                 option(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE),
-                option(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT),
+                option(socket.IPPROTO_TCP, TCP_NOTSENT_LOWAT),
             )
         )
         admit(acceptor, arrival)
