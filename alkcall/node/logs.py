@@ -170,6 +170,8 @@ class _NodeLogger(logging.Logger):
 
 
 def set_up_logging(format: str, level: str) -> None:
+    if sys.stderr is None:  # The process was started with it closed.
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     handler = BackgroundHandler(sys.stderr.fileno())
     handler.setFormatter(JsonFormatter() if format == "json" else TextFormatter())
     handler.addFilter(FloodFilter())

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -33,7 +34,7 @@ class Signals:
     """Make it on the main thread, before any served code is loaded.
 
     While `is_loading`, a stopping signal raises `KeyboardInterrupt` there, since loading may block
-    for minutes. With `exits_at_second`, one more then ends the process at once.
+    for minutes. With `exits_at_second`, a second one ends the process, whatever holds it up.
     """
 
     def __init__(self, *, exits_at_second: bool) -> None:
@@ -85,31 +86,41 @@ class Signals:
         if number not in _STOPPING:
             if number in self._their_handlers:
                 self._their_handlers[number](number, frame)
-        elif self.is_loading:
-            self._interrupt_loading()
-
-    def _interrupt_loading(self) -> None:
-        if self.has_interrupted:
-            return os._exit(0) if self._exits_at_second else None
-        self.has_interrupted = True
-        exit_after(_STOP_TIME)  # A thread that is still loading something would hold up the exit.
-        if not trio.lowlevel.currently_ki_protected() or not trio.lowlevel.in_trio_run():
-            raise KeyboardInterrupt
+        elif self.is_loading and not self.has_interrupted:
+            self.has_interrupted = True
+            if _may_interrupt():
+                raise KeyboardInterrupt
 
     def _read(self) -> None:
         while True:
             for number in os.read(self._reading, 64):
                 if number in _STOPPING:
-                    self._stopped_by = self._stopped_by or number
+                    self._note_stop(number)
                 else:
                     self._forward(number)
                 if number in _OURS:
                     with self._lock:
                         self._listener(number)
 
+    def _note_stop(self, number: int) -> None:
+        """Served code may block every loop, or keep a thread running, so this thread can exit."""
+        is_again = self._stopped_by is not None and self._exits_at_second
+        self._stopped_by = self._stopped_by or number
+        if is_again or self.is_loading:
+            exit_after(0 if is_again and self.is_loading else _STOP_TIME)
+
     def _forward(self, number: int) -> None:
         with suppress(OSError):
             os.write(self._their_descriptor, bytes([number]))
+
+
+def _may_interrupt() -> bool:
+    """Not inside an event loop's own code, which an exception would leave broken."""
+    if trio.lowlevel.in_trio_run():
+        return not trio.lowlevel.currently_ki_protected()
+    with suppress(KeyError, RuntimeError):  # No asyncio loop is running.
+        return sys.modules["asyncio"].current_task() is not None
+    return True
 
 
 def exit_after(seconds: float) -> threading.Timer:

@@ -177,3 +177,38 @@ def pid(): return engine.pid
             return True
 
     assert wait_until(has_ended)
+
+
+@with_and_without_workers
+def test_a_stop_while_an_asyncio_resource_waits_closes_the_earlier_ones(daemons, tmp_path, flags):
+    source = """
+@ops.resource
+async def first():
+    try: yield
+    finally: print("closed", file=sys.stderr, flush=True)
+@ops.resource
+async def slow():
+    print("loading", file=sys.stderr, flush=True)
+    yield await sleep(600)
+"""
+    daemon = serve(daemons, tmp_path, "asyncio", source, flags)
+    daemon.logged("loading")
+    daemon.process.terminate()
+    assert daemon.process.wait(20) == 0 and daemon.logged("closed")
+
+
+@pytest.mark.parametrize(
+    ("source", "signals"),
+    [
+        ("signal.signal(signal.SIGTERM, lambda *_: None)\nready()\ntime.sleep(100)", 1),
+        ("threading.Thread(target=lambda: [time.sleep(2), ready(), time.sleep(100)]).start()", 2),
+    ],
+    ids=["its own handler while it loads", "a thread that never ends"],
+)
+def test_served_code_cannot_keep_the_process_from_ending(daemons, tmp_path, source, signals):
+    head = 'def ready(): print("ready", file=sys.stderr, flush=True)\n'
+    daemon = serve(daemons, tmp_path, "trio", head + source)
+    daemon.logged("ready")
+    for number in (signal.SIGTERM, signal.SIGINT)[:signals]:
+        daemon.process.send_signal(number)
+    assert daemon.process.wait(20) == 0
