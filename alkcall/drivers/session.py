@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import Final
 
 import attrs
@@ -13,6 +14,7 @@ from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
 from alkcall.drivers.dispatcher import Dispatcher
 from alkcall.drivers.served import Serving
+from alkcall.loops.children import lightly
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import open_workers
 from alkcall.loops.trio_runtime import TRIO
@@ -24,6 +26,7 @@ from alkcall.wire.waiters import Waiters
 
 # A stranger's bytes are read a little at a time, so that its token counts before its next frame.
 _STRANGER_READ: Final = STRANGER_FRAME_SIZE // 2
+_LIGHT_READS: Final = 8
 
 
 @attrs.frozen
@@ -112,22 +115,34 @@ class Session(Calling):
         tasks = self._workers.count - (not self.end.closed)  # Without the reader's
         return attrs.evolve(super().statistics(), tasks=tasks)
 
-    async def _read(self, _: trio.CancelScope) -> None:
+    async def _read(self, scope: trio.CancelScope | None) -> None:
         """The reader takes its turn in the pool, so that a lone call is run by the task that read
-        it, while a new task takes over the reading."""
+        it, while a new task takes over the reading.
+
+        While what it reads wakes no trio task, it goes on as a light task, which has no `scope`.
+        """
+        wakings, light_reads = self._scheduler.trio_wakings, 0
         end, stream, batch = self.end, self.link.stream, self._scheduler.batch
         try:
             while (data := await stream.receive_some()) and not end.closed:
+                before = wakings.count
                 while len(data) > _STRANGER_READ and end.reads_a_stranger:
                     batch(end.receive, bytes(data[:_STRANGER_READ]))
                     data = data[_STRANGER_READ:]
                     await TRIO.pause()
                 batch(end.receive, data if type(data) is bytes else bytes(data))
                 del data
+                light_reads = light_reads + 1 if wakings.count == before else 0
                 while not end.wants_to_read:
                     await TRIO.wait(end.outbox.progress)
-                if self._workers.give_way(self._read):
+                if scope is None:
+                    if not light_reads:
+                        return
+                elif self._workers.give_way(self._read):
                     return
+                elif light_reads >= _LIGHT_READS and stream.is_light:
+                    await lightly(partial(self._read, None))
+                    light_reads = 0
         except STREAM_ERRORS as exc:
             end.close(str(exc) or "the link broke")
         end.close(CLOSED_THERE)

@@ -102,10 +102,11 @@ class Poller:
                 self._epoll.register(descriptor, events)
                 self._callbacks[descriptor] = callback
 
-    def dispatch(self) -> None:
-        """Call back for each descriptor that is ready now."""
-        for descriptor, events in self._epoll.poll(0):
+    def dispatch(self, timeout: float = 0) -> bool:
+        """Call back for each descriptor that is ready. Returns false if none is in time."""
+        for descriptor, events in (found := self._epoll.poll(timeout)):
             self._callbacks[descriptor](events)
+        return bool(found)
 
     def close(self) -> None:
         self._closed = True

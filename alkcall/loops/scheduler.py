@@ -16,6 +16,10 @@ The contract:
 4. Once a light task is cancelled, each of its waits raises `Stopped`, so it unwinds without delay.
    An owner that has cancelled its light tasks calls `run_until` before closing what they use.
 5. Only trio's thread may use any of this. Other threads go through `bridges.mailbox`.
+
+A turn of trio's loop costs as much as a whole light call. So once no other trio task has woken for
+`_QUIET_TIME`, the poller's task waits for the next event itself: for `_POLL_TIME` at a time, and
+`_LONGEST_POLLING` in all. The first trio task to wake after that may be late by their sum.
 """
 
 from __future__ import annotations
@@ -42,6 +46,9 @@ Callback: TypeAlias = Callable[[], object]
 
 _LONGEST_BATCH: Final = 0.002
 _ROUND: Final = range(64)  # The callbacks that are run between two looks at the clock
+_QUIET_TIME: Final = 0.02
+_POLL_TIME: Final = 0.003
+_LONGEST_POLLING: Final = 0.01
 _LATE: Final = 0.1  # A timer that fires this late shows that the whole process was held up.
 _MISUSE: Final = "a light task can wait only through TRIO, and outside trio's cancel scopes"
 
@@ -155,6 +162,18 @@ class LightScope:
     expire = cancel
 
 
+class _WakingCounter(trio.abc.Instrument):
+    """Counts how often trio's tasks wake, other than the scheduler's own."""
+
+    def __init__(self, *own: trio.lowlevel.Task) -> None:
+        self.count = 0
+        self._own = own
+
+    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
+        if task not in self._own:
+            self.count += 1
+
+
 class Scheduler:
     """The queue of callbacks, the timers and the sockets of one trio run's light tasks."""
 
@@ -168,24 +187,27 @@ class Scheduler:
         self.host: Any = None
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
-        trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler")
-        trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller")
+        self.trio_wakings = _WakingCounter(
+            trio.lowlevel.spawn_system_task(self._run, name="alkcall scheduler"),
+            trio.lowlevel.spawn_system_task(self._poll, name="alkcall poller"),
+        )
+        trio.lowlevel.add_instrument(self.trio_wakings)
 
     def soon(self, callback: Callback) -> None:
         self.ready.append(callback)
         if not self.in_batch:
             self._idle.unpark()
 
-    def batch(self, function: Callable[..., object], *arguments: Any) -> None:
+    def batch(self, function: Callable[..., object], *arguments: Any) -> object:
         """Call the function, and then be the host of the callbacks that it has queued."""
         if self.in_batch:
-            function(*arguments)
-            return
+            return function(*arguments)
         ready, self.in_batch = self.ready, True
         try:
-            function(*arguments)
+            result = function(*arguments)
             if ready:
                 self._run_ready()
+            return result
         finally:
             self.in_batch, self.host = False, None
             if ready:
@@ -229,10 +251,20 @@ class Scheduler:
         self.run_until(lambda: perf_counter() > give_up)
 
     async def _poll(self) -> None:
+        dispatch, seen, quiet_at = self.poller.dispatch, 0, 0.0
         try:
             while True:
                 await trio.lowlevel.wait_readable(self.poller)
-                self.batch(self.poller.dispatch)
+                leave_at = perf_counter() + _LONGEST_POLLING
+                self.batch(dispatch)
+                while True:
+                    now = perf_counter()
+                    if self.trio_wakings.count != seen:
+                        seen, quiet_at = self.trio_wakings.count, now + _QUIET_TIME
+                    if self.ready or not quiet_at <= now <= leave_at:
+                        break
+                    if not self.batch(dispatch, _POLL_TIME):
+                        break
         finally:
             self.poller.close()
 

@@ -22,6 +22,8 @@ class TokenRefused(trio.BrokenResourceError):
 
 
 class ByteStream(trio.abc.HalfCloseableStream):
+    is_light = False  # Whether a light task can use it
+
     def try_send(self, data: bytes) -> bytes | None:
         """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
         return data
@@ -55,6 +57,7 @@ class Layer(ByteStream):
 
     def __init__(self, inner: ByteStream) -> None:
         self.inner = inner
+        self.is_light = inner.is_light
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         await self.inner.send_all(data)

@@ -42,6 +42,7 @@ class Socket(Carrier):
     __slots__ = (
         "_closed", "_known_to_trio", "_read_size", "_send_stall", "_watch", "received", "socket",
     )  # fmt: skip
+    is_light = True
 
     def __init__(self, sock: socket.socket, limits: Limits, *, tuned: bool = False) -> None:
         prepare(sock, limits, tuned=tuned)

@@ -146,6 +146,7 @@ class _Metered(Layer):
 class _Frames(Layer):
     def __init__(self, raw: _Metered, websocket: WebSocket) -> None:
         super().__init__(raw)
+        self.is_light = False
         self._websocket = websocket
         self._connection = connection = websocket.connection
         self._splitter = None if connection.subprotocol == FRAMES_SUBPROTOCOL else FrameReader()

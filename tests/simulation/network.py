@@ -13,6 +13,8 @@ from alkcall.wire.waiters import Waiters
 
 
 class MemoryEnd(Carrier):
+    is_light = True
+
     def __init__(self, pipe):
         self.pipe = pipe
         self.received = 0
