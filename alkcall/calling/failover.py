@@ -60,6 +60,18 @@ class Hop(Struct):
     outcome: CallError | bool | None = None  # True for an answer, and None if it was left
 
 
+class Resumption(Protocol):
+    """How a stream goes on after a cut if not from a cursor, as a model's answer does."""
+
+    def is_whole(self) -> bool:
+        """Whether the items so far are all that its reader needs."""
+
+    def can_go_on(self, is_resumable: bool) -> bool: ...
+
+    def continue_in(self, hop: Hop) -> None:
+        """Change the request, so that it asks for what follows the items so far."""
+
+
 class Routes(Protocol):
     """The ways that one call could go."""
 

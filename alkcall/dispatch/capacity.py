@@ -77,13 +77,15 @@ class Queue(Generic[P]):
 class Slots:
     """The invariant: while anyone waits, every slot is in use or held for a ticket."""
 
-    def __init__(self, concurrency: int, queue_size: int) -> None:
-        self.concurrency = concurrency
-        self.queue_size = queue_size
-        self.in_use = 0
+    def __init__(self) -> None:
+        self.concurrency = self.queue_size = self.in_use = 0
         self.queue: Queue[Place] = Queue()
         self._hubs_waiting: set[Place] = set()
         self._tickets: dict[str, Waiters] = {}
+
+    def resize(self, concurrency: int, queue_size: int) -> None:
+        self.concurrency, self.queue_size = concurrency, queue_size
+        self.serve()
 
     @property
     def queued(self) -> int:

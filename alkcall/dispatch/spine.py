@@ -1,12 +1,15 @@
 """The dispatch spine: the checks that every call passes, and the running of its handler.
 
-The order of checks is visibility, access, handler kind, input, capacity. `answer` and `stream`
-raise nothing but `CallError` and cancellation. Whoever calls `answer` enforces `ctx.deadline`.
+The order is visibility, access, middleware, handler kind, input, capacity. `answer` and `stream`
+raise nothing but `CallError` and cancellation.
+
+The spine owns a call's deadline. When that passes, it calls `ctx.state.end`, which each way in sets
+to its own means of answering the caller at once and cancelling the handler.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from time import perf_counter
@@ -26,12 +29,12 @@ from alkcall.dispatch.tracing import Span
 from alkcall.flow.notices import NoticeSink, Notifier
 from alkcall.flow.pump import Sink, Source, pump
 from alkcall.flow.responses import ResponseStream, open_responses
-from alkcall.loops.scheduler import running
+from alkcall.loops.children import Child
+from alkcall.loops.scheduler import current_scheduler, running
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.operation.schemas import invalid_input, pack_input
 from alkcall.wire.errors import (
-    CONNECTION_CLOSED,
     INVALID_OPERATION_TYPE,
     JOINED,
     CallError,
@@ -39,122 +42,105 @@ from alkcall.wire.errors import (
     copy_of,
     is_busy,
     timed_out,
-    turned_away,
 )
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed, pack
 
 
 class Layer(Protocol):
+    """One middleware."""
+
+    @property
+    def needs_task(self) -> bool: ...
+
     async def around(self, ctx: OperationContext, call: Callable[[], Awaitable[Any]]) -> Any: ...
 
 
 class Spine:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, detached: Detached | None = None) -> None:
         self.table = table
-        self.detached = Detached()
+        self.detached = detached or Detached()
         self.meter: Meter | None = None
         self.default_deadline = Limits().deadline
+        # From a name, and whether it is served here, to its middleware. None while there is none.
+        self.layers_of: Callable[[str, bool], Sequence[Layer]] | None = None
         # Whether a crash, as the cause of its `INTERNAL`, keeps its traceback for a test to show.
         # A node has logged it, and frees the handler's frames instead.
         self.keeps_tracebacks = True
 
-    async def answer(
+    def needs_task(self, name: str) -> bool:
+        """Whether a call of this name now needs a trio task, and not only a light one."""
+        local = self.table.local.get(name := name.removeprefix("/"))
+        if local is not None and local.needs_task:
+            return True
+        layers = self.layers_of(name, local is not None) if self.layers_of else None
+        return any(layer.needs_task for layer in layers) if layers else False
+
+    def answer(
         self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
-    ) -> Packed:
-        registration, checked = await self._admit(name, input, ctx, streams=False)
-        notifier = ctx.state.notify = None if notices is None else Notifier(notices)
-        meter, name = self.meter, registration.spec.name
-        span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
-        began, outcome = perf_counter(), "aborted"
-        try:
-            handler: Any = registration.handler.handler
-            if registration.needs_task:
-                outer = leftovers.enter()
-                try:
-                    output = await handler(checked, ctx)
-                finally:
-                    if begun := leftovers.leave(outer):
-                        await leftovers.close(begun, name)
-                if registration.prepare_output is not None:
-                    output = registration.prepare_output(output)
-                packed = pack(output.carried() if type(output) is ResponseEnvelope else output)
-            else:
-                packed = await handler(checked, ctx)
-            outcome = "ok"
-            return packed
-        except BaseException as exc:
-            if is_interruption(exc, ctx):
-                raise
-            error = as_call_error(exc, registration, ctx)
-            outcome = self._outcome_of(name, ctx, error)
-            try:
-                raise error
-            finally:
-                del error  # Its traceback holds this frame.
-        finally:
-            if ctx.state.slots is not None and not ctx.state.outlived:
-                ctx.state.give_slot_back(succeeded=outcome == "ok")
-            if notifier is not None:
-                notifier.flush()
-            if meter is not None:
-                meter.ended(name, ctx, began, outcome, span)
+    ) -> Awaitable[Packed]:
+        """Run a query or mutation."""
+        return self._run(name, input, ctx, notices, ctx.deadline)
 
-    async def stream(
-        self, name: str, input: Any, ctx: OperationContext, sink: Sink, notices: bool = False
-    ) -> None:
-        ctx.deadline, ctx.state.sink = None, sink
-        registration, checked = await self._admit(name, input, ctx, streams=True)
-        notifier = ctx.state.notify = Notifier(sink) if notices else None
-        meter, name = self.meter, registration.spec.name
-        span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
-        began, outcome = perf_counter(), "aborted"
-        try:
-            source: Any = registration.handler.handler(checked, ctx)
-            if isinstance(source, Source):
-                await source.pour_into(sink)
-            else:
-                outer = leftovers.enter()
-                try:
-                    await pump(source, sink, registration.prepare_output)
-                finally:
-                    if begun := leftovers.leave(outer):
-                        await leftovers.close(begun, name)
-            outcome = "aborted" if sink.closed else "ok"
-        except BaseException as exc:
-            if is_interruption(exc, ctx):
-                raise
-            error = as_call_error(exc, registration, ctx)
-            outcome = self._outcome_of(name, ctx, error)
-            try:
-                raise error
-            finally:
-                del error  # Its traceback holds this frame.
-        finally:
-            if ctx.state.slots is not None and not ctx.state.outlived:
-                ctx.state.give_slot_back(succeeded=outcome == "ok")
-            if notifier is not None:
-                notifier.flush()
-            if meter is not None:
-                meter.ended(name, ctx, began, outcome, span)
-
-    def use_middleware(self, layers_of: Callable[[HandlerRegistration], list[Layer]]) -> None:
-        """Until this is called, no call pays for it."""
-        if not self.table.has_middleware:
-            self.table.has_middleware = True
-            for way in ("answer", "stream"):
-                setattr(self, way, partial(self._within, layers_of, getattr(self, way)))
-
-    async def _within(
+    def stream(
         self,
-        layers_of: Callable[[HandlerRegistration], list[Layer]],
-        way: Callable[..., Awaitable[Any]],
         name: str,
         input: Any,
         ctx: OperationContext,
-        *more: Any,
+        sink: Sink,
+        notices: bool = False,
+        deadline: float | None = None,
+    ) -> Awaitable[None]:
+        """Run a subscription into a sink. Its handler's children do not share this deadline."""
+        ctx.deadline, ctx.state.sink = None, sink
+        return self._run(name, input, ctx, sink if notices else None, deadline)
+
+    async def _run(
+        self,
+        name: str,
+        input: Any,
+        ctx: OperationContext,
+        notices: NoticeSink | None,
+        deadline: float | None,
     ) -> Any:
-        """After visibility and access, and before the input is read or a slot is waited for."""
+        state, table, timers = ctx.state, self.table, current_scheduler().timers
+        if deadline is not None:
+            timers.add(state, deadline)
+        try:
+            try:
+                registration = table.resolve(name, ctx)
+            except CallError:
+                registration = await self._resolve_soon(name, ctx)
+            state.composer, name = self, registration.spec.name
+            needs_task = registration.needs_task
+            work = partial(self._handle, registration, input, ctx, notices)
+            if self.layers_of and (
+                layers := self.layers_of(name, table.local.get(name) is registration)
+            ):
+                needs_task |= any(layer.needs_task for layer in layers)
+                work = partial(self._within, layers, registration, ctx, work)
+            if needs_task and running.task is not None:  # The name has changed hands meanwhile.
+                return await Child(work).run(self.detached.adopt, needs_task=True)
+            return await work()
+        finally:
+            timers.discard(state)
+            state.end = None
+
+    async def _resolve_soon(self, name: str, ctx: OperationContext) -> HandlerRegistration:
+        try:
+            return await self.table.resolve_soon(name, ctx)
+        except CallError as error:
+            self.refused(name, ctx, error)
+            raise
+
+    async def _within(
+        self,
+        layers: Sequence[Layer],
+        registration: HandlerRegistration,
+        ctx: OperationContext,
+        work: Callable[[], Awaitable[Any]],
+    ) -> Any:
+        """Run the work inside its middleware."""
         passing: CallError | None = None
         began = False
 
@@ -162,53 +148,82 @@ class Spine:
             nonlocal passing, began
             began = True
             try:
-                output = await way(name, input, ctx, *more)
+                output = await work()
                 if ctx.state.sink is not None and ctx.state.sink.closed:
-                    await trio.lowlevel.checkpoint_if_cancelled()  # As any other abort is seen
+                    if TRIO.is_cancelled():  # So that it is seen as any other abort is
+                        await TRIO.pause()
                     raise aborted()
                 return output
             except CallError as error:
                 passing = error
                 raise
 
-        if way.__name__ == "stream":
-            ctx.deadline, ctx.state.sink = None, more[0]
+        ctx.state.registration, ctx.state.mailbox = registration, current_mailbox()
         try:
-            registration = await self.table.resolve_soon(name, ctx)
-        except CallError as error:
-            self.refused(name, ctx, error)
-            raise
-        ctx.state.composer, ctx.state.registration = self, registration
-        ctx.state.mailbox = current_mailbox()
-        call: Callable[[], Awaitable[Any]] = innermost
-        for layer in reversed(layers_of(registration)):
-            call = partial(layer.around, ctx, call)
-        try:
-            return await call()
+            return await nested(layers, ctx, innermost)()
         except BaseException as exc:
             if exc is passing or is_interruption(exc, ctx):
                 raise
             passing = as_call_error(exc, registration, ctx)
             if not began:
-                self.refused(name, ctx, passing)
+                self.refused(registration.spec.name, ctx, passing)
             raise passing  # noqa: B904 (It has its cause.)
         finally:
             passing = None  # Its traceback holds this frame.
 
-    async def invoke(
-        self, name: str, input: Any, ctx: OperationContext, notices: NoticeSink | None = None
-    ) -> ResponseEnvelope:
-        """`answer` within its deadline. A failure is returned, not raised."""
+    async def _handle(
+        self,
+        registration: HandlerRegistration,
+        input: Any,
+        ctx: OperationContext,
+        notices: NoticeSink | None,
+    ) -> Any:
+        checked = await self._admit(registration, input, ctx)
+        state, meter, name = ctx.state, self.meter, registration.spec.name
+        notifier = state.notify = None if notices is None else Notifier(notices)
+        span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
+        began, outcome, sink, output = perf_counter(), "aborted", state.sink, None
+        try:
+            started: Any = registration.handler.handler(checked, ctx)
+            if sink is None and not registration.needs_task:
+                output = await started
+            elif sink is not None and isinstance(started, Source):
+                await started.pour_into(sink)
+            else:
+                output = await _run_on_trio(started, registration, sink)
+            outcome = "aborted" if sink is not None and sink.closed else "ok"
+            return output
+        except BaseException as exc:
+            if is_interruption(exc, ctx):
+                raise
+            error = as_call_error(exc, registration, ctx)
+            outcome = self._outcome_of(name, ctx, error)
+            try:
+                raise error
+            finally:
+                del error  # Its traceback holds this frame.
+        finally:
+            if state.slots is not None and not state.outlived:
+                state.give_slot_back(succeeded=outcome == "ok")
+            if notifier is not None:
+                notifier.flush()
+            if meter is not None:
+                meter.ended(name, ctx, began, outcome, span)
+
+    async def invoke(self, name: str, input: Any, ctx: OperationContext) -> ResponseEnvelope:
+        """`answer`, for a trio task in this process. A failure is returned, not raised."""
         if ctx.deadline is None:
             ctx.deadline = trio.current_time() + self.default_deadline
-        with trio.move_on_at(ctx.deadline):
-            await trio.lowlevel.checkpoint_if_cancelled()
-            try:
-                outcome = ResponseEnvelope.ok(await self.answer(name, input, ctx, notices))
-            except CallError as error:
-                outcome = ResponseEnvelope.failure(copy_of(error))
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            return outcome
+        await trio.lowlevel.checkpoint_if_cancelled()
+        with trio.CancelScope() as scope:
+            if ctx.deadline > trio.current_time():
+                ctx.state.end = lambda _: scope.cancel()
+                try:
+                    outcome = ResponseEnvelope.ok(await self.answer(name, input, ctx))
+                except CallError as error:
+                    outcome = ResponseEnvelope.failure(copy_of(error))
+                await trio.lowlevel.cancel_shielded_checkpoint()
+                return outcome
         return ResponseEnvelope.failure(timed_out())
 
     async def invoke_detached(
@@ -254,18 +269,13 @@ class Spine:
         return REFUSED if is_overload(error) else error.code
 
     async def _admit(
-        self, name: str, input: Any, ctx: OperationContext, *, streams: bool
-    ) -> tuple[HandlerRegistration, Any]:
-        registration, state, table = None, ctx.state, self.table
+        self, registration: HandlerRegistration, input: Any, ctx: OperationContext
+    ) -> Any:
+        """Returns the checked input, once the call has its slot."""
+        state, table = ctx.state, self.table
         try:
-            try:
-                registration = table.resolve(name, ctx)
-            except CallError:
-                registration = await table.resolve_soon(name, ctx)
-                if registration.needs_task and running.task is not None:
-                    raise turned_away(CONNECTION_CLOSED, "it has only just been added") from None
             spec = registration.spec
-            if spec.streams is not streams:
+            if spec.streams is (state.sink is None):
                 fix = "subscribe to it" if spec.streams else "call it"
                 raise CallError(INVALID_OPERATION_TYPE, f"{spec.name} is a {spec.op_type}: {fix}")
             if state.repeatable and not spec.repeatable:
@@ -291,12 +301,34 @@ class Spine:
                         self.meter.queued(spec.name, state.slot_since - came)
         except CallError as error:
             if not is_busy(error):
-                self.refused(name, ctx, error)
+                self.refused(registration.spec.name, ctx, error)
             raise
         except BaseException as exc:  # The input's own classes run code: validators, __post_init__
-            if registration is None or is_interruption(exc, ctx):
+            if is_interruption(exc, ctx):
                 raise
-            state.composer = self
             raise as_call_error(exc, registration, ctx)  # noqa: B904 (It has its cause.)
-        state.composer, state.registration = self, registration
-        return registration, checked
+        state.registration = registration
+        return checked
+
+
+def nested(
+    layers: Sequence[Layer], ctx: OperationContext, call: Callable[[], Awaitable[Any]]
+) -> Callable[[], Awaitable[Any]]:
+    """The call inside these layers, of which the first is outermost."""
+    for layer in reversed(layers):
+        call = partial(layer.around, ctx, call)
+    return call
+
+
+async def _run_on_trio(started: Any, registration: HandlerRegistration, sink: Sink | None) -> Any:
+    """Run a user's coroutine or generator, and close the generators that it leaves open."""
+    prepare, outer = registration.prepare_output, leftovers.enter()
+    try:
+        output = await (started if sink is None else pump(started, sink, prepare))
+    finally:
+        if begun := leftovers.leave(outer):
+            await leftovers.close(begun, registration.spec.name)
+    if sink is not None:
+        return None
+    output = output if prepare is None else prepare(output)
+    return pack(output.carried() if type(output) is ResponseEnvelope else output)

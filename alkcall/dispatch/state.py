@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 import trio
 
 from alkcall.bridges.mailbox import TrioMailbox
+from alkcall.calling.failover import Resumption
 from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.detached import Detached
 from alkcall.flow.pump import Sink
 from alkcall.flow.responses import ResponseStream
 from alkcall.flow.subscription import OnNotice
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
+from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.events import Access
 
 
@@ -33,23 +36,12 @@ class Composer(Protocol):
 
 
 class CallState:
+    """What alkcall itself keeps about one call."""
+
     __slots__ = (
-        "aborted",
-        "attempts",
-        "children",
-        "clock_offset",
-        "composer",
-        "mailbox",
-        "notify",
-        "outlived",
-        "registration",
-        "repeatable",
-        "sink",
-        "slot_since",
-        "slots",
-        "ticket",
-        "vetted",
-        "within_node",
+        "aborted", "attempts", "children", "clock_offset", "composer", "end", "mailbox", "notify",
+        "outlived", "registration", "repeatable", "resumption", "sink", "slot_since", "slots",
+        "ticket", "vetted", "within_node",
     )  # fmt: skip
 
     # Set by the spine, once the call is admitted
@@ -63,6 +55,8 @@ class CallState:
         self.vetted: Access | None = None
         # The caller takes this for a query or a resumable subscription, and may send it again.
         self.repeatable = False
+        self.resumption: Resumption | None = None  # For a stream that goes on without cursors
+        self.end: Callable[[CallError], object] | None = None  # From its way in, for its deadline
         self.sink: Sink | None = None
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None
@@ -73,6 +67,10 @@ class CallState:
         self.ticket: str | None = None  # From a hub that queues it: it must not wait here too.
         self.slots: Slots | None = None  # While it holds one of them
         self.outlived = False  # By its thread or its asyncio task, which then keeps the slot
+
+    def expire(self) -> None:
+        if self.end is not None:
+            self.end(timed_out())
 
     def give_slot_back(self, *, succeeded: bool = False) -> None:
         slots, self.slots = self.slots, None

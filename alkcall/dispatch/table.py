@@ -30,23 +30,22 @@ class Imports(Protocol):
 
 
 class Table:
-    """A local operation always wins over an import of the same name."""
+    """A local operation wins over an import of the same name, unless it `is_replica`."""
 
     def __init__(self) -> None:
         self.local: dict[str, HandlerRegistration] = {}
         self.imports: Imports | None = None
         self.slots: dict[str, Slots] = {}
-        self.has_middleware = False
         # In a worker process: what a handler gets, if it composes a name that is not here
         self.elsewhere: Callable[[str, OperationContext], HandlerRegistration] | None = None
 
     def add(self, registration: HandlerRegistration) -> None:
-        spec = registration.spec
+        """It replaces any of the same name, whose running and waiting calls keep their places."""
+        spec, slots = registration.spec, self.slots.pop(registration.spec.name, None)
         self.local[spec.name] = registration
-        if spec.concurrency is not None:
-            self.slots[spec.name] = Slots(spec.concurrency, spec.queue_size)
-        elif registration.most_at_once is not None:
-            self.slots[spec.name] = Slots(registration.most_at_once, Limits().total_calls)
+        if most := spec.concurrency or registration.most_at_once:
+            self.slots[spec.name] = slots = slots or Slots()
+            slots.resize(most, spec.queue_size if spec.concurrency else Limits().total_calls)
         if self.imports is not None:
             self.imports.local_changed()
 
@@ -60,11 +59,6 @@ class Table:
     def names(self) -> set[str]:
         return {*self.local, *(self.imports.names() if self.imports else ())}
 
-    def needs_task(self, name: str) -> bool:
-        """False if whatever this name resolves to now can run in a light task."""
-        local = self.local.get(name.removeprefix("/"))
-        return self.has_middleware or (local is not None and local.needs_task)
-
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
         """The registration that this caller gets for a name, past visibility and access."""
         refusal = unfit = None
@@ -73,6 +67,8 @@ class Table:
             peer is None or (imports is not None and imports.is_this_node(peer))
         ):
             candidates: Iterable[HandlerRegistration] = (local,)
+            if local.is_replica and peer is None and imports is not None and not ctx.via:
+                candidates = imports.find(name, None) or candidates
         else:
             candidates = () if imports is None else imports.find(name, peer)
         for registration in candidates:

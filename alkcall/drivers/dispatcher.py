@@ -14,7 +14,7 @@ from alkcall.drivers.served import RunningCall, Serving
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import Workers
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import CallError
+from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.events import Request
 
 # The graph's own traffic is outside the limits on calls, up to an allowance for each link.
@@ -71,7 +71,11 @@ class Dispatcher:
             if not exempt:
                 serving.calls.check_room(size)
             if request.expect == "once" or not self._streams(request, ctx):
-                ctx.deadline = serving.calls.deadline_of(request, now)
+                if (timeout_ms := request.timeout_ms) == 0:
+                    raise timed_out()
+                ctx.deadline = now + (
+                    timeout_ms / 1000 if timeout_ms else serving.gate.limits.deadline
+                )
             call = RunningCall(serving, id_, request, size, ctx)
             call.keys = keys
             if keys is None:
@@ -79,11 +83,10 @@ class Dispatcher:
         except CallError as error:
             serving.spine.refused(request.operation, ctx, error)
             raise
-        serving.calls.add(call, size, ctx.deadline)
+        serving.calls.add(call, size, streams=ctx.deadline is None)
         if exempt:
             serving.calls.exempt.add(call)
-        # What a name resolves to may change while a call waits to start.
-        if serving.spine.table.needs_task(request.operation) or keys or call.must_wait_to_start():
+        if serving.spine.needs_task(request.operation):
             self._workers.submit(call.run)
         else:
             call.start_lightly(self._scheduler, self._context.copy())

@@ -61,7 +61,7 @@ class RunningCall(ServedCall):
         request, ctx, spine = self.request, self.ctx, self._serving.spine
         self._scope = scope or self._scope
         try:
-            while scope is not None and self.must_wait_to_start():
+            while self.must_wait_to_start():
                 await TRIO.wait(self._outbox.progress)
             if self.keys is not None:
                 await self._admit_later(self.keys)
@@ -73,7 +73,7 @@ class RunningCall(ServedCall):
                 await spine.stream(request.operation, request.input, ctx, self, request.notices)
                 self.complete()
             else:
-                notices = self if request.notices else None
+                notices, ctx.state.end = self if request.notices else None, self.end
                 self.answer(await spine.answer(request.operation, request.input, ctx, notices))
         except CallError as error:
             self.fail(error)
@@ -101,7 +101,7 @@ class RunningCall(ServedCall):
                 await self._serving.spine.table.resolve_soon(self.operation, self.ctx)
             ).spec.streams:
                 self.ctx.deadline = None
-                self._serving.calls.deadlines.discard(self)
+                self._serving.calls.unanswered.discard(self)
 
     def stop(self) -> None:
         if self._scope is not None:

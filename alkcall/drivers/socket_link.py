@@ -47,7 +47,7 @@ class _NoOperations:
         call = ServedCall(self._calls, id_, request, size)
         if call.must_wait_to_start():
             raise errors.overloaded("buffered_bytes", self._calls.limits.buffered_bytes)
-        self._calls.add(call, size, None)
+        self._calls.add(call, size, streams=False)
         try:
             call.answer(pack({"operations": []}))
         finally:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any, TypedDict, Unpack
 
 import trio
 
+from alkcall.calling.failover import Resumption
 from alkcall.dispatch.context import OperationContext, new_request_id
 from alkcall.dispatch.gate import Gate
 from alkcall.dispatch.meter import Meter
@@ -30,7 +30,7 @@ class CallOptions(TypedDict, total=False):
     request_id: str
     peer: str | None
     affinity: str | None
-    attempts: int
+    resumption: Resumption
     traceparent: str | None
     tracestate: str | None
     baggage: str | None
@@ -53,7 +53,7 @@ class _RootCall:
             peer=options.get("peer"),
             affinity=affinity_key(options.get("affinity")),
         )
-        self.ctx.state.attempts = options.get("attempts")
+        self.ctx.state.resumption = options.get("resumption")
         self.ctx.take_trace(
             options.get("traceparent"), options.get("tracestate"), options.get("baggage")
         )
@@ -83,12 +83,12 @@ class GatewayDispatch:
         """Run a query or mutation. A failure is returned, not raised."""
         call = _RootCall(identity, operation, options)
         seconds = self._gate.limits.deadline if timeout is None else timeout
-        call.ctx.deadline = deadline = trio.current_time() + seconds
+        call.ctx.deadline = trio.current_time() + seconds
         work = partial(self._spine.answer, operation, input, call.ctx, notices)
         try:
             if seconds <= 0:
                 raise timed_out()
-            output = await self._run(call, work, deadline, None)
+            output = await self._run(call, work, None)
             return ResponseEnvelope.ok(as_lists(output) if self._for_json else output)
         except CallError as error:
             return ResponseEnvelope.failure(copy_of(error))
@@ -124,9 +124,9 @@ class GatewayDispatch:
         call = _RootCall(identity, operation, options)
         call.ctx.resume_from = resume_from
         sink.takes_arrays = not self._for_json
-        work = partial(self._spine.stream, operation, input, call.ctx, sink, notices)
-        deadline = math.inf if timeout is None else trio.current_time() + timeout
-        return self._run(call, work, deadline, sink.stop)
+        deadline = None if timeout is None else trio.current_time() + timeout
+        work = partial(self._spine.stream, operation, input, call.ctx, sink, notices, deadline)
+        return self._run(call, work, sink.stop)
 
     def spec(
         self, identity: Identity | None, operation: str, peer: str | None = None
@@ -156,13 +156,11 @@ class GatewayDispatch:
         self,
         call: _RootCall,
         work: Callable[[], Awaitable[Any]],
-        deadline: float,
         on_stop: Callable[[], None] | None,
     ) -> Awaitable[Any]:
         child = Child(partial(self._counted, call, work), on_stop)
-        call.end = child.end
-        needs_task = self._spine.table.needs_task(call.operation)
-        return child.run(self.adopt, needs_task=needs_task, deadline=deadline)
+        call.end = call.ctx.state.end = child.end
+        return child.run(self.adopt, needs_task=self._spine.needs_task(call.operation))
 
     async def _counted(self, call: _RootCall, work: Callable[[], Awaitable[Any]]) -> Any:
         try:

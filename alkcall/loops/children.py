@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -14,7 +13,7 @@ from alkcall.loops.scheduler import LightScope, LightTask, current_scheduler, ru
 from alkcall.loops.task_pool import Job
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
-from alkcall.wire.errors import CallError, aborted, copy_of, timed_out
+from alkcall.wire.errors import CallError, aborted, copy_of
 from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")
@@ -41,11 +40,11 @@ class Child(Generic[T]):
         self._done = False
         self._failure: Exception | None = None
 
-    def run(self, adopt: Adopt, *, needs_task: bool, deadline: float = math.inf) -> Awaitable[T]:
-        """Raises what the work raised, `TIMEOUT`, or the error that was given to `end`."""
+    def run(self, adopt: Adopt, *, needs_task: bool) -> Awaitable[T]:
+        """Raises what the work raised, or the error that was given to `end`."""
         if needs_task or running.task is None:
-            return self._run_apart(adopt, deadline)
-        return self._run_lightly(deadline)
+            return self._run_apart(adopt)
+        return self._run_lightly()
 
     def end(self, error: CallError) -> None:
         """Its parent gets this at once."""
@@ -55,12 +54,12 @@ class Child(Generic[T]):
             self._failure = copy_of(error)
             self._scope.cancel()
 
-    async def _run_lightly(self, deadline: float) -> T:
+    async def _run_lightly(self) -> T:
         work, self._work = self._work, None  # The work may refer to this, in order to `end` it.
-        with LightScope(deadline) as self._scope:
+        with LightScope() as self._scope:
             return await work()  # type: ignore[no-any-return]
         self._raise_any_failure()
-        raise timed_out()
+        raise aborted()
 
     def _raise_any_failure(self) -> None:
         if self._failure is not None:
@@ -69,26 +68,25 @@ class Child(Generic[T]):
             finally:
                 self._failure = None  # Its traceback holds this object.
 
-    async def _run_apart(self, adopt: Adopt, deadline: float) -> T:
+    async def _run_apart(self, adopt: Adopt) -> T:
         self._waiters = Waiters()
         if running.task is None:
             await trio.lowlevel.checkpoint_if_cancelled()
             async with background() as nursery:
                 nursery.start_soon(self._run)
-                await self._wait(deadline)
+                await self._wait()
         elif adopt(self._run_in_scope):
-            await self._wait(deadline)
+            await self._wait()
         else:
             self._work = None
             raise aborted()
         self._raise_any_failure()
         return self._value  # type: ignore[no-any-return]
 
-    async def _wait(self, deadline: float) -> None:
+    async def _wait(self) -> None:
         finished = False
         try:
-            if not await wait_until(TRIO, lambda: self._done, self._waiters, deadline):
-                self.end(timed_out())
+            await wait_until(TRIO, lambda: self._done, self._waiters)
             finished = self._work is None
         finally:
             if not finished:

@@ -135,6 +135,8 @@ class HandlerRegistration:
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
     # False if the handler waits only through `loops.trio_runtime`, so a light task can run it
     needs_task: bool = attrs.field(default=True, kw_only=True, repr=False)
+    # True if other nodes' operations of this name share its calls, where it would otherwise win
+    is_replica: bool = attrs.field(default=False, kw_only=True, repr=False)
     # The most calls from outside that run at once, if the spec sets no limit. It is not advertised.
     most_at_once: int | None = attrs.field(default=None, kw_only=True, repr=False)
     # A registry that registers the handler owns these.

@@ -115,7 +115,7 @@ class OperationRegistry:
                 self.add(registration, other)
         self._resources += other._resources
         other._includers.add(self)
-        if other.table.has_middleware:
+        if other.spine.layers_of is not None:
             self.note_middleware()
 
     @overload
@@ -135,17 +135,17 @@ class OperationRegistry:
         self._lenders.append(other)
 
     def note_middleware(self) -> None:
-        self.spine.use_middleware(self.layers_of)
+        self.spine.layers_of = self.layers_of
         for includer in self._includers:
             includer.note_middleware()
 
-    def layers_of(self, registration: HandlerRegistration) -> list[Any]:
-        name = registration.spec.name
-        if registration.spec.namespace == BUILT_IN_NAMESPACE:
+    def layers_of(self, name: str, is_local: bool) -> list[Any]:
+        if name.startswith(f"{BUILT_IN_NAMESPACE}/"):
             return []
-        home = self._included_from.get(name) if self.table.local.get(name) is registration else None
+        home = self._included_from.get(name) if is_local else None
         others = self._lenders if home is None else [home]
-        return [*self._middleware, *(m for other in others for m in other.layers_of(registration))]
+        is_theirs = home is not None
+        return [*self._middleware, *(m for o in others for m in o.layers_of(name, is_theirs))]
 
     @overload
     def resource(self, factory: Callable[[], AbstractAsyncContextManager[T]]) -> Resource[T]: ...
@@ -188,7 +188,7 @@ class OperationRegistry:
         parts = [
             *self._resources,
             *self._middleware,
-            *(m for r in served for m in self.layers_of(r)),
+            *(m for r in served for m in self.layers_of(r.spec.name, True)),
         ]
         needed: set[Any] = {getattr(part, "runtime", None) for part in parts} - {None}
         if any(r.needs_task and r.provenance is Provenance.LOCAL for r in served):

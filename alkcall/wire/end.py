@@ -92,11 +92,11 @@ class End:
         self.changed = Waiters()  # For any of those
         self.outbox = Outbox(driver, clock)
         self.timers = Deadlines(driver.timer_moved)  # The link's own
-        self._deadlines = Deadlines(driver.timer_moved)  # One for each query and mutation
+        self._deadlines = Deadlines(driver.timer_moved)  # Of the calls that this end has made
         self.pending = PendingRequestMap(
             self.outbox, self._deadlines, self.timers, limits, clock, own.token
         )
-        self.served = ServedCalls(self.outbox, self._deadlines, limits)
+        self.served = ServedCalls(self.outbox, limits)
         self.pieces = Reassembly()
         self._driver = driver
         self._clock = clock

@@ -10,7 +10,6 @@ from msgspec import Raw
 from alkcall.wire import cbor, codec, errors, events
 from alkcall.wire.buffer import ItemBuffer
 from alkcall.wire.credit import NOTICE_ALLOWANCE, SIGNAL_WINDOW, ReceiveWindow
-from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.errors import INTERNAL, OVERLOADED, SLOW_CONSUMER, CallError
 from alkcall.wire.events import Notice, Request, Signal
 from alkcall.wire.framing import length_prefix
@@ -75,7 +74,7 @@ class ServedCall:
             )
             if len(body) > _OWN_SHARE:
                 calls.check_unread_answers(len(body))
-            alone = len(calls.deadlines.due) == 1
+            alone = len(calls.unanswered) == 1
             outbox.post_call(events.RESPONDED, id_, body, alone, self.request.operation)
             self._close()
 
@@ -98,9 +97,6 @@ class ServedCall:
                 self.fail(error)
             self.stop()
 
-    def expire(self) -> None:
-        self.end(errors.timed_out())
-
     def release(self) -> None:
         if not self.closed:
             self._close()
@@ -115,7 +111,7 @@ class ServedCall:
             return
         self.closed = True
         del self._calls.open[self.id]
-        self._calls.deadlines.discard(self)
+        self._calls.unanswered.discard(self)
         if self._credited is not None:
             self._credited.wake()
         if self._inbox is not None:
@@ -240,9 +236,9 @@ class ServedCall:
 
 
 class ServedCalls:
-    def __init__(self, outbox: Outbox, deadlines: Deadlines, limits: Limits) -> None:
+    def __init__(self, outbox: Outbox, limits: Limits) -> None:
         self.outbox = outbox
-        self.deadlines = deadlines
+        self.unanswered: set[ServedCall] = set()  # The queries and mutations that are open
         self.limits = limits
         self.open: dict[str, ServedCall] = {}
         self.running = 0  # Also those that are closed, but whose handlers are still unwinding
@@ -262,18 +258,12 @@ class ServedCalls:
         ):
             raise errors.overloaded("buffered_bytes", limits.buffered_bytes)
 
-    def add(self, call: ServedCall, size: int, deadline: float | None) -> None:
+    def add(self, call: ServedCall, size: int, *, streams: bool) -> None:
         self.open[call.id] = call
         self.running += 1
         self.held_bytes += size
-        if deadline is not None:
-            self.deadlines.add(call, deadline)
-
-    def deadline_of(self, request: Request[Any], now: float) -> float:
-        """For a query or mutation. Raises `TIMEOUT` if it has passed."""
-        if request.timeout_ms == 0:
-            raise errors.timed_out()
-        return now + (request.timeout_ms / 1000 if request.timeout_ms else self.limits.deadline)
+        if not streams:
+            self.unanswered.add(call)
 
     def check_unread_answers(self, size: int) -> None:
         """An answer is refused only for the memory that others of its own kind hold."""

@@ -129,10 +129,9 @@ class Side:
     def dispatch(self, id_, request, size):
         served = self.end.served
         served.check_room(size)
-        deadline = served.deadline_of(request, self.pair.now) if request.expect == "once" else None
         handler = Handler(served, id_, request, size)
         handler.begin(self)
-        served.add(handler, size, deadline)
+        served.add(handler, size, streams=request.expect != "once")
         self.handlers.append(handler)
 
     def unreadable(self, id_, error):

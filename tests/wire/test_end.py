@@ -28,7 +28,7 @@ def assert_nothing_is_left(pair):
     for side in pair.sides:
         end = side.end
         assert not (end.pending.entries or end.pending.readers or end.pending.promised)
-        assert not (end.served.open or end.served.running or end.served.deadlines.due)
+        assert not (end.served.open or end.served.running or end.served.unanswered)
         assert not (end.outbox.lanes.backlogs or end.pieces.lanes or end.outbox.forced)
         assert end.closed or end.buffered_bytes == end.outbox.lanes.window.in_flight == 0
 
