@@ -201,8 +201,6 @@ class Node:
 
     def _apply(self, config: Config) -> None:
         key, tls = key_and_tls(config)
-        if self.workers is not None:
-            self.workers.adopt(config)
         for invitation in config.invitations:
             if invitation.listen in config.addresses and invitation.listen not in self._bound:
                 self._listen_too(invitation.listen)

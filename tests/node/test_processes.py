@@ -215,23 +215,61 @@ def test_the_ipv6_wildcard_takes_ipv4_too_unless_that_has_its_own_listener(monke
 HEAD = (
     "from alkcall import OperationRegistry\nimport pathlib, time, trio\nops = OperationRegistry()\n"
 )
-MIDDLEWARE = "@ops.middleware\ndef around(ctx):\n    yield\n"
+MIDDLEWARE = """
+import sys, alkcall
+@ops.middleware(runtime="%s")
+async def around(ctx):
+    if ctx.operation == "t/secret":
+        raise alkcall.CallError("NO", "not that")
+    outcome = "aborted"
+    try:
+        yield
+        outcome = "ok"
+    except alkcall.CallError as error:
+        outcome = error.code
+        if error.code == "REPLACE":
+            raise alkcall.CallError("REPLACED", "instead") from None
+        raise
+    finally:
+        print("saw", ctx.operation, outcome, file=sys.stderr, flush=True)
+
+@ops.query("own/composes", uses=["t/fail"])
+async def composes(ctx):
+    return await ctx.env.invoke("t/fail", {"code": "COMPOSED"})
+"""
+FORWARDED = """
+import alkcall, itertools
+ops = alkcall.OperationRegistry()
+ops.query("t/secret")(lambda: 1)
+@ops.query("t/fail")
+def fail(code): raise alkcall.CallError(code, "as asked", details=[1])
+@ops.subscription("t/count")
+def count(most): yield from range(most)
+"""
 
 
-def test_middleware_is_never_bypassed_after_a_reload_of_either_kind(daemons, tmp_path):
-    (tmp_path / "ops.py").write_text(HEAD)
-    forwarding = daemons.start("ops.py", "--reload", "--peer", free_address())
-    (tmp_path / "guard.py").write_text(HEAD + MIDDLEWARE)
-    (tmp_path / "node.toml").write_text("")
-    guarded = daemons.start("guard.py", "--workers", 1, "--config", "node.toml")
-    assert forwarding.address and guarded.address
-    (tmp_path / "ops.py").write_text(HEAD + MIDDLEWARE)
-    (tmp_path / "node.toml").write_text(
-        f'[[peers]]\nname = "p"\naddress = "{free_address()}"\nimport = ["*"]'
-    )
-    guarded.process.send_signal(signal.SIGHUP)
-    for daemon in (forwarding, guarded):
-        assert "middleware" in daemon.logged("not reloaded")[0]["cause"]
+@pytest.mark.parametrize("runtime", ["trio", "asyncio"])
+def test_middleware_in_the_workers_surrounds_what_the_daemon_forwards(daemons, tmp_path, runtime):
+    (tmp_path / "far.py").write_text(FORWARDED)
+    (tmp_path / "ops.py").write_text(HEAD + MIDDLEWARE % runtime)
+    hub = daemons.start("ops.py", "--workers", 1, "--peer", daemons.start("far.py").address)
+    with alkcall.sync.connect(hub.address) as conn:
+        with conn.subscribe("t/count", {"most": 3}) as items:
+            assert list(items) == [0, 1, 2]
+        with conn.subscribe("t/count", {"most": 10**9}) as items:
+            next(items)
+        hub.logged("saw t/count aborted")
+        with fails("NO"):
+            conn.call("t/secret")
+        with fails("OWN") as caught:
+            conn.call("t/fail", {"code": "OWN"})
+        with fails("REPLACED"):
+            conn.call("t/fail", {"code": "REPLACE"})
+        with fails("COMPOSED"):
+            conn.call("own/composes")
+    assert caught.value.details == [1]
+    seen = [entry["message"].split()[-1] for entry in hub.logged("saw t/")]
+    assert seen == ["ok", "aborted", "OWN", "REPLACE", "COMPOSED"]
 
 
 @pytest.mark.slow

@@ -23,20 +23,18 @@ class Mirror:
         self._inner = inner
         self._table = table
         self._count = count
-        self._shown: dict[str, bytes] = {}
+        self.shown: dict[str, bytes] = {}
 
     def show(self, entries: dict[str, Entry]) -> None:
         """Raises `ConfigError`. An operation stays while its processes are being replaced."""
-        for name in (entries.keys() & self._table.local.keys()) - self._shown.keys():
+        for name in (entries.keys() & self._table.local.keys()) - self.shown.keys():
             raise ConfigError(f"{name} is registered twice")
-        for name in [name for name in self._shown if name not in entries]:
-            del self._shown[name]
+        for name in [name for name in self.shown if name not in entries]:
+            del self.shown[name]
             self._table.remove(name)
         for name, entry in entries.items():
-            if self._shown.get(name) != entry.text:
-                if self._shown.pop(name, None) is not None:
-                    self._table.remove(name)
-                self._shown[name] = entry.text
+            if self.shown.get(name) != entry.text:
+                self.shown[name] = entry.text
                 self._table.add(self._registration(entry))
 
     def _registration(self, entry: Entry) -> HandlerRegistration:

@@ -17,6 +17,9 @@ import attrs
 import msgspec
 import trio
 
+from alkcall.calling.link import Calling
+from alkcall.dispatch.failures import NotReached
+from alkcall.dispatch.spine import Layer
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Neighbour
 from alkcall.graph.offers import Entry, ImportRules
@@ -28,10 +31,12 @@ from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
 from alkcall.node.processes.guard import Guard
+from alkcall.node.processes.middleware import WorkerMiddleware
 from alkcall.node.processes.mirror import Mirror
 from alkcall.node.processes.orders import Orders, Report
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.sockets import Socket
+from alkcall.wire.errors import CONNECTION_CLOSED, turned_away
 from alkcall.wire.waiters import Waiters
 
 log = logging.getLogger("alkcall.node")
@@ -81,6 +86,7 @@ class Supervisor:
     def __init__(self, config: Config, registry: OperationRegistry, name: str) -> None:
         self.folders: list[str] = []
         self._config = config
+        self._spine = registry.spine
         self._count = config.workers or 1
         # A process that holds the GIL is silent, and not dead. The daemon has admitted each call.
         self._limits = attrs.evolve(
@@ -125,11 +131,13 @@ class Supervisor:
                         )
                 await trio.sleep(_LOOK_TIME)
             self._note_folders(first := new.processes[0])
-            _check_middleware(new, self._config)
             self._mirror.show(first.entries())
         except BaseException:
             self._end(new, _CLOSE_TIME)
             raise
+        self._spine.layers_of = (
+            self._layers_of if first.report and first.report.has_middleware else None
+        )
         new.is_current, old, self._generation = True, self._generation, new
         for process in new.processes.values():
             self._let_serve(process)
@@ -139,10 +147,22 @@ class Supervisor:
                 self._inner.graph.change_rules(process.neighbour, ImportRules())
         self._end(old, self._limits.grace + _CLOSE_TIME)
 
-    def adopt(self, config: Config) -> None:
-        """For a reloaded configuration. Raises `ConfigError`."""
-        _check_middleware(self._generation, config)
-        self._config = config
+    def _layers_of(self, name: str, is_local: bool) -> list[Layer]:
+        """The workers run the middleware of their own operations by themselves."""
+        is_exempt = name.startswith("services/") or (is_local and name in self._mirror.shown)
+        return [] if is_exempt else [WorkerMiddleware(self._least_busy_link)]
+
+    async def _least_busy_link(self) -> Calling:
+        give_up = TRIO.now() + self._limits.resume_time
+        while True:
+            serving = [p.neighbour for p in self._generation.processes.values() if p.is_serving]
+            if links := [
+                n.session for n in serving if n and n.session and not n.session.end.ending
+            ]:
+                return min(links, key=lambda link: len(link.end.pending.entries))
+            if TRIO.now() > give_up:
+                raise NotReached(turned_away(CONNECTION_CLOSED, "no worker process is up"))
+            await trio.sleep(_LOOK_TIME)
 
     def is_serving(self) -> bool:
         return any(process.is_serving for process in self._generation.processes.values())
@@ -252,18 +272,6 @@ class Supervisor:
             process.neighbour = Neighbour(session, self._inner.graph.node.name, rules)
             nursery.start_soon(follow, self._inner.graph, process.neighbour)
             await session.wait_until_closed()
-
-
-def _check_middleware(generation: _Generation, config: Config) -> None:
-    reports = (process.report for process in generation.processes.values())
-    imports = config.invitations or any(peer.rules.patterns for peer in config.peers)
-    if (imports or config.adapters or config.models) and any(
-        r and r.has_middleware for r in reports
-    ):
-        raise ConfigError(
-            "middleware runs in the worker processes, so it would not see the calls that this "
-            "node forwards or gives to adapters; leave out --workers and --reload here"
-        )
 
 
 def _with_alkcall() -> list[str]:

@@ -32,6 +32,7 @@ from alkcall.node.loading import build_registry, split_source
 from alkcall.node.logs import flush_log, set_up_logging
 from alkcall.node.main_thread import run_node
 from alkcall.node.process import tune_memory
+from alkcall.node.processes.middleware import middleware_registration
 from alkcall.node.processes.orders import Orders, Report
 from alkcall.node.signals import Signals
 from alkcall.node.stalls import watching_for_stalls
@@ -130,9 +131,10 @@ async def _serve(
         registry.spine.meter = Meter(orders.name, logs=False)
         daemon = allowed_everything(orders.name, (spec.access_control for spec in registry.specs()))
         session = core.session_on(link, dialled=False, identify=lambda _: daemon)
+        registry.table.add(middleware_registration(registry))
         registry.table.elsewhere = partial(_through_the_daemon, session)
         with report:
-            told = Report(_own_folders(orders, []), None, registry.table.has_middleware)
+            told = Report(_own_folders(orders, []), None, registry.spine.layers_of is not None)
             report.sendall(msgspec.json.encode(told))
         tune_memory()
         with watching_for_stalls(registry.spine):
