@@ -204,6 +204,7 @@ class Client:
 class _Routes:
     first = True
     patience = 0.0
+    resumption: failover.Resumption | None = None
 
     def __init__(self, client: Client, payload: dict[str, Any], input: Packed) -> None:
         self._client = client

@@ -18,7 +18,7 @@ from typing import Any, Final, Protocol, Self
 
 from msgspec import Struct
 
-from alkcall.calling.link import Calling, LinkFeed
+from alkcall.calling.link import LinkFeed
 from alkcall.flow.subscription import OnNotice
 from alkcall.loops.runtime import Runtime, sleep_until
 from alkcall.wire.buffer import Tap
@@ -49,7 +49,7 @@ _LONGEST_PAUSE: Final = 1.0
 class Hop(Struct):
     """One way to make a call."""
 
-    link: Calling
+    link: Any  # A `Calling`, or for a stream anything else with its `subscribe`
     payload: dict[str, Any]
     input: Packed
     repeatable: bool  # A query, or a resumable subscription
@@ -82,6 +82,7 @@ class Routes(Protocol):
     limits: Limits
     attempts: int  # The budget that the call came with
     patience: float  # How long news of a lost route may take
+    resumption: Resumption | None
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
         """The best way now, counted as in use until `release`. It may wait, or refuse."""
@@ -194,7 +195,7 @@ async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> P
     while True:
         hop = await attempts.next(deadline)
         try:
-            output = await hop.link.call(hop.payload, hop.input, deadline, on_notice)
+            output: Packed = await hop.link.call(hop.payload, hop.input, deadline, on_notice)
             hop.outcome = True
             return output
         except CallError as error:
@@ -247,8 +248,17 @@ class ResumingFeed:
                     self._hop.outcome = True
                 return batch
             except CallError as error:
+                if self._is_whole_despite(error):
+                    return []
                 if feed is self._feed:
                     self._broke(error)
+
+    def _is_whole_despite(self, error: CallError) -> bool:
+        self._noted([])
+        resumption = self._routes.resumption
+        return bool(
+            resumption and self._has_items and _was_cut_off(error) and resumption.is_whole()
+        )
 
     def _noted(self, batch: list[Any]) -> list[Any]:
         if (tap := self._tap) is not None and tap.was_used:  # Before this batch came
@@ -301,7 +311,9 @@ class ResumingFeed:
         if hop.node is not None and hop.node == self._cut_from and self._attempts.spent:
             self._attempts.spent -= 1  # That node lives, so only the way to it broke.
         self._cut_from, hop.has_items = None, self._is_delivering
-        if self._has_items:
+        if self._has_items and self._routes.resumption is not None:
+            self._routes.resumption.continue_in(hop)
+        elif self._has_items:
             hop.payload["resume_from"] = self._cursor
         self._began, self._hop_has_items = self.runtime.now(), False
         try:
@@ -329,15 +341,24 @@ class ResumingFeed:
         try:
             if self._signalled:
                 raise copy_of(error)
-            # After an item without a cursor, nobody can say where to go on from.
-            resumable = hop.repeatable and (not self._has_items or self._cursor is not None)
-            if resumable and _was_cut_off(error) and (delivered or not never_started(error)):
+            if (resumption := self._routes.resumption) is not None:
+                may_repeat = resumption.can_go_on(hop.repeatable)
+            else:  # After an item without a cursor, nobody can say where to go on from.
+                may_repeat = hop.repeatable and (not self._has_items or self._cursor is not None)
+            if (
+                may_repeat
+                and hop.repeatable
+                and _was_cut_off(error)
+                and (delivered or not never_started(error))
+            ):
                 lasted = self.runtime.now() - self._began > _LONGEST_PAUSE
                 self._attempts.stream_broke(progressed=delivered, lasted=lasted)
-                self._cut_from = hop.node if lasted and error.attempts == 1 else None
+                # A node outlives its model's server, so its return would prove nothing.
+                if lasted and error.attempts == 1 and resumption is None:
+                    self._cut_from = hop.node
             elif delivered:
                 raise copy_of(error)
-            self._attempts.failed(hop, error, may_repeat=resumable)
+            self._attempts.failed(hop, error, may_repeat=may_repeat)
         except CallError as final:
             self._failure = copy_of(final)
 

@@ -170,9 +170,6 @@ class Collected:
             self.closed = self._framing.has_enough
         return self.closed
 
-    def clear(self) -> None:
-        self.items, self._size = [], 0
-
     def put_notice(self, notice: Notice) -> bool:
         return self.closed
 

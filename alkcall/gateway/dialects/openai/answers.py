@@ -9,15 +9,17 @@ from typing import Any, Final
 import msgspec
 from msgspec import Raw
 
+from alkcall.adapters.models.continuing import obstacle
+from alkcall.calling.failover import Hop
 from alkcall.dispatch.meter import Meter
 from alkcall.gateway.dialects.openai.failures import error_body
 from alkcall.gateway.framings import Sse
-from alkcall.operation.model_names import CHAT
+from alkcall.operation.model_names import CHAT, EMBEDDINGS, ROUTE_MEMBER
 from alkcall.operation.schemas import read_output
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Notice
-from alkcall.wire.values import Packed, as_json
+from alkcall.wire.values import Packed, as_json, pack
 
 _DONE: Final = b"data: [DONE]\n\n"
 _LONGEST_TEXT: Final = 8 * 1024 * 1024
@@ -83,14 +85,34 @@ class Answer(Sse):
 
 
 class ServersAnswer(Answer):
-    """Chunks pass as they are. Those of a continuation get the first part's id."""
+    """Chunks pass as they are. Those of a continuation get the first part's id.
 
-    def __init__(self, model: str, body: dict[str, Any], meter: Meter | None) -> None:
+    It is also failover's `Resumption`, whose cursor is the text that has been delivered.
+    """
+
+    def __init__(self, model: str, route: str, body: dict[str, Any], meter: Meter | None) -> None:
         super().__init__(model, body, meter)
+        self.input = body | {ROUTE_MEMBER: route}
+        if route != EMBEDDINGS:
+            self.input["stream"] = bool(body.get("stream"))
         self.chunks = 0
         self.text: str | None = ""  # None once more than text has been delivered
         self.is_finished = self.has_usage = self.is_continued = False
         self._identity: dict[str, Any] = {}
+
+    def is_whole(self) -> bool:
+        """An answer that is not streamed is one item, and has no chunks."""
+        has_all = self.is_finished and (self.has_usage or not self.wants_usage)
+        return not self.chunks or (has_all and self.input.get("n") in (None, 1))
+
+    def can_go_on(self, is_resumable: bool) -> bool:
+        is_sound = self.text is not None and not obstacle(self.input[ROUTE_MEMBER], self.input)
+        return not self.chunks or (is_resumable and is_sound)
+
+    def continue_in(self, hop: Hop) -> None:
+        hop.payload["resume_from"], self.is_continued = self.text, True
+        if self.is_finished:  # Only its usage is missing.
+            hop.input = pack(self.input | {"max_tokens": 0})
 
     def item(self, output: Packed, cursor: str | None) -> bytes:
         try:

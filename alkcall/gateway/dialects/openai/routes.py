@@ -12,7 +12,7 @@ from urllib.parse import quote
 import attrs
 import msgspec
 
-from alkcall.adapters.models.continuing import BUDGETS, obstacle
+from alkcall.adapters.models.continuing import BUDGETS
 from alkcall.flow.responses import StoppableSink
 from alkcall.gateway import feeds
 from alkcall.gateway.app import AnyRoute, Route
@@ -23,7 +23,6 @@ from alkcall.gateway.responses import json_response
 from alkcall.gateway.routes import Gateway
 from alkcall.gateway.streaming import Collected, StreamedResponse
 from alkcall.http.messages import Request, Response, unreadable
-from alkcall.loops.runtime import sleep_until
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation import model_names
 from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, NAMESPACE, ROUTE_MEMBER
@@ -32,7 +31,6 @@ from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 
 _PREFIX_SIZE: Final = 512
-_QUEUE_LOOK_TIME: Final = 0.02
 _REMEMBERED_TIME: Final = 600.0
 # What the gateway itself does for a generator
 _OBEYED: Final = frozenset(
@@ -123,107 +121,37 @@ async def _ask(
     if not isinstance(streams := body.get("stream") or False, bool):
         raise unreadable('"stream" must be true or false')
     spec = await _find_or_miss(gateway, caller, model, seen)
-    run = _Run(gateway, caller, spec, route, body)
+    options, headers = caller.options(affinity=_conversation(body)), dict[str, str]()
     answer: Answer
     if ROUTE_MEMBER in model_names.members_of(spec):
-        answer = ServersAnswer(model, body, gateway.dispatch.meter)
-        produce, headers = partial(run.on_a_server, answer), dict[str, str]()
+        options["resumption"] = answer = ServersAnswer(model, route, body, gateway.dispatch.meter)
+        input = answer.input
     else:
         answer = GeneratorsAnswer(model, route, body, gateway.dispatch.meter)
         input, ignored = _input_for(spec, route, body)
-        produce = partial(run.on_a_generator, answer, input)
         headers = {"x-alkcall-ignored": clip(",".join(ignored))} if ignored else {}
-    refuse = partial(refusal, identity=caller.identity, spec=spec)
+
+    async def produce(sink: StoppableSink) -> None:
+        try:
+            await feeds.streaming(gateway.dispatch, caller, spec.name, input, **options)(sink)
+            if isinstance(sink, Collected):
+                whole.append(answer.whole(sink.items))
+        finally:
+            answer.measure()
+
+    refuse, whole = partial(refusal, identity=caller.identity, spec=spec), list[bytes]()
     response: Response
     if streams and route != EMBEDDINGS:
         response = StreamedResponse(produce, answer, gateway.limits.heartbeat, refuse)
     else:
         each = answer.token if isinstance(answer, GeneratorsAnswer) else None
         try:
-            await produce(sink := Collected(gateway.limits.frame_size, answer, each))
-            response = json_response(msgspec.Raw(answer.whole(sink.items)))
+            await produce(Collected(gateway.limits.frame_size, answer, each))
         except CallError as error:
             return refuse(error)
-        finally:
-            answer.measure()
-    response.headers |= {**headers, "x-request-id": run.request_id}
+        response = json_response(msgspec.Raw(whole[0]))
+    response.headers |= {**headers, "x-request-id": options["request_id"]}
     return response
-
-
-class _Run:
-    def __init__(
-        self,
-        gateway: Gateway,
-        caller: Caller,
-        spec: OperationSpec,
-        route: str,
-        body: dict[str, Any],
-    ) -> None:
-        self._gateway = gateway
-        self._route = route
-        self._body = body
-        self._spec = spec
-        options = caller.options(affinity=_conversation(body))
-        self._stream = partial(feeds.streaming, gateway.dispatch, caller, spec.name, **options)
-        self.request_id = options["request_id"]
-
-    async def on_a_generator(self, answer: Answer, input: Any, sink: StoppableSink) -> None:
-        try:
-            await self._stream(input)(sink)
-        finally:
-            if not isinstance(sink, Collected):
-                answer.measure()
-
-    async def on_a_server(self, answer: ServersAnswer, sink: StoppableSink) -> None:
-        """Goes on elsewhere if it is cut off, within the call's one budget of attempts."""
-        body, most = self._body, self._gateway.limits.attempts
-        input, spent, give_up = body | {ROUTE_MEMBER: self._route}, 0, 0.0
-        if self._route != EMBEDDINGS:
-            input["stream"] = bool(body.get("stream"))
-        try:
-            while True:
-                text, chunks = answer.text if answer.chunks else None, answer.chunks
-                try:
-                    return await self._stream(input, resume_from=text, attempts=most - spent)(sink)
-                except CallError as error:
-                    # An answer that has begun has more to lose than the calls that fill a queue.
-                    is_full = error.reason == errors.OVERLOADED
-                    if is_full and 0 < chunks == answer.chunks and TRIO.now() < give_up:
-                        await sleep_until(TRIO, TRIO.now() + _QUEUE_LOOK_TIME)
-                        continue
-                    if sink.closed or not _was_cut_off(error):
-                        raise
-                    if (
-                        answer.is_finished
-                        and body.get("n") in (None, 1)
-                        and (answer.has_usage or not answer.wants_usage)
-                    ):
-                        return
-                    spent = (0 if answer.chunks > chunks else spent) + error.attempts
-                    error.attempts = spent
-                    if spent >= most or not self._can_go_on(answer, sink):
-                        raise
-                give_up = TRIO.now() + self._gateway.limits.resume_time
-                answer.is_continued = answer.chunks > 0
-                if answer.is_finished:  # Only its usage is missing.
-                    input["max_tokens"] = 0
-        finally:
-            if not isinstance(sink, Collected):
-                answer.measure()
-
-    def _can_go_on(self, answer: ServersAnswer, sink: StoppableSink) -> bool:
-        if isinstance(sink, Collected):
-            sink.clear()
-        return not answer.chunks or (
-            self._spec.resumable
-            and answer.text is not None
-            and obstacle(self._route, self._body) is None
-        )
-
-
-def _was_cut_off(error: CallError) -> bool:
-    cut = error.reason in (errors.CONNECTION_CLOSED, errors.SHUTTING_DOWN)
-    return cut and not errors.never_started(error)
 
 
 def _conversation(body: dict[str, Any]) -> str | None:
