@@ -11,6 +11,7 @@ import trio
 from alkcall.flow.pump import Sink
 from alkcall.flow.signals import Signals
 from alkcall.loops.runtime import take
+from alkcall.loops.scheduler import LightScope
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import ResponseEnvelope
@@ -38,19 +39,22 @@ class LocalFeed:
 
     runtime = TRIO
 
-    def __init__(self) -> None:
+    def __init__(self, scope: trio.CancelScope | LightScope) -> None:
+        """The scope must suit the kind of task that will `run` it."""
         self.closed = False
         self.takes_arrays = True
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
         self.signals = Signals(ItemBuffer(SIGNAL_WINDOW // 4, self._consumed))
         self._room = Waiters()
-        self._scope = trio.CancelScope()
+        self._scope = scope
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         if self.closed:
             return True
         if type(value) is Binary and not self.takes_arrays:
             value = as_lists(value)
+        if (tap := self.buffer.tap) is not None and tap.push(Response(value, cursor)):
+            return False
         size = len(value) + _ITEM_OVERHEAD
         self.buffer.add(Response(value, cursor), size if cursor is None else size + len(cursor))
         return self.buffer.size >= _FULL
@@ -68,7 +72,7 @@ class LocalFeed:
             await TRIO.wait(self._room)
 
     def take(self, tap: Tap | None = None) -> Coroutine[Any, Any, list[Any]]:
-        return take(TRIO, self.buffer)
+        return take(TRIO, self.buffer, tap)
 
     async def send_signal(self, value: Packed | None) -> bool:
         inbox = self.signals.inbox
@@ -82,6 +86,14 @@ class LocalFeed:
         else:
             inbox.add(value, len(value) + _ITEM_OVERHEAD)
         return True
+
+    def end_signals(self) -> None:
+        self.signals.inbox.end(None)
+
+    def leave(self) -> None:
+        """The reader is done, wherever the stream has got to."""
+        self.buffer.discard(aborted())
+        self.end(aborted())
 
     def _consumed(self, _: int) -> None:
         self._room.wake()
@@ -112,14 +124,13 @@ class LocalFeed:
 @asynccontextmanager
 async def open_feed(produce: Callable[[LocalFeed], Awaitable[None]]) -> AsyncIterator[LocalFeed]:
     """Runs `produce` for as long as the block lasts."""
-    feed = LocalFeed()
+    feed = LocalFeed(trio.CancelScope())
     async with background() as nursery:
         nursery.start_soon(feed.run, produce)
         try:
             yield feed
         finally:
-            feed.buffer.discard(aborted())
-            feed.end(aborted())
+            feed.leave()
 
 
 class ResponseStream:
@@ -134,7 +145,7 @@ class ResponseStream:
         return self
 
     async def __anext__(self) -> ResponseEnvelope:
-        self.feed.signals.inbox.end(None)  # A reader of envelopes has no way to send any.
+        self.feed.end_signals()  # A reader of envelopes has no way to send any.
         while not self._batch:
             if self._failed:
                 raise StopAsyncIteration

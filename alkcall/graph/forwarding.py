@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+import typing
+from collections.abc import Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Final
 
 import attrs
@@ -13,6 +15,7 @@ import trio
 from alkcall.calling.connection import CallConnection, Caller
 from alkcall.dispatch.callers import describe_caller
 from alkcall.dispatch.context import OperationContext
+from alkcall.flow.subscription import Feed
 from alkcall.graph.offers import ImportRules
 from alkcall.graph.relay import Relay
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
@@ -72,27 +75,45 @@ async def from_call(
     ]
 
 
-def forwarding_to(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
-    async def once(input: Any, ctx: OperationContext) -> Packed:
-        assert ctx.deadline is not None
-        return await caller.call(
-            request_for(name, ctx), pack(input), ctx.deadline, ctx.state.notify
-        )
-
-    def stream(input: Any, ctx: OperationContext) -> Any:
-        return Relay(caller.subscribing(request_for(name, ctx), pack(input)))
-
-    check = SchemaCheck(spec.name, spec.input_schema, trusted=False)
-
-    def check_input(packed: Packed) -> Any:
-        checked = check(packed)
-        return packed if isinstance(packed, Binary) and packed.has_arrays else checked
-
+def forwarder_of(
+    spec: OperationSpec,
+    call: Callable[[Packed, OperationContext, Any], Awaitable[Packed]],
+    subscribing: Callable[[Packed, OperationContext], AbstractAsyncContextManager[Feed]],
+    check_input: Callable[[Packed], Packed],
+    *,
+    needs_task: bool,
+) -> HandlerRegistration:
+    """A handler that passes each call on. `call` is also given the call's deadline."""
+    handler = (
+        Stream(lambda input, ctx: typing.cast(Any, Relay(subscribing(input, ctx))))
+        if spec.streams
+        else Once(lambda input, ctx: call(input, ctx, ctx.deadline))
+    )
     return HandlerRegistration(
         spec,
-        Stream(stream) if spec.streams else Once(once),
+        handler,
         provenance=Provenance.FROM_CALL,
+        needs_task=needs_task,
         check_input=check_input,
+    )
+
+
+def forwarding_to(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
+    """A forwarder over one connection."""
+    check = SchemaCheck(spec.name, spec.input_schema, trusted=False)
+
+    def check_input(packed: Packed) -> Packed:
+        checked = check(packed)
+        return packed if isinstance(packed, Binary) and packed.has_arrays else pack(checked)
+
+    return forwarder_of(
+        spec,
+        lambda input, ctx, until: caller.call(
+            request_for(name, ctx), input, until, ctx.state.notify
+        ),
+        lambda input, ctx: caller.subscribing(request_for(name, ctx), input),
+        check_input,
+        needs_task=True,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import typing
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Final, TypeAlias
@@ -13,6 +14,7 @@ import attrs
 import trio
 
 from alkcall.dispatch.context import OperationContext
+from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import admits
 from alkcall.drivers.session import Session
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
@@ -88,6 +90,11 @@ class Graph:
         self._by_name: dict[str, dict[Destination, None]] = {}
         self._ways: dict[str, list[Way]] = {}  # For the names that have been asked for
         self._offers: dict[str, dict[Offer, None]] = {}
+        # This node's own replicas are routed to as a neighbour's are, but over no link.
+        self.local_spine = Spine(registry.table, registry.spine.detached)
+        self.local_spine.keeps_tracebacks = False
+        self.itself = Neighbour(typing.cast(Session, None), node.name, ImportRules())
+        self._own_route = Route((node.id,), self.local, node.name)
         self._local_stale = True
         self._work = trio.Event()
         self._table_time = 0.0
@@ -126,9 +133,14 @@ class Graph:
         self._lost = lost  # What the rules have taken away is not expected back.
         self.changed.wake()
 
+    def _routes(self, origin: str) -> Iterable[tuple[Neighbour, Route[Offer]]]:
+        if origin != self.node.id:
+            return self.table.routes(origin)
+        return [(self.itself, self._own_route)] if self._own_route.offer.entries else []
+
     def _index(self, origin: str) -> None:
         before = self._offers.pop(origin, {})
-        offers = dict.fromkeys(route.offer for _, route in self.table.routes(origin))
+        offers = dict.fromkeys(route.offer for _, route in self._routes(origin))
         if offers:
             self._offers[origin] = offers
         expected_until = trio.current_time() + self.limits.route_wait
@@ -206,7 +218,7 @@ class Graph:
             ways = [
                 Way(name, neighbour, route, self.node.id)
                 for origin, offer in self._by_name.get(name, ())
-                for neighbour, route in self.table.routes(origin)
+                for neighbour, route in self._routes(origin)
                 if route.offer is offer
             ]
             if ways:
@@ -241,6 +253,11 @@ class Graph:
                 for spec in self.registry.specs()
                 if spec.namespace != BUILT_IN_NAMESPACE and spec.visibility is Visibility.EXTERNAL
             )
+            replicas = (r.spec for r in self.registry.table.local.values() if r.is_replica)
+            offer = self.store.offer(map(self.store.entry, replicas))
+            self._own_route = attrs.evolve(self._own_route, offer=offer)
+            self._index(self.node.id)
+            self.changed.wake()
             self.tell_everything()
 
     def tell_everything(self) -> None:

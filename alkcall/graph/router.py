@@ -9,18 +9,18 @@ from typing import Any, Final
 
 from alkcall.calling import failover
 from alkcall.calling.failover import Hop, ResumingFeed
-from alkcall.calling.link import Subscribing
+from alkcall.calling.link import Calling, Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
 from alkcall.flow.pump import Sink, Source
-from alkcall.graph.forwarding import request_for
+from alkcall.graph.forwarding import forwarder_of, request_for
 from alkcall.graph.graph import Graph
+from alkcall.graph.local_link import LocalLink
 from alkcall.graph.offers import Entry, ImportRules, Offer
-from alkcall.graph.relay import Relay
 from alkcall.graph.ways import Way
 from alkcall.loops.runtime import Runtime
 from alkcall.loops.trio_runtime import TRIO
-from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
+from alkcall.operation.handlers import HandlerRegistration, Stream
 from alkcall.operation.schemas import SchemaCheck, read_output
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import (
@@ -76,24 +76,16 @@ class Router:
     def forwarder(self, entry: Entry) -> HandlerRegistration:
         graph, spec = self._graph, entry.spec
 
-        def once(input: Packed, ctx: OperationContext) -> Awaitable[Packed]:
-            assert ctx.deadline is not None
-            return failover.call(
-                _CallRoutes(graph, spec, input, ctx), ctx.deadline, ctx.state.notify
-            )
+        def call(input: Packed, ctx: OperationContext, deadline: float) -> Awaitable[Packed]:
+            return failover.call(_CallRoutes(graph, spec, input, ctx), deadline, ctx.state.notify)
 
-        def stream(input: Packed, ctx: OperationContext) -> Any:
+        def subscribing(input: Packed, ctx: OperationContext) -> Subscribing:
             feed = ResumingFeed(routes := _CallRoutes(graph, spec, input, ctx))
             routes.feed = weakref.ref(feed)
-            return Relay(Subscribing(feed.open))
+            return Subscribing(feed.open)
 
-        entry.forwarder = HandlerRegistration(
-            spec,
-            Stream(stream) if spec.streams else Once(once),
-            provenance=Provenance.FROM_CALL,
-            needs_task=False,
-            check_input=pack,  # It stays packed, and the node that owns the schema checks it.
-        )
+        # The input stays packed, and the node that owns the schema checks it.
+        entry.forwarder = forwarder_of(spec, call, subscribing, pack, needs_task=False)
         return entry.forwarder
 
 
@@ -103,7 +95,7 @@ class _CallRoutes:
     __slots__ = (
         "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
         "attempts", "failed", "feed", "first", "limits", "order", "patience", "pin", "refused_by",
-        "runtime",
+        "resumption", "runtime",
     )  # fmt: skip
 
     def __init__(
@@ -119,6 +111,7 @@ class _CallRoutes:
         self.limits = limits = graph.limits
         left = ctx.state.attempts
         self.attempts = min(left, limits.attempts) if left else limits.attempts
+        self.resumption = ctx.state.resumption
         self.patience = limits.route_wait
         self.order = next(graph.turns)
         self.affinity, self.pin = ctx.affinity, ctx.peer
@@ -149,7 +142,7 @@ class _CallRoutes:
                 return hop
 
     def ways(self) -> list[Way]:
-        ctx, ways = self._ctx, []
+        ctx, ways, itself = self._ctx, [], self._graph.itself
         via, hops = ctx.via, self.limits.hops - len(ctx.via)
         for way in self._graph.ways(self._spec.name, ctx.peer):
             spec = way.spec
@@ -157,7 +150,9 @@ class _CallRoutes:
                 spec.op_type is self._spec.op_type
                 and (spec.resumable or not self._resuming)
                 and (spec.repeatable or not ctx.state.repeatable)
-                and not way.neighbour.session.end.ending
+                and (
+                    self.first if way.neighbour is itself else not way.neighbour.session.end.ending
+                )
                 and way.hops <= hops
                 and (not via or set(via).isdisjoint(way.route.path))
                 # Each route has its own access rules. Passing those of one opens no other.
@@ -173,7 +168,9 @@ class _CallRoutes:
     def hop(self, way: Way, ticket: str | None) -> Hop:
         neighbour, spec, ctx = way.neighbour, way.spec, self._ctx
         payload, input = request_for(spec.name, ctx), self._input
-        if (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
+        if neighbour is self._graph.itself:
+            pass
+        elif (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
             entry = way.entry
             entry.check_input = entry.check_input or SchemaCheck(
                 spec.name, spec.input_schema, trusted=False
@@ -184,13 +181,18 @@ class _CallRoutes:
             payload["via"] = ctx.via + way.via
             if greeting.node is not None:
                 payload["peer"] = way.origin
-            if ticket is not None:
-                payload["ticket"] = ticket
+        if ticket is not None and (neighbour is self._graph.itself or greeting is not None):
+            payload["ticket"] = ticket
         neighbour.calls += 1
         neighbour.last_used = next(self._graph.turns)
         if self.feed is not None:
             neighbour.streams[self.check_again] = way.origin
-        return Hop(neighbour.session, payload, input, spec.repeatable, way.key, way.origin)
+        return Hop(self._link(way), payload, input, spec.repeatable, way.key, way.origin)
+
+    def _link(self, way: Way) -> Calling | LocalLink:
+        if way.neighbour is self._graph.itself:
+            return LocalLink(self._graph.local_spine, self._ctx)
+        return way.neighbour.session  # type: ignore[no-any-return]
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key
@@ -214,7 +216,7 @@ class _CallRoutes:
         via = self._ctx.via + way.via
         payload = {"operationId": "/" + SLOT.name, "access": way.access, "via": via}
         wanted = pack({"name": self._spec.name, "peer": way.origin})
-        async with way.neighbour.session.subscribing(payload, wanted) as feed:
+        async with self._link(way).subscribing(payload, wanted) as feed:
             if not (batch := await feed.take()):
                 return
             if not isinstance(ticket := read_output(batch[0].output), str):

@@ -29,7 +29,6 @@ from alkcall.node.core import Core
 from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
-from alkcall.node.models import ModelNode
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.node.starting import StartupServer
 from alkcall.operation.access import Identity, allowed_everything
@@ -42,6 +41,7 @@ from alkcall.transport.sockets import Listener, listening
 from alkcall.wire.errors import SHUTTING_DOWN, internal
 
 if TYPE_CHECKING:
+    from alkcall.adapters.models.pool import ModelPool
     from alkcall.node.issuers import Verifier
     from alkcall.node.processes.supervisor import Supervisor
     from alkcall.transport.tls_server import TlsServer
@@ -100,7 +100,7 @@ class Node:
         self._hub_rights: tuple[int, Identity] | None = None
         self._was_ready = False
         self._links = Links(core.endpoint, core.graph, self._identities)
-        self._model_servers = [ModelNode(server, core, self._links) for server in config.models]
+        self._models: ModelPool | None = None
         gateway = Gateway(
             GatewayDispatch(registry, self._gate, for_json=True),
             self._gate,
@@ -152,12 +152,16 @@ class Node:
         }
         for name in graph.names():
             replicas, slots = graph.replicas.get(name), graph.slots(name)
-            if name not in table.local and replicas is not None:
-                running = sum(replica.calls for replica in replicas.by_origin.values())
+            if name in table.local and not table.local[name].is_replica:
+                continue
+            if replicas is not None:
+                others = (r for origin, r in replicas.by_origin.items() if origin != graph.node.id)
+                own = table.slots[name].in_use if name in table.slots else 0
+                running = own + sum(replica.calls for replica in others)
                 loads[name] = Load(
                     slots, running, len(replicas.queue.places), len(replicas.set_aside())
                 )
-            elif name not in table.local and slots:
+            elif slots and name not in loads:
                 loads[name] = Load(slots, 0, 0, 0)
         return loads
 
@@ -165,9 +169,12 @@ class Node:
         """Whether the routes that it expects are in. A peer that stays away is given `route_wait`,
         unless this node would then have nothing to serve."""
         if not self._was_ready:
+            self._graph.refresh_local()
             expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
             has_all = expected <= self._links.peers_that_have_told_all()
-            has_all &= all(server.is_in() for server in self._model_servers)
+            has_all &= all(
+                self._models and self._models.models_of(id(s)) for s in self._config.models
+            )
             has_some = bool(self._graph.local.entries or self._graph.names())
             has_waited = trio.current_time() >= self._graph.any_name_expected_until
             if self._config.invitations:  # Nobody knows how many will join, and they need it ready.
@@ -262,10 +269,16 @@ class Node:
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._apply(self._config)
-        for server in self._model_servers:
-            nursery.start_soon(keep_running, "model server", server.run)
+        if self._config.models:
+            from alkcall.adapters.models import following, pool
+
+            self._models = models = pool.ModelPool(self.registry.table)
+            for server in self._config.models:
+                nursery.start_soon(
+                    keep_running, "list of models", following.follow_server, server, models
+                )
         if (
-            self._model_servers
+            self._config.models
             or self._config.invitations
             or any(peer.rules.patterns for peer in self._config.peers)
         ):

@@ -352,3 +352,24 @@ async def test_a_model_whose_server_has_just_gone_is_worth_asking_again(tmp_path
         await eventually(gone)
         with pytest.raises(openai.InternalServerError, match="no server of the model m is up"):
             await client.chat.completions.create(model="m", messages=HELLO)
+
+
+@on_asyncio
+async def test_a_nodes_own_servers_and_its_peers_share_the_calls(tmp_path):
+    own, far = [StandIn(), StandIn()], StandIn()
+    async with own[0].serving(), own[1].serving():
+        table = '[[models]]\nbase_url = "{}"\nexport = true\nconcurrency = 1\ncontinues = true\n'
+        top = "".join(table.format(server.url) for server in own)
+        async with gateway(tmp_path, far, keys="concurrency = 1", top=top) as client:
+            ask = functools.partial(client.completions.create, model="m", prompt="a", **STREAMED)
+            async with httpx.AsyncClient() as probe:
+                while (await probe.get(f"http://{client.address}/readyz")).is_error:
+                    await asyncio.sleep(0.01)
+            await asyncio.gather(*(read(ask(max_tokens=20)) for _ in range(9)))
+            assert all(server.requests for server in (*own, far))
+            far.models = []
+            async with alkcall.aio.connect(client.address) as conn:
+                while str(await conn.call("services/list-peers")).count("models/m") > 1:
+                    await asyncio.sleep(0.01)
+            own[0].cut_after = own[1].cut_after = 2
+            assert (await read(ask(max_tokens=5)))[0] == " w1 w2 w3 w4 w5"

@@ -1,4 +1,4 @@
-"""Keeps a table's operations the same as a server's list of models."""
+"""Keeps a pool's models the same as a server's list of models."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import httpx
 import msgspec
 import trio
 
+from alkcall.adapters.models.pool import ModelPool
 from alkcall.adapters.models.serving import Model, ModelUpstream
 from alkcall.adapters.models.settings import ModelServer
-from alkcall.dispatch.table import Table
-from alkcall.operation.model_names import name_of
 from alkcall.wire.errors import TIMEOUT, CallError, clip
 
 log = logging.getLogger("alkcall.models")
@@ -37,11 +36,12 @@ class _Properties(msgspec.Struct):
     total_slots: Annotated[int, msgspec.Meta(ge=1, le=100_000)]
 
 
-async def follow_server(settings: ModelServer, table: Table) -> None:
+async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
     upstream = ModelUpstream(settings)
     served: list[str] = []
-    for name in [name for name in table.local if name.startswith("models/")]:
-        table.remove(name)  # This task failed, and has been started again.
+    server = id(settings)
+    for stale in pool.models_of(server):  # This task failed, and has been started again.
+        pool.remove(server, stale.id)
     slots, last_cause = settings.concurrency, None
     fields = {"server": upstream.base.netloc.decode()}
     async with upstream.pool.opened():
@@ -58,9 +58,9 @@ async def follow_server(settings: ModelServer, table: Table) -> None:
             if models and not served:
                 slots = settings.concurrency or await _slots_of(upstream)
             for model in set(served) - set(models):
-                table.remove(name_of(model))
+                pool.remove(server, model)
             for model in set(models) - set(served):
-                table.add(Model(model, upstream, settings).registration(slots or _ASSUMED_SLOTS))
+                pool.add(server, Model(model, upstream, settings, slots or _ASSUMED_SLOTS))
             if set(models) != set(served):
                 more = {**fields, "models": clip(",".join(models))}
                 log.info("the server's models have changed", extra={"fields": more})

@@ -24,10 +24,10 @@ from alkcall.adapters.openapi.upstream import Reply, Upstream
 from alkcall.dispatch.context import OperationContext
 from alkcall.http.sse import EventParser, Lines, TooLong
 from alkcall.operation import model_names
-from alkcall.operation.handlers import HandlerRegistration, Provenance, Stream
+from alkcall.operation.access import AccessControl
 from alkcall.operation.model_names import CHAT, COMPLETIONS, EMBEDDINGS, ROUTE_MEMBER
 from alkcall.operation.schemas import invalid_input, read_output
-from alkcall.operation.spec import OperationSpec, OperationType
+from alkcall.operation.spec import OperationSpec, OperationType, Visibility
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError
 from alkcall.wire.limits import MAX_FRAME_SIZE, MIB
@@ -58,13 +58,30 @@ class ModelUpstream(Upstream):
         return self.base.copy_with(path=f"{self.base.path.rstrip('/') or '/v1'}/{route}")
 
 
+def check_request(packed: Packed) -> tuple[str, dict[str, Any]]:
+    """A request's route and its body. The rest is the server's to check."""
+    try:
+        body = msgspec.json.decode(as_json(packed), type=dict[str, Any])
+    except ValueError as exc:
+        raise invalid_input(f"the input must be a request of OpenAI's API: {exc}") from None
+    route = body.pop(ROUTE_MEMBER, None) or next((_ROUTES[k] for k in _ROUTES if k in body), "")
+    if route not in _ROUTES.values():
+        raise invalid_input("the input needs messages, a prompt, or an input to embed")
+    if route != EMBEDDINGS:
+        body.setdefault("stream", True)
+    return route, body
+
+
 class Model:
-    def __init__(self, model: str, upstream: ModelUpstream, settings: ModelServer) -> None:
-        self._model = model
+    """One model at one server."""
+
+    def __init__(
+        self, id_: str, upstream: ModelUpstream, settings: ModelServer, slots: int
+    ) -> None:
+        self.id = id_
+        self.secret = settings.secret
         self._upstream = upstream
         self._settings = settings
-
-    def registration(self, concurrency: int) -> HandlerRegistration:
         members = {
             "messages": {"type": "array", "items": _MESSAGE, "description": "For a chat"},
             "prompt": {"description": "For a completion"},
@@ -72,43 +89,24 @@ class Model:
             "max_tokens": {"type": "integer"},
             "temperature": {"type": "number"},
             "stream": {"type": "boolean", "default": True},
-            "model": {"type": "string", "default": self._model},
+            "model": {"type": "string", "default": id_},
             ROUTE_MEMBER: {"enum": [*_ROUTES.values()]},
         }
-        spec = OperationSpec(
-            model_names.name_of(self._model),
+        self.spec = OperationSpec(
+            model_names.name_of(id_),
             OperationType.SUBSCRIPTION,
             {"type": "object", "properties": members, "additionalProperties": True},
             {"type": "object"},
             description="A model. It takes a request of OpenAI's API, and yields its chunks.",
-            resumable=self._settings.continues,
-            concurrency=concurrency,
-            queue=self._settings.queue,
-        )
-        secret = self._settings.secret
-        return HandlerRegistration(
-            spec,
-            Stream(self._answer),
-            provenance=Provenance.FROM_OPENAPI,
-            capabilities={"secret": secret} if secret else {},
-            check_input=self._check,
+            visibility=Visibility.EXTERNAL if settings.export else Visibility.INTERNAL,
+            access_control=AccessControl(settings.scopes),
+            resumable=settings.continues,
+            concurrency=slots,
+            queue=settings.queue,
         )
 
-    def _check(self, packed: Packed) -> tuple[str, dict[str, Any]]:
-        """The rest is the server's to check."""
-        try:
-            body = msgspec.json.decode(as_json(packed), type=dict[str, Any])
-        except ValueError as exc:
-            raise invalid_input(f"the input must be a request of OpenAI's API: {exc}") from None
-        route = body.pop(ROUTE_MEMBER, None) or next((_ROUTES[k] for k in _ROUTES if k in body), "")
-        if route not in _ROUTES.values():
-            raise invalid_input("the input needs messages, a prompt, or an input to embed")
-        if route != EMBEDDINGS:
-            body.setdefault("stream", True)
-        return route, body | {"model": self._model}
-
-    def _answer(self, input: tuple[str, dict[str, Any]], ctx: OperationContext) -> Any:
-        route, body = input
+    def answer(self, input: tuple[str, dict[str, Any]], ctx: OperationContext) -> Any:
+        route, body = input[0], input[1] | {"model": self.id}
         if ctx.resume_from is None:
             return self._items(route, body, ctx)
         if obstacle := continuing.obstacle(route, body) or (not body.get("stream") and "stream"):
