@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import difflib
 import io
-import logging
 import os
 import signal
 import sys
@@ -19,6 +18,7 @@ import click
 import trio
 
 from alkcall.cli.exits import BAD_USAGE, fail
+from alkcall.log import Log
 from alkcall.loops.tasks import background
 from alkcall.node.process import allow_descriptors, tune_memory
 from alkcall.node.signals import Signals
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 
 def _flag(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
@@ -181,9 +181,9 @@ class _Daemon:
             if self._node is not None:
                 self._node.reload()
         except ConfigError as exc:
-            log.error("not reloaded; nothing has changed", extra={"fields": {"cause": str(exc)}})
+            log.error("not reloaded; nothing has changed", cause=str(exc))
         except Exception as exc:  # Its text might quote the file, which may hold a secret.
-            log.error("not reloaded", extra={"fields": {"cause": type(exc).__name__}})
+            log.error("not reloaded", cause=type(exc).__name__)
 
     async def _stop_at_end_of_input(self) -> None:
         """For a parent that may be killed: its end of the pipe closes however it dies."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import sys
 import traceback
@@ -12,6 +11,7 @@ from typing import Final
 import trio
 
 from alkcall.dispatch.context import OperationContext
+from alkcall.log import Log
 from alkcall.loops.tasks import leaves
 from alkcall.loops.trio_runtime import CANCELLATIONS, TRIO
 from alkcall.operation.handlers import HandlerRegistration, Provenance
@@ -28,7 +28,7 @@ from alkcall.wire.errors import (
 from alkcall.wire.trace import trace_id
 from alkcall.wire.values import pack, plain_copy
 
-log = logging.getLogger("alkcall.call")
+log = Log("call")
 
 # Where a signal receiver takes Ctrl-C, a KeyboardInterrupt can only be a handler's own.
 sigint_is_received = trio.lowlevel.RunVar("sigint_is_received", default=False)
@@ -129,13 +129,14 @@ def report_failure(
     if trace != text or redact(shown) != shown:
         drop_tracebacks(exc)
         exc = Redacted(f"the exception held a secret, so this is its text:\n{trace}")
-    fields = {
-        **call_fields(registration.spec.name, ctx),
-        "reference": reference,
-        "traceback": trace,
-    }
     log.error(
-        "handler failed: reference %s%s", reference, advice, exc_info=exc, extra={"fields": fields}
+        "handler failed: reference %s%s",
+        reference,
+        advice,
+        exc_info=exc,
+        **call_fields(registration.spec.name, ctx),
+        reference=reference,
+        traceback=trace,
     )
     if not ctx.state.composer.keeps_tracebacks:
         drop_tracebacks(exc)
@@ -210,4 +211,4 @@ def log_refusal(name: str, ctx: OperationContext, error: CallError) -> None:
     fields = {**call_fields(name, ctx), "code": error.code}
     if error.code in (FORBIDDEN, INTERNAL):
         fields["cause"] = error.message
-    log.info("call refused", extra={"fields": fields})
+    log.info("call refused", **fields)

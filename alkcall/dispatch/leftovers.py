@@ -7,7 +7,6 @@ closes it in the right task when the handler returns.
 
 from __future__ import annotations
 
-import logging
 import math
 import sys
 import weakref
@@ -17,7 +16,9 @@ from typing import Any, Final, TypeAlias
 import trio
 from trio.lowlevel import Task, current_task
 
-log = logging.getLogger("alkcall.call")
+from alkcall.log import Log
+
+log = Log("call")
 
 _SWEEP_EVERY: Final = 64
 
@@ -117,10 +118,10 @@ async def close(begun: list[_Opened], operation: str) -> None:
         if generator is None or generator.ag_frame is None:
             continue
         if opened.kept is not None or opened.may_hold_a_scope():
-            fields = {"operation": operation, "generator": generator.__qualname__}
             log.warning(
                 "a handler left a generator open; close it with contextlib.aclosing",
-                extra={"fields": fields},
+                operation=operation,
+                generator=generator.__qualname__,
             )
             try:
                 await generator.aclose()

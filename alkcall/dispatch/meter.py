@@ -14,6 +14,7 @@ import trio
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import call_fields
 from alkcall.dispatch.tracing import Span
+from alkcall.log import Log
 from alkcall.wire.errors import (
     INTERNAL,
     OVERLOADED,
@@ -25,7 +26,7 @@ from alkcall.wire.errors import (
 from alkcall.wire.limits import Limits
 from alkcall.wire.trace import sdk_is_loaded
 
-log = logging.getLogger("alkcall.call")
+log = Log("call")
 
 BUCKETS: Final = (0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0)
 _TOKEN_TIMES: Final = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
@@ -136,5 +137,6 @@ class Meter:
         if span is not None:
             span.end(outcome)
         if self._logs:
-            fields = {**call_fields(name, ctx), "outcome": outcome, "ms": round(seconds * 1000, 2)}
-            log.debug("call ended", extra={"fields": fields})
+            log.debug(
+                "call ended", **call_fields(name, ctx), outcome=outcome, ms=round(seconds * 1000, 2)
+            )

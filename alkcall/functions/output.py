@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import collections.abc
-import logging
 import typing
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from alkcall.functions.annotations import Annotations
+from alkcall.log import Log
 from alkcall.operation import hints
 from alkcall.operation.handlers import Item, ResponseEnvelope
 from alkcall.operation.inputs import has_class_defaults
 from alkcall.operation.inspection import bare, is_union, parts_of
 from alkcall.wire.foreign import complete_dataclasses
 
-log = logging.getLogger("alkcall.call")
+log = Log("call")
 
 
 class Output:
@@ -34,7 +34,8 @@ class Output:
             log.warning(
                 "a return hint cannot be resolved, so it describes nothing; until its names are "
                 "defined, it keeps no field back either",
-                extra={"fields": {"operation": name, "cause": str(exc)}},
+                operation=name,
+                cause=str(exc),
             )
             self._convert = self._convert_first
         self.prepare = None if self._convert is None else self._prepare

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Final, TypeAlias
@@ -14,10 +13,11 @@ from alkcall.gateway.requests import caller_of, token_in, wait_for_keys
 from alkcall.gateway.responses import error_response
 from alkcall.http.messages import BadRequest, Request, Response, unreadable
 from alkcall.http.upgrade import Upgrade
+from alkcall.log import Log
 from alkcall.transport.address import WEBSOCKET_PATH
 from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
-log = logging.getLogger("alkcall.http")
+log = Log("http")
 
 # None tells anything of the node, and a link on another site may lead to the console.
 _OPEN_TO_LINKS: Final = ("/healthz", "/readyz", "/")
@@ -113,7 +113,7 @@ class App:
             request.path = request.path.removeprefix(self._prefix)
         refusal = self._rules.refusal(request.headers, request.client.on_loopback)
         if refusal is not None and request.path not in _OPEN_TO_LINKS:
-            log.info("request refused", extra={"fields": {"cause": refusal.message}})
+            log.info("request refused", cause=refusal.message)
             raise BadRequest(403, refusal)
 
     def _route(self, request: Request) -> Awaitable[Response]:

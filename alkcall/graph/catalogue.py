@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any, Final
@@ -14,13 +13,14 @@ from alkcall.dispatch.table import admits
 from alkcall.graph.graph import Changes, Graph
 from alkcall.graph.offers import Entry, Offer
 from alkcall.graph.routes import Route
+from alkcall.log import Log
 from alkcall.operation.access import Identity
 from alkcall.operation.handlers import HandlerRegistration, Once, Stream
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.registry.discovery import built_in
 from alkcall.wire.errors import SHUTTING_DOWN, clip, internal
 
-log = logging.getLogger("alkcall.graph")
+log = Log("graph")
 
 WATCH_FEATURE: Final = "watch"
 
@@ -135,13 +135,11 @@ class Catalogue:
         if lacks:
             known[origin] = lacks
         if new := [name for name in lacks if name not in before]:
-            fields = {
-                "peer": clip(watcher) if identity is None else identity.id,
-                "operations": clip(",".join(new)),
-                "needs": clip(lacks[new[0]]),
-            }
             log.warning(
-                "a peer cannot forward these, for want of a scope here", extra={"fields": fields}
+                "a peer cannot forward these, for want of a scope here",
+                peer=clip(watcher) if identity is None else identity.id,
+                operations=clip(",".join(new)),
+                needs=clip(lacks[new[0]]),
             )
 
     def _describe(

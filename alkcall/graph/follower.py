@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections import Counter
 from typing import Annotated, Any, Final
@@ -16,6 +15,7 @@ from alkcall.graph.forwarding import past_catalogue_limit, read_names, read_spec
 from alkcall.graph.graph import Graph, Neighbour
 from alkcall.graph.offers import SCHEMA_KEYS, Entry, Offer, Schema, digest_of, parse_text
 from alkcall.graph.routes import Route
+from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
@@ -32,7 +32,7 @@ from alkcall.wire.errors import (
 )
 from alkcall.wire.events import Label
 
-log = logging.getLogger("alkcall.graph")
+log = Log("graph")
 
 _FIRST_RETRY: Final = 0.2
 _LAST_RETRY: Final = 30.0
@@ -97,8 +97,9 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
                 graph.forget(neighbour)
             if not leaving and str(exc) != last_cause:
                 last_cause = str(exc)
-                fields = {"peer": neighbour.name, "cause": clip(last_cause)}
-                log.warning("cannot read the peer's catalogue", extra={"fields": fields})
+                log.warning(
+                    "cannot read the peer's catalogue", peer=neighbour.name, cause=clip(last_cause)
+                )
         if trio.current_time() - began > 2 * delay:
             delay = _FIRST_RETRY
         await trio.sleep(delay)
@@ -185,7 +186,8 @@ class _Watch:
         if update.withheld > (self._withheld or 0):
             log.warning(
                 "some operations cannot be forwarded, for want of a scope on the peer",
-                extra={"fields": {"peer": neighbour.name, "count": update.withheld}},
+                peer=neighbour.name,
+                count=update.withheld,
             )
         self._withheld = update.withheld
 
@@ -326,7 +328,11 @@ class _Watch:
             spec = OperationSpec.from_wire(described | {key: s.value for key, s in schemas.items()})
         except ValueError as exc:
             name = clip(str(described.get("name")))
-            fields = {"peer": self._neighbour.name, "operation": name, "cause": clip(str(exc))}
-            log.warning("operation not imported", extra={"fields": fields})
+            log.warning(
+                "operation not imported",
+                peer=self._neighbour.name,
+                operation=name,
+                cause=clip(str(exc)),
+            )
             return None
         return Entry(spec, tuple(schemas.values()))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import typing
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
@@ -18,6 +17,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.flow.subscription import Feed
 from alkcall.graph.offers import ImportRules
 from alkcall.graph.relay import Relay
+from alkcall.log import Log
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import OperationSpec, Visibility
@@ -25,7 +25,7 @@ from alkcall.wire.errors import CONNECTION_CLOSED, INTERNAL, CallError, clip
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Binary, Packed, pack
 
-log = logging.getLogger("alkcall.graph")
+log = Log("graph")
 
 _SCHEMAS_AT_ONCE: Final = 16
 
@@ -162,8 +162,9 @@ async def read_specs(connection: CallConnection, names: list[str]) -> list[Opera
                 ):
                     failure = exc
                 else:
-                    fields = {"operation": clip(name), "cause": clip(str(exc))}
-                    log.warning("operation not imported", extra={"fields": fields})
+                    log.warning(
+                        "operation not imported", operation=clip(name), cause=clip(str(exc))
+                    )
             if size > limits.catalogue_bytes:
                 failure = past_catalogue_limit("catalogue_bytes", limits)
             if failure is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import logging
 import math
 import typing
 from collections.abc import Callable, Iterable
@@ -21,6 +20,7 @@ from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
 from alkcall.graph.ways import Way
+from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec, Visibility
@@ -29,7 +29,7 @@ from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
 from alkcall.wire.waiters import Waiters
 
-log = logging.getLogger("alkcall.graph")
+log = Log("graph")
 
 # Changes that come within this time go out as one.
 _BATCH_TIME: Final = 0.005
@@ -112,8 +112,11 @@ class Graph:
         ]
         if neighbour.must_fit and not taken and any(route.offer.entries for route in routes):
             neighbour.must_fit = False
-            fields = {"peer": neighbour.name, "import": " ".join(rules.patterns)}
-            log.warning("no operation of a worker fits its invitation", extra={"fields": fields})
+            log.warning(
+                "no operation of a worker fits its invitation",
+                peer=neighbour.name,
+                import_=" ".join(rules.patterns),
+            )
         if self.table.learn(neighbour, origin, taken):
             self._index(origin)
             self._work.set()
@@ -171,10 +174,10 @@ class Graph:
         fields = {"operation": name, "node": origin}
         if op_type is not other.spec.op_type:
             fields |= {"type": op_type.value, "elsewhere": other.spec.op_type.value}
-            log.warning("one name is offered with different types", extra={"fields": fields})
+            log.warning("one name is offered with different types", **fields)
         elif entry.shape != other.shape and origin != rival[0]:
             fields["elsewhere"] = rival[0]
-            log.warning("replicas have different schemas", extra={"fields": fields})
+            log.warning("replicas have different schemas", **fields)
 
     async def wait_for_route(self, name: str, ctx: OperationContext, deadline: float) -> bool:
         """For any change, if the name is expected. The wait tells no caller of what is hidden."""

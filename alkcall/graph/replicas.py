@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import logging
 import zlib
 from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable
@@ -16,12 +15,13 @@ from alkcall.calling.failover import Hop
 from alkcall.dispatch.capacity import Place, Queue
 from alkcall.graph.health import Health, is_failure
 from alkcall.graph.ways import Way
+from alkcall.log import Log
 from alkcall.loops.runtime import sleep_until
 from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import TIMEOUT, CallError, is_busy, overloaded
 
-log = logging.getLogger("alkcall.graph")
+log = Log("graph")
 
 _KEYS_REMEMBERED: Final = 10_000
 _ASK_AGAIN: Final = 0.25
@@ -283,13 +283,13 @@ class Replicas:
             health.failed(began, now, is_last=not self._origins() - {origin, *self.set_aside()})
         else:
             health.succeeded(began, now)
-        fields = {"fields": {"operation": self.name, "node": origin}}
+        fields = {"operation": self.name, "node": origin}
         if health.rests_until is not None:
             current_scheduler().timers.add(self.by_origin[origin], health.rests_until)
             if not was_aside:
-                log.warning("a replica keeps failing, and is set aside", extra=fields)
+                log.warning("a replica keeps failing, and is set aside", **fields)
         elif was_aside:
-            log.info("a replica that was set aside is back", extra=fields)
+            log.info("a replica that was set aside is back", **fields)
 
     def set_aside(self) -> list[str]:
         return [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import time
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
@@ -17,6 +16,7 @@ from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
 from alkcall.http.messages import Client, Exchange, Request, Response
 from alkcall.http.upgrade import Upgrade
+from alkcall.log import Log
 from alkcall.loops.children import on_trio
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.runtime import wait_until
@@ -28,7 +28,7 @@ from alkcall.wire.errors import INTERNAL, CallError, copy_of
 from alkcall.wire.limits import Limits
 from alkcall.wire.waiters import Waiters
 
-log = logging.getLogger("alkcall.http")
+log = Log("http")
 
 _TICKS: Final = 4  # In the shortest of the times that they measure
 _SWITCHING: Final = (

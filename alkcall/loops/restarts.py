@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import logging
 import traceback
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 import trio
 
+from alkcall.log import Log
 from alkcall.loops.backoff import Backoff
 from alkcall.loops.tasks import leaves
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 
 async def keep_running(name: str, work: Callable[..., Awaitable[None]], *arguments: Any) -> None:
@@ -29,7 +29,11 @@ async def keep_running(name: str, work: Callable[..., Awaitable[None]], *argumen
         except Exception as exc:
             cause = next(leaves(exc))
             places = [f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(cause.__traceback__)]
-            fields = {"task": name, "cause": type(cause).__name__, "at": "".join(places[-1:])}
-            log.error("a background task failed, and is started again", extra={"fields": fields})
+            log.error(
+                "a background task failed, and is started again",
+                task=name,
+                cause=type(cause).__name__,
+                at="".join(places[-1:]),
+            )
         backoff.note_uptime(trio.current_time() - began)
         await trio.sleep(backoff.next_delay())

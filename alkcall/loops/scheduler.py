@@ -24,7 +24,6 @@ A turn of trio's loop costs as much as a whole light call. So once no other trio
 
 from __future__ import annotations
 
-import logging
 import math
 import threading
 import types
@@ -36,11 +35,12 @@ from typing import Any, Final, TypeAlias
 
 import trio
 
+from alkcall.log import Log
 from alkcall.loops.poller import Poller
 from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.waiters import Waiters
 
-log = logging.getLogger("alkcall.call")
+log = Log("call")
 
 Callback: TypeAlias = Callable[[], object]
 

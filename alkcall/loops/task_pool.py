@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -12,7 +11,9 @@ from typing import Final, TypeAlias
 
 import trio
 
-log = logging.getLogger("alkcall.call")
+from alkcall.log import Log
+
+log = Log("call")
 
 _SHIFT: Final = 0.002
 

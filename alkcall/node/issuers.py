@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -16,6 +15,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from alkcall.dispatch.gate import KeysAwaited
+from alkcall.log import Log
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Issuer
@@ -24,7 +24,7 @@ from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, CallError, clip, t
 from alkcall.wire.text import decode_text
 from alkcall.wire.waiters import Waiters
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 LEAST_FETCH_GAP: Final = 1.0
 _FETCH_GAP: Final = 300.0
@@ -203,9 +203,10 @@ class Verifier:
                 last_cause = None
             except ValueError as exc:
                 if str(exc) != last_cause:
-                    fields = {"issuer": clip(self.issuer.issuer), "cause": str(exc)}
                     log.warning(
-                        "cannot read an issuer's keys; still trying", extra={"fields": fields}
+                        "cannot read an issuer's keys; still trying",
+                        issuer=clip(self.issuer.issuer),
+                        cause=str(exc),
                     )
                 last_cause, gap = str(exc), _RETRY_GAP
             self._fetches += 1

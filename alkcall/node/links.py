@@ -12,6 +12,7 @@ from alkcall.drivers.dialler import dialled
 from alkcall.drivers.session import Endpoint, Session
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Graph, Neighbour
+from alkcall.log import Log
 from alkcall.loops.backoff import Backoff
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background
@@ -22,7 +23,7 @@ from alkcall.transport.link import Link
 from alkcall.transport.options import DialOptions
 from alkcall.wire.errors import CONNECTION_CLOSED, FORBIDDEN, JOINED, SHUTTING_DOWN, CallError, clip
 
-log = logging.getLogger("alkcall.link")
+log = Log("link")
 
 _FLUSH_TIME: Final = 0.05
 _DRAINING: Final = "the peer was already shutting down"
@@ -77,8 +78,7 @@ class Links:
             neighbour.name = node.name
         if peer.invitation is not None:
             neighbour.must_fit = True
-            fields = {"peer": neighbour.name, "invitation": peer.invitation}
-            log.info("worker joined", extra={"fields": fields})
+            log.info("worker joined", peer=neighbour.name, invitation=peer.invitation)
         self._neighbours[neighbour] = peer.name
         try:
             await follow(self._graph, neighbour)
@@ -119,25 +119,26 @@ class Links:
             except ConnectError as exc:
                 level = logging.DEBUG if str(exc) == last_cause else logging.WARNING
                 last_cause = str(exc)
-                fields = {"peer": peer.name, "cause": last_cause}
-                log.log(level, "peer is not up; still trying", extra={"fields": fields})
+                log.log(level, "peer is not up; still trying", peer=peer.name, cause=last_cause)
             else:
                 began, last_cause = trio.current_time(), None
                 error = await session.round_trip()
                 while not (session.end.heard or session.end.closed):
-                    log.info("peer has yet to answer", extra={"fields": {"peer": peer.name}})
+                    log.info("peer has yet to answer", peer=peer.name)
                     error = await session.round_trip()
                 if session.end.greeting and session.end.greeting.node == self.endpoint.node:
                     session.end.close("it is this node")
-                    fields = {"peer": peer.name}
-                    return log.error("refused to dial this node itself", extra={"fields": fields})
+                    return log.error("refused to dial this node itself", peer=peer.name)
                 if _was_draining(session, error):
                     session.end.close(_DRAINING)
                 elif peer.is_joined and _is_refusal(error):
                     session.end.close(_REFUSED)
                     if not was_refused:
-                        fields = {"peer": peer.name, "cause": clip(error.message) if error else ""}
-                        log.error("cannot join the hub; still trying", extra={"fields": fields})
+                        log.error(
+                            "cannot join the hub; still trying",
+                            peer=peer.name,
+                            cause=clip(error.message) if error else "",
+                        )
                 else:
                     _report_link(peer.name, error)
                 was_refused = _is_refusal(error)
@@ -159,7 +160,7 @@ class Links:
         except ConnectError:
             raise
         except Exception as exc:
-            log.exception("link failed", extra={"fields": {"peer": name}})
+            log.exception("link failed", peer=name)
             if not started:
                 raise ConnectError(type(exc).__name__) from None
 
@@ -200,7 +201,8 @@ class Links:
                 if session.end.close_reason in (_REFUSED, _DRAINING)
                 else logging.INFO,
                 "peer disconnected",
-                extra={"fields": {"peer": name, "cause": session.end.close_reason}},
+                peer=name,
+                cause=session.end.close_reason,
             )
 
 
@@ -221,10 +223,9 @@ def _is_refusal(error: CallError | None) -> bool:
 def _report_link(name: str, error: CallError | None) -> None:
     """A refused link is left open, since the peer may still call this node over it."""
     if error is not None and _is_refusal(error):
-        fields = {"peer": name, "cause": clip(error.message)}
-        log.warning("peer refuses this node", extra={"fields": fields})
+        log.warning("peer refuses this node", peer=name, cause=clip(error.message))
     elif error is None or error.reason != CONNECTION_CLOSED:
-        log.info("peer connected", extra={"fields": {"peer": name}})
+        log.info("peer connected", peer=name)
 
 
 def _how_dialled(peer: Peer) -> object:

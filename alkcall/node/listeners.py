@@ -17,6 +17,7 @@ from alkcall.gateway.requests import token_in
 from alkcall.http.messages import Client
 from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade
+from alkcall.log import Log
 from alkcall.loops.children import lightly, on_trio
 from alkcall.loops.poller import Watch
 from alkcall.loops.runtime import sleep_until
@@ -42,7 +43,7 @@ from alkcall.wire.framing import starts_a_frame
 if TYPE_CHECKING:
     from alkcall.transport.tls_server import TlsServer
 
-log = logging.getLogger("alkcall.link")
+log = Log("link")
 
 _OUT_OF_RESOURCES: Final = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 _REFUSING_AT_ONCE: Final = 256
@@ -95,9 +96,7 @@ class Acceptor:
                 tuned = OPTIONS_ARE_INHERITED
             except OSError as exc:  # Most often a client that has left already
                 if exc.errno in _OUT_OF_RESOURCES:
-                    log.error(
-                        "cannot accept a connection", extra={"fields": {"cause": exc.strerror}}
-                    )
+                    log.error("cannot accept a connection", cause=exc.strerror)
                     await sleep_until(TRIO, TRIO.now() + 0.1)
 
     def admit(self, arrival: Arrival) -> None:
@@ -119,12 +118,11 @@ class Acceptor:
                 if visitor.probation.cancel_called:
                     raise trio.BrokenResourceError(_TOO_LATE)
         except STREAM_ERRORS as exc:
-            fields = {"from": visitor.label, "cause": str(exc)}
-            log.info("connection failed", extra={"fields": fields})
+            log.info("connection failed", from_=visitor.label, cause=str(exc))
         except CallError:
             pass  # The node has cancelled its trio task.
         except Exception:
-            log.exception("connection failed", extra={"fields": {"from": visitor.label}})
+            log.exception("connection failed", from_=visitor.label)
         finally:
             visitor.carrier.close()
             del self._tasks[visitor.carrier]
@@ -207,10 +205,7 @@ class _Visitor:
         framed = not head or starts_a_frame(head[0])
         if not admitted:
             error = overloaded("connections", acceptor.limits.connections)
-            log.warning(
-                "connection refused",
-                extra={"fields": {"from": self.label, "cause": error.message}},
-            )
+            log.warning("connection refused", from_=self.label, cause=error.message)
             return await refuse(Rewound(stream, head), error, framed=framed)
         self._admit_if_known()
         if framed:
@@ -257,13 +252,8 @@ class _Visitor:
         await nursery.start(session.run)
         fields = {"from": self.label} if peer is None else {"from": self.label, "peer": peer.name}
         level, who = (logging.DEBUG, "client") if peer is None else (logging.INFO, "peer")
-        log.log(level, "%s connected", who, extra={"fields": fields})
+        log.log(level, "%s connected", who, **fields)
         await links.attend(session, self._current_peer)
         if session.end.close_reason not in (CLOSED_HERE, CLOSED_THERE) or self._invitation:
             level = logging.INFO
-        log.log(
-            level,
-            "%s disconnected",
-            who,
-            extra={"fields": {**fields, "cause": session.end.close_reason}},
-        )
+        log.log(level, "%s disconnected", who, **fields, cause=session.end.close_reason)

@@ -14,9 +14,9 @@ import time
 from collections import deque
 from typing import Any, Final
 
+from alkcall.log import LOG_NAMES
 from alkcall.wire.text import printable
 
-LOGGERS: Final = ("call", "graph", "http", "link", "mcp", "models", "node", "openapi", "wasm")
 _BURST: Final = 100  # Lines of one kind in a second
 _MOST_UNWRITTEN: Final = 4 * 1024 * 1024
 _FLUSH_TIME: Final = 1.0
@@ -178,7 +178,7 @@ def set_up_logging(format: str, level: str) -> None:
     logging.basicConfig(handlers=[handler], level=level.upper(), force=True)
     logging.getLogger("alkcall").setLevel(level.upper())
     _NodeLogger.handler = handler
-    for name in LOGGERS:
+    for name in LOG_NAMES:
         logging.getLogger(f"alkcall.{name}").__class__ = _NodeLogger
     atexit.register(flush_log)
     # These log URLs, headers and message bodies, any of which may hold a secret.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import socket
 import time
@@ -22,6 +21,7 @@ from alkcall.gateway.dispatch import GatewayDispatch
 from alkcall.gateway.mcp_route import McpRoute
 from alkcall.gateway.routes import Gateway
 from alkcall.http.server import HttpServer
+from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background
 from alkcall.node.config import Config, ConfigError
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from alkcall.node.processes.supervisor import Supervisor
     from alkcall.transport.tls_server import TlsServer
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 _LAST_WORDS_TIME: Final = 0.3
 _CLOCK_CHECK_TIME: Final = 1.0
@@ -194,17 +194,14 @@ class Node:
             return
         new = self._load()
         self._apply(attrs.evolve(self._config, **{key: getattr(new, key) for key in _RELOADED}))
-        fields = {"peers": len(new.peers), "tokens": len(new.tokens)}
-        log.info("configuration reloaded", extra={"fields": fields})
+        log.info("configuration reloaded", peers=len(new.peers), tokens=len(new.tokens))
         waiting = [
             f.name
             for f in attrs.fields(Config)
             if getattr(new, f.name) != getattr(self._config, f.name)
         ]
         if waiting:
-            log.warning(
-                "some changes need a restart", extra={"fields": {"keys": ",".join(waiting)}}
-            )
+            log.warning("some changes need a restart", keys=",".join(waiting))
 
     def _apply(self, config: Config) -> None:
         key, tls = key_and_tls(config)
@@ -213,9 +210,7 @@ class Node:
                 self._listen_too(invitation.listen)
         self._acceptor.tls = tls or self._acceptor.tls
         if key is not None and key.path.stat().st_mode & 0o077:
-            log.warning(
-                "others can read the key; chmod 600 it", extra={"fields": {"key": key.path}}
-            )
+            log.warning("others can read the key; chmod 600 it", key=key.path)
         self._config = config
         self._identities.update(config)
         self._follow_issuers()
@@ -238,7 +233,7 @@ class Node:
     def _accept_from(self, listener: Listener) -> None:
         for sock in listener.sockets:
             self._accepting.start_soon(self._acceptor.accept_from, sock, listener.address)
-        log.info("listening on %s", listener.address, extra={"fields": {"node": self.name}})
+        log.info("listening on %s", listener.address, node=self.name)
 
     def _follow_issuers(self) -> None:
         async def fetch(verifier: Verifier, scope: trio.CancelScope) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 import threading
 import time
@@ -16,8 +15,9 @@ from alkcall.bridges.runtimes import handler_loop
 from alkcall.dispatch.spine import Spine
 from alkcall.functions.offloads import Offload
 from alkcall.functions.threads import current_threads
+from alkcall.log import Log
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 STALL_TIME: Final = 1.0
 _LOOKS_PER_STALL: Final = 4
@@ -83,7 +83,8 @@ class _Watchdog:
                 log.warning(
                     "a handler is blocking the %s loop; await in it, or make it a plain def",
                     pulse.name,
-                    extra={"fields": {"operation": found[0], "at": found[1]}},
+                    operation=found[0],
+                    at=found[1],
                 )
 
     def _report_the_interpreter(self, seconds: float) -> None:
@@ -97,12 +98,8 @@ class _Watchdog:
         if names := [name for name in names if name in self._spine.table.local]:
             log.warning(
                 "the process stood still; if it was not suspended, a handler held the GIL",
-                extra={
-                    "fields": {
-                        "seconds": round(seconds, 1),
-                        "operation": ",".join(names[:_MOST_NAMED]),
-                    }
-                },
+                seconds=round(seconds, 1),
+                operation=",".join(names[:_MOST_NAMED]),
             )
         for pulse in pulses:
             pulse.reported = True

@@ -7,7 +7,6 @@ Every other connection is kept, with what has been read of it, and handed to the
 
 from __future__ import annotations
 
-import logging
 import re
 import socket
 import threading
@@ -19,6 +18,7 @@ from typing import TYPE_CHECKING, Final
 import attrs
 import trio
 
+from alkcall.log import Log
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
 from alkcall.transport.sockets import Listener, Socket
@@ -27,7 +27,7 @@ from alkcall.wire.limits import Limits
 if TYPE_CHECKING:
     from alkcall.transport.tls_server import TlsServer
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 _QUICK_START: Final = 0.1
 _LOOK_TIME: Final = 0.02
@@ -91,8 +91,7 @@ class StartupServer:
                 self._accept_all(nursery)
                 if (seconds := time.monotonic() - began) >= next_log:
                     next_log = seconds + _LOG_TIME
-                    fields = {"waiting_for": self.waiting_for, "seconds": round(seconds)}
-                    log.info("still starting", extra={"fields": fields})
+                    log.info("still starting", waiting_for=self.waiting_for, seconds=round(seconds))
                 await trio.sleep(_LOOK_TIME)
             self._done.set()
 
@@ -124,7 +123,7 @@ class StartupServer:
                     keep = False
                     nursery.cancel_scope.cancel()
         except Exception:  # Whatever happens on one connection ends that connection alone.
-            log.exception("connection failed", extra={"fields": {"from": arrival.label}})
+            log.exception("connection failed", from_=arrival.label)
             keep = False
         finally:
             self._count -= 1

@@ -10,7 +10,6 @@ This is loaded only for a user who has loaded pydantic.
 from __future__ import annotations
 
 import dataclasses
-import logging
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -19,6 +18,7 @@ from typing import Any, Final
 import msgspec
 import pydantic
 
+from alkcall.log import Log
 from alkcall.operation import hints
 from alkcall.operation.inspection import (
     bare,
@@ -31,7 +31,7 @@ from alkcall.operation.inspection import (
 from alkcall.operation.models import Model
 from alkcall.wire.pydantic_bytes import dumper_of
 
-log = logging.getLogger("alkcall.call")
+log = Log("call")
 
 _ABSENT: Final = object()
 _SCALARS: Final = (str, bytes, bytearray, int, float, type(None))
@@ -69,7 +69,8 @@ class DeclaredFields:
                 cause = f"{first['type']} at {'.'.join(map(str, ('$', *first['loc'])))}"
             log.warning(
                 "an output does not fit its hint, so its declared fields are sent unchecked",
-                extra={"fields": {"operation": self._operation, "cause": cause}},
+                operation=self._operation,
+                cause=cause,
             )
 
 

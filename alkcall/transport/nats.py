@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import logging
 import random
 import socket
 import tempfile
@@ -20,6 +19,7 @@ from typing import Any, Final
 
 import trio
 
+from alkcall.log import Log
 from alkcall.transport.address import Address
 from alkcall.transport.forks import keep_from_children
 from alkcall.transport.nats_broker import Broker
@@ -27,7 +27,7 @@ from alkcall.transport.nats_tunnel import Tunnel
 from alkcall.transport.sockets import Listener, Socket, listening
 from alkcall.wire.limits import Limits
 
-log = logging.getLogger("alkcall.link")
+log = Log("link")
 
 _QUEUE_GROUP: Final = "alkcall"
 _LAST_WORDS_TIME: Final = 0.5
@@ -153,9 +153,9 @@ class _Member:
         interest = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
         while self._orphans:
             await Tunnel.disown(broker, self._orphans.pop())
-        fields = {"fields": {"address": str(self._address)}}
+        fields = {"address": str(self._address)}
         if started.done():
-            log.info("the broker is back", extra=fields)
+            log.info("the broker is back", **fields)
         else:
             started.set_result(None)
         try:
@@ -163,7 +163,7 @@ class _Member:
                 await broker.unsubscribe(interest)
                 await broker.lasts_until(self._stopped)
             else:
-                log.warning("the broker was lost; still trying", extra=fields)
+                log.warning("the broker was lost; still trying", **fields)
         finally:
             if self._tunnels:
                 await asyncio.wait(self._tunnels, timeout=_LAST_WORDS_TIME)

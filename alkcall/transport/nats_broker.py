@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import logging
 import math
 import os
 import re
@@ -17,12 +16,13 @@ from urllib.parse import unquote
 
 import attrs
 
+from alkcall.log import Log
 from alkcall.transport.address import Address
 from alkcall.transport.errors import describe
 from alkcall.wire.limits import MIB, Limits
 from alkcall.wire.text import decode_text
 
-log = logging.getLogger("alkcall.link")
+log = Log("link")
 
 _DENIED: Final = "permission denied"
 _CLOSING_TIME: Final = 0.5

@@ -1,7 +1,6 @@
 """The main thread, the signals and the log, when served code has its own ideas of them."""
 
 import os
-import re
 import signal
 from pathlib import Path
 
@@ -9,8 +8,7 @@ import httpx
 import pytest
 
 import alkcall.sync
-from alkcall.node.logs import LOGGERS
-from tests.support.daemons import ROOT, wait_until
+from tests.support.daemons import wait_until
 from tests.support.nodes import fails
 
 with_and_without_workers = pytest.mark.parametrize("flags", [[], ["--workers", 1]], ids=str)
@@ -152,11 +150,6 @@ def fail():
         conn.call("t/fail")
     (entry,) = daemon.logged("failed")
     assert "ZeroDivisionError" in entry["traceback"]
-
-
-def test_every_logger_of_the_package_is_protected():
-    source = "".join(file.read_text() for file in (ROOT / "alkcall").rglob("*.py"))
-    assert set(re.findall(r'getLogger\("alkcall\.(\w+)', source)) == set(LOGGERS)
 
 
 def test_what_a_worker_started_ends_when_its_daemon_is_killed(daemons, tmp_path):

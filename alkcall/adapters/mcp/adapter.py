@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
@@ -13,6 +12,7 @@ import attrs
 import trio
 
 from alkcall.adapters.mcp.transports import TOOL_ERROR, over_http, over_stdio
+from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background
 from alkcall.operation.access import AccessControl, Capabilities
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
     from alkcall.adapters.mcp.link import Link
 
-log = logging.getLogger("alkcall.mcp")
+log = Log("mcp")
 
 _LIST_GAP: Final = 60.0  # For servers that tell of no change
 _LEAST_LIST_GAP: Final = 0.5

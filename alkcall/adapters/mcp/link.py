@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,13 +14,14 @@ from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
 
 from alkcall.adapters.mcp.transports import RESULT_SIZE, TOOL_ERROR, Session, Transport
 from alkcall.dispatch.context import OperationContext
+from alkcall.log import Log
 from alkcall.loops.tasks import leaves
 from alkcall.operation.access import Capabilities
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.errors import CallError, clip
 
-log = logging.getLogger("alkcall.mcp")
+log = Log("mcp")
 
 _START_TIME: Final = 30.0
 _PROBE_TIME: Final = 2.0

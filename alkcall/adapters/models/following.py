@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from contextlib import suppress
 from typing import Annotated, Any, Final
 
@@ -13,9 +12,10 @@ import trio
 from alkcall.adapters.models.pool import ModelPool
 from alkcall.adapters.models.serving import Model, ModelUpstream
 from alkcall.adapters.models.settings import ModelServer
+from alkcall.log import Log
 from alkcall.wire.errors import TIMEOUT, CallError, clip
 
-log = logging.getLogger("alkcall.models")
+log = Log("models")
 
 LOOK_TIME: Final = 1.0
 _PATIENCE: Final = 10.0
@@ -54,7 +54,7 @@ async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
                 models = served if is_slow else []  # A server that is only busy keeps its models.
                 if (cause := _cause(exc)) != last_cause:
                     last_cause, more = cause, {**fields, "cause": cause}
-                    log.warning("cannot list the models; still trying", extra={"fields": more})
+                    log.warning("cannot list the models; still trying", **more)
             if models and not served:
                 slots = settings.concurrency or await _slots_of(upstream)
             for model in set(served) - set(models):
@@ -62,8 +62,9 @@ async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
             for model in set(models) - set(served):
                 pool.add(server, Model(model, upstream, settings, slots or _ASSUMED_SLOTS))
             if set(models) != set(served):
-                more = {**fields, "models": clip(",".join(models))}
-                log.info("the server's models have changed", extra={"fields": more})
+                log.info(
+                    "the server's models have changed", **fields, models=clip(",".join(models))
+                )
             served = models
             with trio.move_on_after(LOOK_TIME):
                 await upstream.failed.park()

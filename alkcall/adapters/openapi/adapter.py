@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -24,11 +23,12 @@ from alkcall.adapters.openapi.endpoints import (
 from alkcall.adapters.openapi.importer import ANY_STREAM, Importer
 from alkcall.adapters.openapi.schemas import Schemas
 from alkcall.adapters.openapi.upstream import Upstream
+from alkcall.log import Log
 from alkcall.operation.access import AccessControl
 from alkcall.operation.handlers import HandlerRegistration
 from alkcall.operation.spec import OperationType, Visibility, check_capacity, operation_name
 
-log = logging.getLogger("alkcall.openapi")
+log = Log("openapi")
 
 
 class ServiceOptions(TypedDict, total=False):

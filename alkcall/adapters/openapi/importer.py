@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import logging
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any, Final
@@ -29,11 +28,12 @@ from alkcall.adapters.openapi.schemas import BYTES, Schemas
 from alkcall.adapters.openapi.shapes import Shape
 from alkcall.adapters.openapi.upstream import Upstream
 from alkcall.dispatch.context import OperationContext
+from alkcall.log import Log
 from alkcall.operation.access import AccessControl
 from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, Stream
 from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType, Visibility
 
-log = logging.getLogger("alkcall.openapi")
+log = Log("openapi")
 
 ANY_STREAM: Final = "*/*"  # In place of the media type that a document does not declare
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from fnmatch import fnmatchcase
 from typing import Any, Final
 
@@ -20,10 +19,11 @@ from alkcall.adapters.openapi.endpoints import (
     is_text,
 )
 from alkcall.adapters.openapi.schemas import BYTES, Converted, Schemas
+from alkcall.log import Log
 from alkcall.operation.schemas import SchemaCheck, invalid_input, pack_input, read_input
 from alkcall.wire.errors import CallError
 
-log = logging.getLogger("alkcall.openapi")
+log = Log("openapi")
 
 _WITH_HEADERS: Final = {
     "type": "boolean",

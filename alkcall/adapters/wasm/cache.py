@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import importlib.metadata
-import logging
 import os
 import tempfile
 import time
@@ -20,8 +19,9 @@ import wasmtime
 from wasmtime.component import Component
 
 from alkcall.adapters.wasm.sandbox import engine
+from alkcall.log import Log
 
-log = logging.getLogger("alkcall.wasm")
+log = Log("wasm")
 
 Compiled = TypeVar("Compiled", wasmtime.Module, Component)
 

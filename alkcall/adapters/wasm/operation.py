@@ -18,11 +18,12 @@ from alkcall.adapters.wasm.sandbox import Guest, run
 from alkcall.bridges.mailbox import current_mailbox
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import call_fields
+from alkcall.log import Log
 from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import TIMEOUT, CallError, overloaded
 from alkcall.wire.values import as_json, pack
 
-log = logging.getLogger("alkcall.wasm")
+log = Log("wasm")
 
 _STOP_TIME: Final = 1.0
 
@@ -99,10 +100,10 @@ class GuestOperation:
                 "stderr": call.last_errors.decode(errors="replace"),
                 "traceback": call.backtrace,
             }
-            log.error("guest failed", extra={"fields": fields})
+            log.error("guest failed", **fields)
         if log.isEnabledFor(logging.DEBUG):
             fields = call_fields(self._spec.name, ctx) | {"outcome": outcome}
-            log.debug("guest ended", extra={"fields": fields})
+            log.debug("guest ended", **fields)
 
     def _raise_failure(self, call: GuestCall) -> None:
         failure, call.failure = call.failure, None

@@ -11,10 +11,11 @@ from typing import Final
 import trio
 from watchfiles import PythonFilter, awatch
 
+from alkcall.log import Log
 from alkcall.loops.tasks import background
 from alkcall.node.config import ConfigError
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 _LOOK_ANYWAY: Final = 2000  # In ms, for file systems that report nothing
 
@@ -55,8 +56,7 @@ async def reload_on_changes(
                 await replace()
                 log.info("the operations were reloaded")
             except ConfigError as exc:
-                fields = {"cause": str(exc)}
-                log.error("not reloaded; the old code is serving", extra={"fields": fields})
+                log.error("not reloaded; the old code is serving", cause=str(exc))
         looked_at = _with_packages(watched)
         known |= {f: v for f, v in _versions(folders()).items() if f.parent not in looked_at}
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import signal
 import socket
@@ -23,6 +22,7 @@ from alkcall.dispatch.spine import Layer
 from alkcall.graph.follower import follow
 from alkcall.graph.graph import Neighbour
 from alkcall.graph.offers import Entry, ImportRules
+from alkcall.log import Log
 from alkcall.loops.backoff import Backoff
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.runtime import wait_until
@@ -39,7 +39,7 @@ from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CONNECTION_CLOSED, turned_away
 from alkcall.wire.waiters import Waiters
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 _NEVER: Final = 30_000.0
 _CLOSE_TIME: Final = 6.0  # For its resources, after its drain
@@ -201,10 +201,10 @@ class Supervisor:
                 self._changed.wake()
             if generation.is_over or not generation.is_current:
                 return
-            fields = {
-                "cause": (process.report and process.report.failure) or f"it {_fate(process)}"
-            }
-            log.error("a worker process has ended, and is replaced", extra={"fields": fields})
+            log.error(
+                "a worker process has ended, and is replaced",
+                cause=(process.report and process.report.failure) or f"it {_fate(process)}",
+            )
             if trio.current_time() - began > _STEADY_TIME:
                 backoff = Backoff(longest=30.0)
             await trio.sleep(backoff.next_delay())

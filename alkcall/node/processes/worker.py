@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-import logging
 import os
 import signal
 import socket
@@ -25,6 +24,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.meter import Meter
 from alkcall.drivers.session import Session
 from alkcall.graph.forwarding import forwarding_to
+from alkcall.log import Log
 from alkcall.loops.tasks import background, leaves
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.core import Core
@@ -44,7 +44,7 @@ from alkcall.wire.errors import SHUTTING_DOWN, internal
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import pack
 
-log = logging.getLogger("alkcall.node")
+log = Log("node")
 
 _PR_SET_PDEATHSIG: Final = 1
 
