@@ -16,10 +16,10 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import admits
 from alkcall.drivers.session import Session
+from alkcall.graph.candidates import Way
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
-from alkcall.graph.ways import Way
 from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.trio_runtime import TRIO

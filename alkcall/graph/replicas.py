@@ -13,8 +13,8 @@ from typing import Any, Final, Protocol
 
 from alkcall.calling.failover import Hop
 from alkcall.dispatch.capacity import Place, Queue
+from alkcall.graph.candidates import Way
 from alkcall.graph.health import Health, is_failure
-from alkcall.graph.ways import Way
 from alkcall.log import Log
 from alkcall.loops.runtime import sleep_until
 from alkcall.loops.scheduler import LightTask, current_scheduler

@@ -13,11 +13,11 @@ from alkcall.calling.link import Calling, Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
 from alkcall.flow.pump import Sink, Source
+from alkcall.graph.candidates import Way
 from alkcall.graph.forwarding import forwarder_of, request_for
 from alkcall.graph.graph import Graph
 from alkcall.graph.local_link import LocalLink
 from alkcall.graph.offers import Entry, ImportRules, Offer
-from alkcall.graph.ways import Way
 from alkcall.loops.runtime import Runtime
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.handlers import HandlerRegistration, Stream

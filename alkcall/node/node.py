@@ -25,10 +25,10 @@ from alkcall.log import Log
 from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background
 from alkcall.node.config import Config, ConfigError
-from alkcall.node.core import Core
 from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
+from alkcall.node.member import Core
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.node.starting import StartupServer
 from alkcall.operation.access import Identity, allowed_everything

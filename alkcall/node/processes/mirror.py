@@ -14,7 +14,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import Table
 from alkcall.graph.offers import Entry
 from alkcall.node.config import ConfigError
-from alkcall.node.core import Core
+from alkcall.node.member import Core
 from alkcall.operation.handlers import HandlerRegistration
 
 

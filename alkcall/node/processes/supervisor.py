@@ -29,11 +29,11 @@ from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Config, ConfigError
-from alkcall.node.core import Core
+from alkcall.node.member import Core
 from alkcall.node.processes.guard import Guard
+from alkcall.node.processes.handshake import Orders, Report
 from alkcall.node.processes.middleware import WorkerMiddleware
 from alkcall.node.processes.mirror import Mirror
-from alkcall.node.processes.orders import Orders, Report
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CONNECTION_CLOSED, turned_away

@@ -27,13 +27,13 @@ from alkcall.graph.forwarding import forwarding_to
 from alkcall.log import Log
 from alkcall.loops.tasks import background, leaves
 from alkcall.node.config import Config, ConfigError
-from alkcall.node.core import Core
 from alkcall.node.loading import build_registry, split_source
 from alkcall.node.logs import flush_log, set_up_logging
 from alkcall.node.main_thread import run_node
+from alkcall.node.member import Core
 from alkcall.node.process import tune_memory
+from alkcall.node.processes.handshake import Orders, Report
 from alkcall.node.processes.middleware import middleware_registration
-from alkcall.node.processes.orders import Orders, Report
 from alkcall.node.signals import Signals
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.operation.access import allowed_everything
