@@ -11,7 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 from alkcall.calling.connection import AsyncCalls, Caller
-from alkcall.calling.options import ConnectOptions, Plan
+from alkcall.calling.options import ConnectOptions, ConnectSettings
 from alkcall.drivers.asyncio_loop import AsyncioLoop
 from alkcall.drivers.callers import MakeCaller, OwnedCaller, callers_for
 from alkcall.flow.subscription import Subscription
@@ -103,7 +103,8 @@ def connect(
 ) -> AbstractAsyncContextManager[Connection]:
     """As `alkcall.connect`."""
     return Connecting(
-        lambda: callers_for(Plan.of(address, options)), arrays=options.get("arrays", False)
+        lambda: callers_for(ConnectSettings.of(address, options)),
+        arrays=options.get("arrays", False),
     )
 
 

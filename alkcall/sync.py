@@ -12,10 +12,10 @@ from typing import Any, Self, TypeVar, Unpack
 
 from alkcall.bridges.own_thread import OwnThread
 from alkcall.calling.connection import deadline_of, request_of
-from alkcall.calling.options import ConnectOptions, Plan
+from alkcall.calling.options import ConnectOptions, ConnectSettings
 from alkcall.drivers.blocking_loop import BlockingLoop
 from alkcall.drivers.callers import MakeCaller, OwnedCaller, callers_for
-from alkcall.flow.subscription import Feed, OnNotice, Reading
+from alkcall.flow.subscription import Feed, OnNotice, SubscriptionReader
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError, connection_closed
@@ -42,7 +42,7 @@ def _clean_up(loop: BlockingLoop, work: Callable[[], Coroutine[Any, Any, Any]]) 
             loop.run(work())
 
 
-class Subscription(Reading):
+class Subscription(SubscriptionReader):
     """As `alkcall.Subscription`, blocking."""
 
     def __init__(
@@ -184,4 +184,6 @@ def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> Connection:
     """As `alkcall.connect`. Use it in a `with` block, or `close` it."""
-    return Connection(callers_for(Plan.of(address, options)), arrays=options.get("arrays", False))
+    return Connection(
+        callers_for(ConnectSettings.of(address, options)), arrays=options.get("arrays", False)
+    )

@@ -20,7 +20,7 @@ TASK_NAME: Final = "alkcall thread"
 _IDLE_TIME: Final = 60.0
 
 
-class Job(Protocol):
+class ThreadWork(Protocol):
     def run(self) -> None: ...
 
     def refuse(self) -> None:
@@ -35,26 +35,26 @@ class _Thread:
         self.retired = False
 
 
-class Pool:
+class ThreadPool:
     """Each thread is one of trio's, so that a function can use `trio.from_thread`."""
 
     def __init__(self) -> None:
-        self.running: dict[Job, _Thread] = {}
+        self.running: dict[ThreadWork, _Thread] = {}
         self._mailbox = current_mailbox()
         self._lock = threading.Lock()
-        self._queue: deque[Job] = deque()
+        self._queue: deque[ThreadWork] = deque()
         self._idle: list[_Thread] = []
         self._on_its_way = False
 
-    def submit(self, job: Job) -> None:
+    def submit(self, work: ThreadWork) -> None:
         with self._lock:
-            self._queue.append(job)
+            self._queue.append(work)
             self._summon()
 
-    def interrupt(self, job: Job) -> None:
+    def interrupt(self, work: ThreadWork) -> None:
         """Make `trio.from_thread.check_cancelled` raise in it. That is final for its thread."""
         with self._lock:
-            if (thread := self.running.get(job)) is not None:
+            if (thread := self.running.get(work)) is not None:
                 thread.retired = True
         if thread is not None:
             thread.scope.cancel()
@@ -85,11 +85,11 @@ class Pool:
                 )
         except RuntimeError:  # The system has no more threads.
             with self._lock:
-                job = self._queue.popleft() if self._queue else None
+                work = self._queue.popleft() if self._queue else None
                 self._on_its_way = False
                 self._summon()
-            if job is not None:
-                job.refuse()
+            if work is not None:
+                work.refuse()
         finally:
             with self._lock:
                 thread.retired = True
@@ -98,23 +98,23 @@ class Pool:
                     thread.gate.release()
 
     def _work(self, thread: _Thread) -> None:
-        job: Job | None = None
+        work: ThreadWork | None = None
         while True:
             with self._lock:
-                if job is None:
+                if work is None:
                     self._on_its_way = False
                 else:
-                    del self.running[job]
-                job = self._queue.popleft() if self._queue and not thread.retired else None
+                    del self.running[work]
+                work = self._queue.popleft() if self._queue and not thread.retired else None
                 self._summon()
-                if job is not None:
-                    self.running[job] = thread
+                if work is not None:
+                    self.running[work] = thread
                 elif thread.retired:
                     return
                 else:
                     self._idle.append(thread)
-            if job is not None:
-                job.run()
+            if work is not None:
+                work.run()
             elif not thread.gate.acquire(timeout=_IDLE_TIME):
                 with self._lock:
                     if thread in self._idle:

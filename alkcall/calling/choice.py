@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Final, TypeAlias
 
-from alkcall.calling.link import Calling
+from alkcall.calling.link import CallingLink
 from alkcall.loops.runtime import Runtime, wait_until
 from alkcall.transport.address import Address
 from alkcall.transport.errors import ConnectError, cannot_connect, no_answer
@@ -13,7 +13,7 @@ from alkcall.wire.end import CLOSED_HERE
 from alkcall.wire.limits import Limits
 from alkcall.wire.waiters import Waiters
 
-Dial: TypeAlias = Callable[[Address], Awaitable[Calling]]
+Dial: TypeAlias = Callable[[Address], Awaitable[CallingLink]]
 
 _HELLO_TIME: Final = 0.2  # After it, the other end may be a base peer that waits to be asked.
 _HEAD_START: Final = 1.0
@@ -23,18 +23,18 @@ class _Candidates:
     """Links that have been accepted. A frozen or loading node's port accepts too."""
 
     def __init__(self, runtime: Runtime) -> None:
-        self.links: dict[Calling, Address] = {}
+        self.links: dict[CallingLink, Address] = {}
         self._runtime = runtime
         self._changed = Waiters()
 
-    def add(self, link: Calling, address: Address) -> None:
+    def add(self, link: CallingLink, address: Address) -> None:
         self.links[link] = address
         link.end.changed[self._changed.wake] = None
 
-    def chosen(self) -> Calling | None:
+    def chosen(self) -> CallingLink | None:
         return next((link for link in self.links if link.end.heard and not link.end.ending), None)
 
-    def silent(self) -> list[Calling]:
+    def silent(self) -> list[CallingLink]:
         return [link for link in self.links if not (link.end.heard or link.end.ending)]
 
     async def wait(self, deadline: float) -> None:
@@ -45,7 +45,7 @@ class _Candidates:
 
 async def first_to_answer(
     runtime: Runtime, addresses: Sequence[Address], dial: Dial, limits: Limits
-) -> tuple[Calling, Address]:
+) -> tuple[CallingLink, Address]:
     """Each address has a head start on the next. Raises `ConnectError`, with every cause."""
     if len(addresses) == 1:
         return await dial(addresses[0]), addresses[0]

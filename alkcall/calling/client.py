@@ -12,8 +12,8 @@ import attrs
 from alkcall.calling import failover
 from alkcall.calling.choice import Dial, first_to_answer
 from alkcall.calling.failover import Hop, ResumingFeed
-from alkcall.calling.link import Calling, ConnectionStatistics, OpenFeed, Subscribing
-from alkcall.calling.options import Plan
+from alkcall.calling.link import CallingLink, ConnectionStatistics, OpenFeed, Subscribing
+from alkcall.calling.options import ConnectSettings
 from alkcall.flow.subscription import OnNotice
 from alkcall.loops.backoff import Backoff
 from alkcall.loops.runtime import Runtime, wait_until
@@ -37,10 +37,10 @@ class Client:
     itself lost it.
     """
 
-    def __init__(self, plan: Plan, runtime: Runtime, dial: Dial, spawn: Spawn) -> None:
+    def __init__(self, plan: ConnectSettings, runtime: Runtime, dial: Dial, spawn: Spawn) -> None:
         self.limits = plan.limits
         self.runtime = runtime
-        self.link: Calling | None = None
+        self.link: CallingLink | None = None
         self.changed = Waiters()
         self.closed = False
         self._plan = plan
@@ -48,7 +48,7 @@ class Client:
         self._spawn = spawn
         self._addresses = list(plan.addresses)  # The next to try comes first.
         # A draining node's link stays open beside the new one, for the calls still on it.
-        self._links: dict[Calling, dict[Any, bool]] = {}  # With what is repeatable on each
+        self._links: dict[CallingLink, dict[Any, bool]] = {}  # With what is repeatable on each
         self._backoff = Backoff()
         self._dialling = False
         self._cause = ""  # Why the last dialling failed
@@ -86,7 +86,7 @@ class Client:
         self._watch(link, self.runtime.now())
         self.changed.wake()
 
-    def _watch(self, link: Calling, since: float) -> None:
+    def _watch(self, link: CallingLink, since: float) -> None:
         if link.end.closed:
             self._links.pop(link, None)
         else:
@@ -115,7 +115,7 @@ class Client:
         self._dialling = False
         self.changed.wake()
 
-    def _link_at_hand(self) -> Calling | None:
+    def _link_at_hand(self) -> CallingLink | None:
         """None if a call should wait for a new one."""
         link = self.link
         if link is not None:
@@ -124,7 +124,7 @@ class Client:
                 return None
         return link
 
-    async def wait_for_link(self, deadline: float) -> Calling | None:
+    async def wait_for_link(self, deadline: float) -> CallingLink | None:
         link = self._link_at_hand()
         if link is None:
             self._dial_again(0)
@@ -175,7 +175,7 @@ class Client:
         return Subscribing(open_feed)
 
     async def is_repeatable(
-        self, link: Calling, payload: dict[str, Any], deadline: float, *, afresh: bool
+        self, link: CallingLink, payload: dict[str, Any], deadline: float, *, afresh: bool
     ) -> bool:
         """Asked before the call, since the node that knows may be gone after it."""
         known, key = self._links.get(link, {}), (payload["operationId"], payload.get("peer"))

@@ -49,7 +49,7 @@ _LONGEST_PAUSE: Final = 1.0
 class Hop(Struct):
     """One way to make a call."""
 
-    link: Any  # A `Calling`, or for a stream anything else with its `subscribe`
+    link: Any  # A `CallingLink`, or for a stream anything else with its `subscribe`
     payload: dict[str, Any]
     input: Packed
     repeatable: bool  # A query, or a resumable subscription

@@ -51,7 +51,7 @@ class Subscribing(AbstractAsyncContextManager[Feed]):
         self._feed.leave()
 
 
-class Calling:
+class CallingLink:
     """A driver subclasses this. A `payload` holds `operationId` and any routing."""
 
     # The link was lost by this program's own doing, so a new one may take its place unasked.
@@ -192,7 +192,7 @@ def _probe() -> tuple[dict[str, Any], Packed]:
 class LinkFeed:
     __slots__ = ("_entry", "_link", "buffer", "runtime")
 
-    def __init__(self, link: Calling, entry: SubscribeEntry) -> None:
+    def __init__(self, link: CallingLink, entry: SubscribeEntry) -> None:
         self._link = link
         self._entry = entry
         self.buffer = entry.buffer

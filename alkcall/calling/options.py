@@ -30,7 +30,7 @@ class ConnectOptions(TypedDict, total=False):
 
 
 @attrs.frozen
-class Plan:
+class ConnectSettings:
     """Those arguments, checked."""
 
     addresses: tuple[Address, ...]
@@ -42,7 +42,7 @@ class Plan:
     limits: Limits
 
     @classmethod
-    def of(cls, address: str | Sequence[str], options: ConnectOptions) -> Plan:
+    def of(cls, address: str | Sequence[str], options: ConnectOptions) -> ConnectSettings:
         for unknown in options.keys() - ConnectOptions.__annotations__.keys():
             raise TypeError(f"connect() got an unexpected keyword argument {unknown!r}")
         addresses = tuple(map(Address.parse, [address] if isinstance(address, str) else address))

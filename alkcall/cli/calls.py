@@ -12,7 +12,7 @@ import trio
 
 from alkcall.calling.connection import CallConnection
 from alkcall.cli.client import (
-    Client,
+    CommandClient,
     client_options,
     complete_operation,
     split_address,
@@ -91,7 +91,7 @@ def call(
             display.clear()
         await (write(raw_bytes(output)) if raw else write_json(output))
 
-    Client(address=address, **options).run(work, operation)
+    CommandClient(address=address, **options).run(work, operation)
 
 
 @click.command()
@@ -143,7 +143,7 @@ def subscribe(
             finally:
                 display.clear()
 
-    Client(address=address, **options).run(work, operation)
+    CommandClient(address=address, **options).run(work, operation)
 
 
 async def _print(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:

@@ -74,7 +74,7 @@ async def _operation_names(connection: CallConnection) -> list[str]:
 
 
 @attrs.frozen(kw_only=True)
-class Client:
+class CommandClient:
     address: str
     token: str | None = attrs.field(repr=False)
     token_file: Path | None

@@ -14,7 +14,7 @@ import attrs
 import msgspec
 
 from alkcall.calling.connection import CallConnection
-from alkcall.operation.forms import File, Verbatim, guess_type, input_of, place_of, takes_files
+from alkcall.operation.forms import FormFile, Verbatim, guess_type, input_of, place_of, takes_files
 from alkcall.operation.outline import Outline
 from alkcall.wire.errors import CallError
 from alkcall.wire.text import decode_text
@@ -43,7 +43,7 @@ class Input:
         return input_of(whole, fields)
 
 
-def _field(key: str, text: str, outline: Outline) -> str | File:
+def _field(key: str, text: str, outline: Outline) -> str | FormFile:
     """Where text would do, `@` is text. Otherwise a script's own data could name a file."""
     if text.startswith("@") and (takes_files(outline) or outline.kinds == {"object"}):
         path = Path(text[1:]).expanduser()
@@ -51,7 +51,7 @@ def _field(key: str, text: str, outline: Outline) -> str | File:
             content = sys.stdin.buffer.read() if text == "@-" else path.read_bytes()
         except OSError as exc:
             raise ValueError(f"cannot read {text[1:]}: {exc.strerror}") from None
-        return File(content, path.name, guess_type(path.name))
+        return FormFile(content, path.name, guess_type(path.name))
     if text.startswith("@") and os.path.isfile(text[1:]):
         advice = f'for its text, write {key}="$(cat FILE)"'
         print(f"note: {key} takes no file, so it is sent as typed; {advice}", file=sys.stderr)

@@ -12,7 +12,7 @@ import msgspec
 
 from alkcall.calling.connection import CallConnection
 from alkcall.cli.client import (
-    Client,
+    CommandClient,
     client_options,
     split_address,
     write,
@@ -99,7 +99,7 @@ def ls(address: str | None, **options: Any) -> None:
             table.add_row(*map(printable, (op.name, op.op_type, summary)), style=style)
         await show(table)
 
-    Client(address=address or split_address(())[0], **options).run(work)
+    CommandClient(address=address or split_address(())[0], **options).run(work)
 
 
 async def operations_at(connection: CallConnection) -> list[str]:
@@ -124,7 +124,7 @@ def graph(address: str | None, dot: bool, **options: Any) -> None:
         queues = (printable(f"queued here: {n} for {name}") for name, n in peers.queued.items())
         await show(_tree(peers), *queues, *map(_conflict_line, peers.conflicts))
 
-    Client(address=address or split_address(())[0], **options).run(work)
+    CommandClient(address=address or split_address(())[0], **options).run(work)
 
 
 def _labels(peers: _Peers) -> dict[str, tuple[str, list[str]]]:

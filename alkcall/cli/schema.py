@@ -10,7 +10,13 @@ import attrs
 import click
 
 from alkcall.calling.connection import CallConnection
-from alkcall.cli.client import Client, client_options, complete_operation, split_address, write_json
+from alkcall.cli.client import (
+    CommandClient,
+    client_options,
+    complete_operation,
+    split_address,
+    write_json,
+)
 from alkcall.cli.listings import operations_at, plain_table, show
 from alkcall.operation.outline import Alternative, Outline
 from alkcall.operation.spec import OperationSpec
@@ -39,7 +45,7 @@ def schema(words: tuple[str, ...], **options: Any) -> None:
             return await write_json(specs[0] if names else specs)
         await show(*(part for spec in specs for part in _described(OperationSpec.from_wire(spec))))
 
-    Client(address=address, **options).run(work, names[0] if names else "")
+    CommandClient(address=address, **options).run(work, names[0] if names else "")
 
 
 async def specs_at(connection: CallConnection, *names: str) -> list[Any]:

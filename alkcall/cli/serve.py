@@ -21,7 +21,7 @@ from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.log import Log
 from alkcall.loops.tasks import background
 from alkcall.node.process import allow_descriptors, tune_memory
-from alkcall.node.signals import Signals
+from alkcall.node.signals import ProcessSignals
 
 if TYPE_CHECKING:
     from alkcall.node.config import Config
@@ -130,7 +130,7 @@ class _Daemon:
     def __init__(self, load: Callable[[], Config], stop_with_stdin: bool) -> None:
         self._load = load
         self._stop_with_stdin = stop_with_stdin
-        self._signals = Signals(exits_at_second=True)
+        self._signals = ProcessSignals(exits_at_second=True)
         self._node: Node | None = None
         self._stop = trio.Event()
         self._reload_is_due = False

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from alkcall.calling.connection import CallConnection
-from alkcall.cli.client import Client, client_options, split_address, write
+from alkcall.cli.client import CommandClient, client_options, split_address, write
 from alkcall.cli.schema import specs_at
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, OperationSpec
 from alkcall.stubs.python import python_stubs
@@ -31,4 +31,4 @@ def stubs(address: str | None, python: bool, typescript: bool, **options: Any) -
             raise ValueError("no operation is on offer; are the workers up, and is a token needed?")
         await write((python_stubs if python else typescript_stubs)(own).encode())
 
-    Client(address=address or split_address(())[0], **options).run(work)
+    CommandClient(address=address or split_address(())[0], **options).run(work)

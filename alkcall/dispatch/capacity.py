@@ -17,7 +17,7 @@ _WEIGHT: Final = 0.2  # Of the latest call, in the typical time
 _TICKET_TIME: Final = 5.0
 
 
-class Place:
+class QueueEntry:
     """One call in a queue."""
 
     def __init__(self, deadline: float | None) -> None:
@@ -26,7 +26,7 @@ class Place:
         self.waiters = Waiters()
 
 
-P = TypeVar("P", bound=Place)
+P = TypeVar("P", bound=QueueEntry)
 
 
 class Queue(Generic[P]):
@@ -43,32 +43,32 @@ class Queue(Generic[P]):
     def note(self, took: float) -> None:
         self.typical += (took - self.typical) * (_WEIGHT if self.typical else 1)
 
-    def turn_away_if_late(self, place: P) -> bool:
+    def turn_away_if_late(self, entry: P) -> bool:
         enough = TRIO.now() + _MARGIN * self.typical
-        if place.deadline >= enough or all(other.deadline < enough for other in self.places):
+        if entry.deadline >= enough or all(other.deadline < enough for other in self.places):
             return False
         message = "overloaded: the queue left too little of the call's deadline"
-        self.settle(place, turned_away(OVERLOADED, message, limit="queue"))
+        self.settle(entry, turned_away(OVERLOADED, message, limit="queue"))
         return True
 
-    def settle(self, place: P, outcome: object) -> None:
-        del self.places[place]
-        place.outcome = outcome
-        place.waiters.wake()
+    def settle(self, entry: P, outcome: object) -> None:
+        del self.places[entry]
+        entry.outcome = outcome
+        entry.waiters.wake()
 
-    async def wait(self, place: P, give_back: Callable[[Any], object]) -> Any:
+    async def wait(self, entry: P, give_back: Callable[[Any], object]) -> Any:
         """For one that is in `places`. None at its deadline. One that has left never starts."""
         try:
-            await wait_until(TRIO, lambda: place not in self.places, place.waiters, place.deadline)
+            await wait_until(TRIO, lambda: entry not in self.places, entry.waiters, entry.deadline)
             if TRIO.is_cancelled():
                 await TRIO.pause()
-            if TRIO.now() >= place.deadline:
+            if TRIO.now() >= entry.deadline:
                 return None
-            outcome, place.outcome = place.outcome, None
+            outcome, entry.outcome = entry.outcome, None
         finally:
-            self.places.pop(place, None)
-            if place.outcome and not isinstance(place.outcome, CallError):
-                give_back(place.outcome)
+            self.places.pop(entry, None)
+            if entry.outcome and not isinstance(entry.outcome, CallError):
+                give_back(entry.outcome)
         if isinstance(outcome, CallError):
             raise copy_of(outcome)
         return outcome
@@ -79,8 +79,8 @@ class Slots:
 
     def __init__(self) -> None:
         self.concurrency = self.queue_size = self.in_use = 0
-        self.queue: Queue[Place] = Queue()
-        self._hubs_waiting: set[Place] = set()
+        self.queue: Queue[QueueEntry] = Queue()
+        self._hubs_waiting: set[QueueEntry] = set()
         self._tickets: dict[str, Waiters] = {}
 
     def resize(self, concurrency: int, queue_size: int) -> None:
@@ -106,8 +106,8 @@ class Slots:
         return True
 
     async def wait(self, deadline: float | None) -> None:
-        self.queue.places[place := Place(deadline)] = None
-        if not await self.queue.wait(place, lambda _: self.give_back(None)):
+        self.queue.places[entry := QueueEntry(deadline)] = None
+        if not await self.queue.wait(entry, lambda _: self.give_back(None)):
             raise timed_out()
 
     def give_back(self, took: float | None) -> None:
@@ -121,9 +121,9 @@ class Slots:
     def serve(self) -> None:
         queue = self.queue
         while queue.places and self.in_use < self.concurrency:
-            if not queue.turn_away_if_late(place := next(iter(queue.places))):
+            if not queue.turn_away_if_late(entry := next(iter(queue.places))):
                 self.in_use += 1
-                queue.settle(place, True)
+                queue.settle(entry, True)
 
     async def hold_one(self, announce: Callable[[str], object]) -> None:
         """Hold the next free slot for a hub, and announce a ticket with which a call takes it.
@@ -133,13 +133,13 @@ class Slots:
         if self.in_use < self.concurrency:
             self.in_use += 1
         else:
-            self.queue.places[place := Place(None)] = None
-            self._hubs_waiting.add(place)
+            self.queue.places[entry := QueueEntry(None)] = None
+            self._hubs_waiting.add(entry)
             try:
-                if not await self.queue.wait(place, lambda _: self.give_back(None)):
+                if not await self.queue.wait(entry, lambda _: self.give_back(None)):
                     return
             finally:
-                self._hubs_waiting.remove(place)
+                self._hubs_waiting.remove(entry)
         ticket, tickets = os.urandom(8).hex(), self._tickets
         claimed = tickets[ticket] = Waiters()
         try:

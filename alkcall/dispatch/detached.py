@@ -12,7 +12,7 @@ import trio
 from alkcall.bridges.future import Future
 from alkcall.bridges.mailbox import current_mailbox
 from alkcall.loops.scheduler import LightTask, current_scheduler
-from alkcall.loops.task_pool import Job, open_workers
+from alkcall.loops.task_pool import PoolWork, open_task_pool
 from alkcall.loops.tasks import background
 
 _UNWIND_TIME: Final = 5.0
@@ -33,7 +33,7 @@ class Detached:
             return
         async with background() as self._nursery:
             try:
-                await self._nursery.start(self._own_workers)
+                await self._nursery.start(self._own_pool)
                 yield
             finally:
                 self._nursery = None
@@ -42,8 +42,8 @@ class Detached:
                     while self.unwinding:
                         await self._changed.park()
 
-    async def _own_workers(self, task_status: trio.TaskStatus[None]) -> None:
-        async with open_workers() as (_, self._workers):
+    async def _own_pool(self, task_status: trio.TaskStatus[None]) -> None:
+        async with open_task_pool() as (_, self._pool):
             task_status.started()
             await trio.sleep_forever()
 
@@ -55,10 +55,10 @@ class Detached:
         self._nursery.start_soon(self._run, call)
         return True
 
-    def adopt(self, work: Job) -> bool:
+    def adopt(self, work: PoolWork) -> bool:
         """As `start`, for a light task's child. Its parent is what a drain waits for."""
         if self._nursery is not None:
-            self._workers.submit(work)
+            self._pool.submit(work)
         return self._nursery is not None
 
     def own(self, unwound: Future[None]) -> None:

@@ -88,7 +88,7 @@ class Meter:
         self.tokens: Counter[str] = Counter()
         self.traces = sdk_is_loaded()
         self.node = node
-        self._logs = logs and log.isEnabledFor(logging.DEBUG)
+        self._logs = logs and log.logger.isEnabledFor(logging.DEBUG)
 
     def refused(self, name: str, ctx: OperationContext, error: CallError) -> None:
         self.refusals[error.code if error.code in PROTOCOL_CODES else "error"] += 1

@@ -62,7 +62,7 @@ class _Poll:
         return self._poll.poll(math.ceil(1000 * self.timeout))
 
 
-class _Task:
+class _Waiter:
     """One `run`. Called, it is woken. Between steps it polls, sleeps, or runs a user's function."""
 
     __slots__ = (
@@ -125,10 +125,10 @@ class BlockingLoop:
         self._timers: dict[_Timer, float] = {}
         self._next_timer = math.inf  # Or earlier, if that one was cancelled
         self._soon: list[Callback] = []
-        self._current: _Task
-        self._pollers: list[_Task] = []
-        self._sleepers: dict[_Task, None] = {}
-        self._keeper: _Task | None = None
+        self._current: _Waiter
+        self._pollers: list[_Waiter] = []
+        self._sleepers: dict[_Waiter, None] = {}
+        self._keeper: _Waiter | None = None
         self._last_poll = self.now()
         self._polls: list[_Poll] = []  # Those that no task is using
         self._version = 0
@@ -144,9 +144,9 @@ class BlockingLoop:
         return getattr(self._thread, "stepping", False)
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        return self._run(_Task(coroutine))  # type: ignore[no-any-return]
+        return self._run(_Waiter(coroutine))  # type: ignore[no-any-return]
 
-    def _run(self, task: _Task) -> Any:
+    def _run(self, task: _Waiter) -> Any:
         try:
             while True:
                 if self.pid != os.getpid() or sys.is_finalizing():
@@ -199,7 +199,7 @@ class BlockingLoop:
         for task in (*self._pollers, *self._sleepers):
             task()
 
-    def _advance(self, task: _Task) -> None:
+    def _advance(self, task: _Waiter) -> None:
         if task.poll is not None:
             self._after_poll(task, task.poll)
         elif self._sleepers or task.gate is not None:
@@ -225,11 +225,11 @@ class BlockingLoop:
         else:
             self._plan_wait(task)
 
-    def _abandon(self, task: _Task) -> None:
+    def _abandon(self, task: _Waiter) -> None:
         self._stop_waiting(task)
         task.coroutine.close()  # Which aborts its call
 
-    def _plan_wait(self, task: _Task) -> None:
+    def _plan_wait(self, task: _Waiter) -> None:
         now, until = self.now(), task.deadline
         if task is self._keeper:
             polls = not self._pollers and now - self._last_poll >= _IDLE_TIME
@@ -252,7 +252,7 @@ class BlockingLoop:
             task.gate.acquire()
             task.block = partial(task.gate.acquire, True, _seconds(until - now))
 
-    def _stop_waiting(self, task: _Task) -> None:
+    def _stop_waiting(self, task: _Waiter) -> None:
         self._sleepers.pop(task, None)
         poll, task.poll, task.gate = task.poll, None, None
         if task in self._pollers:
@@ -263,7 +263,7 @@ class BlockingLoop:
         elif poll is not None:
             self._polls.append(poll)
 
-    def _after_poll(self, task: _Task, poll: _Poll) -> None:
+    def _after_poll(self, task: _Waiter, poll: _Poll) -> None:
         self._stop_waiting(task)
         yields = task is self._keeper and self._pollers  # Its caller reads that answer.
         for descriptor, event in task.events:
@@ -334,7 +334,7 @@ class BlockingLoop:
         self._readers[descriptor] = callback
         self._sockets_changed()
         if self._keeper is None:
-            self._keeper = _Task(sleep_until(self, math.inf))
+            self._keeper = _Waiter(sleep_until(self, math.inf))
             self._start_thread(self._keeper)
 
     def remove_reader(self, descriptor: int) -> None:
@@ -368,9 +368,9 @@ class BlockingLoop:
         return timer
 
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        self._start_thread(_Task(work()))
+        self._start_thread(_Waiter(work()))
 
-    def _start_thread(self, task: _Task) -> None:
+    def _start_thread(self, task: _Waiter) -> None:
         def run() -> None:
             task.thread = threading.get_ident()
             with suppress(CallError):  # The loop has closed.

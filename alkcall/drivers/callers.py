@@ -8,7 +8,7 @@ from typing import Protocol
 
 from alkcall.calling.client import Client
 from alkcall.calling.connection import Caller
-from alkcall.calling.options import Plan
+from alkcall.calling.options import ConnectSettings
 from alkcall.drivers.dialling import SCHEMES
 from alkcall.drivers.loop import Loop
 from alkcall.drivers.socket_link import open_link
@@ -29,7 +29,7 @@ class MakeCaller(Protocol):
     def __call__(self, loop: Loop, *, owner: bool) -> OwnedCaller: ...
 
 
-def callers_for(plan: Plan) -> MakeCaller:
+def callers_for(plan: ConnectSettings) -> MakeCaller:
     if plan.registry is None and all(address.scheme in SCHEMES for address in plan.addresses):
         return lambda loop, *, owner: Client(plan, loop, partial(open_link, loop, plan), loop.spawn)
     monkey = sys.modules.get("gevent.monkey")

@@ -10,8 +10,8 @@ import trio
 
 from alkcall.calling.client import Client
 from alkcall.calling.connection import CallConnection
-from alkcall.calling.link import Calling
-from alkcall.calling.options import ConnectOptions, FilePath, Plan
+from alkcall.calling.link import CallingLink
+from alkcall.calling.options import ConnectOptions, ConnectSettings, FilePath
 from alkcall.dispatch.gate import Gate, identify_nobody
 from alkcall.drivers.dialler import dialled
 from alkcall.drivers.session import Endpoint, Session
@@ -56,19 +56,19 @@ async def connect(
         registry=registry,
         limits=limits,
     )
-    async with connected(Plan.of(address, options)) as connection:
+    async with connected(ConnectSettings.of(address, options)) as connection:
         yield CallConnection(connection.caller, arrays=arrays)
 
 
 @asynccontextmanager
-async def connected(plan: Plan) -> AsyncIterator[CallConnection]:
+async def connected(plan: ConnectSettings) -> AsyncIterator[CallConnection]:
     registry = OperationRegistry() if plan.registry is None else plan.registry
     endpoint = Endpoint(registry.spine, Gate(plan.limits))
     start = partial(
         Session, endpoint=endpoint, identify=identify_nobody, token=plan.token, dialled=True
     )
 
-    async def hold(address: Address, task_status: trio.TaskStatus[Calling]) -> None:
+    async def hold(address: Address, task_status: trio.TaskStatus[CallingLink]) -> None:
         async with dialled(address, plan.dialling, plan.limits, plan.token, start) as session:
             task_status.started(session)
             await session.wait_until_closed()

@@ -10,9 +10,9 @@ from typing import Any, Final
 from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import KeysAwaited
-from alkcall.drivers.served import RunningCall, Serving
+from alkcall.drivers.served import LinkServices, RunningCall
 from alkcall.loops.scheduler import current_scheduler
-from alkcall.loops.task_pool import Workers
+from alkcall.loops.task_pool import TaskPool
 from alkcall.operation.access import Identity
 from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.events import Request
@@ -26,10 +26,12 @@ _SMALL: Final = 64 * 1024
 class Dispatcher:
     """The state machine's `Host`."""
 
-    def __init__(self, serving: Serving, workers: Workers, from_a_node: Callable[[], bool]) -> None:
+    def __init__(
+        self, serving: LinkServices, pool: TaskPool, from_a_node: Callable[[], bool]
+    ) -> None:
         self._from_a_node = from_a_node
         self._serving = serving
-        self._workers = workers
+        self._pool = pool
         self._scheduler = current_scheduler()
         self._context = copy_context()
 
@@ -87,7 +89,7 @@ class Dispatcher:
         if exempt:
             serving.calls.exempt.add(call)
         if serving.spine.needs_task(request.operation):
-            self._workers.submit(call.run)
+            self._pool.submit(call.run)
         else:
             call.start_lightly(self._scheduler, self._context.copy())
 

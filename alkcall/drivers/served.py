@@ -22,7 +22,7 @@ from alkcall.wire.served import ServedCall, ServedCalls
 
 
 @attrs.frozen
-class Serving:
+class LinkServices:
     """What all the calls on one link share."""
 
     calls: ServedCalls
@@ -38,7 +38,12 @@ class RunningCall(ServedCall):
     __slots__ = ("_scope", "_serving", "_signals", "ctx", "keys")
 
     def __init__(
-        self, serving: Serving, id_: str, request: Request[Any], size: int, ctx: OperationContext
+        self,
+        serving: LinkServices,
+        id_: str,
+        request: Request[Any],
+        size: int,
+        ctx: OperationContext,
     ) -> None:
         super().__init__(serving.calls, id_, request, size)
         self._serving = serving

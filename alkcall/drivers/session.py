@@ -9,14 +9,14 @@ from typing import Final
 import attrs
 import trio
 
-from alkcall.calling.link import FAREWELL_TIME, Calling, ConnectionStatistics
+from alkcall.calling.link import FAREWELL_TIME, CallingLink, ConnectionStatistics
 from alkcall.dispatch.gate import Gate, Identify
 from alkcall.dispatch.spine import Spine
 from alkcall.drivers.dispatcher import Dispatcher
-from alkcall.drivers.served import Serving
+from alkcall.drivers.served import LinkServices
 from alkcall.loops.children import lightly
 from alkcall.loops.scheduler import current_scheduler
-from alkcall.loops.task_pool import open_workers
+from alkcall.loops.task_pool import open_task_pool
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import GOING_AWAY, PROTOCOL_ERROR, STREAM_ERRORS, Link
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
@@ -40,7 +40,7 @@ class Endpoint:
     trusts_callers: bool = False  # The other end is a process of the same node.
 
 
-class Session(Calling):
+class Session(CallingLink):
     def __init__(
         self,
         link: Link,
@@ -62,7 +62,7 @@ class Session(Calling):
         super().__init__(End(self, endpoint.gate.limits, self._scheduler.now, own), TRIO)
         self.end.outbox.work_in_hand = self._scheduler.ready
         self.link = link
-        self._serving = Serving(
+        self._serving = LinkServices(
             self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers
         )
         self._scope = trio.CancelScope()
@@ -74,11 +74,11 @@ class Session(Calling):
         """Returns when the link has closed and every handler that it started has unwound."""
         end = self.end
         with self._scope:
-            async with open_workers() as (nursery, self._workers):
+            async with open_task_pool() as (nursery, self._pool):
                 try:
-                    end.start(Dispatcher(self._serving, self._workers, self._is_to_a_node))
+                    end.start(Dispatcher(self._serving, self._pool, self._is_to_a_node))
                     nursery.start_soon(self._write)
-                    self._workers.submit(self._read)
+                    self._pool.submit(self._read)
                     task_status.started()
                     while True:
                         with trio.CancelScope(deadline=end.next_timer) as self._sleep:
@@ -112,7 +112,7 @@ class Session(Calling):
                 await TRIO.wait(end.outbox.progress)
 
     def statistics(self) -> ConnectionStatistics:
-        tasks = self._workers.count - (not self.end.closed)  # Without the reader's
+        tasks = self._pool.count - (not self.end.closed)  # Without the reader's
         return attrs.evolve(super().statistics(), tasks=tasks)
 
     async def _read(self, scope: trio.CancelScope | None) -> None:
@@ -138,7 +138,7 @@ class Session(Calling):
                 if scope is None:
                     if not light_reads:
                         return
-                elif self._workers.give_way(self._read):
+                elif self._pool.give_way(self._read):
                     return
                 elif light_reads >= _LIGHT_READS and stream.is_light:
                     await lightly(partial(self._read, None))

@@ -7,8 +7,8 @@ import socket
 from contextlib import suppress
 from typing import Any, Final
 
-from alkcall.calling.link import FAREWELL_TIME, Calling
-from alkcall.calling.options import Plan
+from alkcall.calling.link import FAREWELL_TIME, CallingLink
+from alkcall.calling.options import ConnectSettings
 from alkcall.drivers.dialling import dial
 from alkcall.drivers.loop import Loop, Timer
 from alkcall.transport.address import Address
@@ -25,7 +25,7 @@ _FRESH_TIME: Final = 0.002  # What was read this lately need not be read again b
 _CATCH_UP_READS: Final = 16
 
 
-async def open_link(loop: Loop, plan: Plan, address: Address) -> SocketLink:
+async def open_link(loop: Loop, plan: ConnectSettings, address: Address) -> SocketLink:
     sock, engine = await dial(loop, address, plan.dialling, plan.limits)
     own = Introduction(dialled=True, token=plan.token, plain=address.scheme == "tcp")
     return SocketLink(loop, sock, engine, plan, own)
@@ -60,9 +60,14 @@ class _NoOperations:
         pass  # It guards nothing.
 
 
-class SocketLink(Calling):
+class SocketLink(CallingLink):
     def __init__(
-        self, loop: Loop, sock: socket.socket, engine: Engine | None, plan: Plan, own: Introduction
+        self,
+        loop: Loop,
+        sock: socket.socket,
+        engine: Engine | None,
+        plan: ConnectSettings,
+        own: Introduction,
     ) -> None:
         super().__init__(End(self, plan.limits, loop.now, own), loop)
         self.received = 0

@@ -39,7 +39,7 @@ class Feed(Protocol):
         """Stop the handler. The reader gets what has already arrived, and then `error`."""
 
 
-class Reading:
+class SubscriptionReader:
     """What the asynchronous and the blocking subscription share."""
 
     def __init__(self, feed: Feed, on_notice: OnNotice | None, arrays: bool = False) -> None:
@@ -80,7 +80,7 @@ class Reading:
             self._signals_ended = True
 
 
-class Subscription(Reading):
+class Subscription(SubscriptionReader):
     """The items of one stream. Iterating raises `CallError` after the last one if it failed."""
 
     _slice_end = 0.0

@@ -87,7 +87,7 @@ class _Batches:
                 future.set_result(result)
 
 
-class _InAThread(_Batches):
+class _ThreadBatches(_Batches):
     def __init__(self, function: Callable[[list[Any]], Any], size: int, wait: float) -> None:
         super().__init__(function, size, wait)
         self._changed = threading.Condition()
@@ -122,7 +122,7 @@ class _InAThread(_Batches):
                 del batch, results
 
 
-class _OnALoop(_Batches):
+class _LoopBatches(_Batches):
     """Its runner belongs to no call, so one caller's abort cancels nobody else's batch."""
 
     def __init__(self, function: Callable[[list[Any]], Any], size: int, wait: float) -> None:
@@ -174,7 +174,7 @@ class Batched(Generic[T, R]):
         functools.update_wrapper(self, function, updated=())
         self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function))
         self._new = functools.partial(
-            _OnALoop if self._is_async else _InAThread, function, size, wait
+            _LoopBatches if self._is_async else _ThreadBatches, function, size, wait
         )
         self._by_loop: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self._by_process: dict[int, Any] = {}

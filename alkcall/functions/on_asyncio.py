@@ -17,7 +17,7 @@ from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
 
-class _Task(Offload):
+class _AsyncioOffload(Offload):
     __slots__ = ("_begun", "_loop", "_task", "closed")
 
     def begin(self) -> None:
@@ -64,7 +64,7 @@ class _Task(Offload):
         return self.start(self.arguments, self.ctx)
 
 
-class _Generator(_Task, Pace):
+class _Generator(_AsyncioOffload, Pace):
     """It is its own pump's outlet."""
 
     __slots__ = ("_turn",)
@@ -121,7 +121,7 @@ STARTED_LOOP: Final = StartedLoop()
 
 
 def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packed]:
-    return _Task(start, arguments, ctx).answer()
+    return _AsyncioOffload(start, arguments, ctx).answer()
 
 
 def iterate(start: Start, arguments: Any, ctx: OperationContext) -> Any:

@@ -13,7 +13,7 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.bridges.thread_pool import Pool
+from alkcall.bridges.thread_pool import ThreadPool
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
 from alkcall.flow.pump import pack_item
@@ -29,14 +29,14 @@ class Threads:
     """Those of one trio run."""
 
     def __init__(self) -> None:
-        self.pool = Pool()
+        self.pool = ThreadPool()
         self.generators = 0
         # For naming what held the GIL, which may have ended before anyone else could look
         self.last_long: tuple[str, float] | None = None
 
     def at_work(self) -> set[str]:
-        jobs: Any = list(self.pool.running)
-        return {job.name for job in jobs}
+        running: Any = list(self.pool.running)
+        return {work.name for work in running}
 
 
 _threads: trio.lowlevel.RunVar[Threads] = trio.lowlevel.RunVar("threads")

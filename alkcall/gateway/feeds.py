@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from alkcall.flow.pump import pump
 from alkcall.flow.responses import StoppableSink
 from alkcall.gateway.dispatch import GatewayDispatch
-from alkcall.gateway.requests import Caller
+from alkcall.gateway.requests import HttpCaller
 from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, copy_of
 
@@ -20,7 +20,7 @@ Producer: TypeAlias = Callable[[StoppableSink], Awaitable[None]]
 
 def answering(
     dispatch: GatewayDispatch,
-    caller: Caller,
+    caller: HttpCaller,
     operation: str,
     input: Any,
     *,
@@ -47,7 +47,7 @@ def answering(
 
 def streaming(
     dispatch: GatewayDispatch,
-    caller: Caller,
+    caller: HttpCaller,
     operation: str,
     input: Any,
     *,
@@ -65,14 +65,14 @@ def streaming(
     return produce
 
 
-def streams(dispatch: GatewayDispatch, caller: Caller, operation: str) -> bool:
+def streams(dispatch: GatewayDispatch, caller: HttpCaller, operation: str) -> bool:
     spec = dispatch.spec(caller.identity, operation)
     return spec is not None and spec.streams
 
 
 def running(
     dispatch: GatewayDispatch,
-    caller: Caller,
+    caller: HttpCaller,
     operation: str,
     input: Any,
     *,

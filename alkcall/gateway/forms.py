@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes
 
 from alkcall.gateway.requests import check_limits
 from alkcall.http.messages import unreadable
-from alkcall.operation.forms import File, input_of, place_of, takes_files, wants_only_text
+from alkcall.operation.forms import FormFile, input_of, place_of, takes_files, wants_only_text
 from alkcall.operation.outline import Outline
 from alkcall.operation.schemas import pack_input
 from alkcall.wire.errors import clip
@@ -16,7 +16,7 @@ from alkcall.wire.limits import KIB, Limits
 from alkcall.wire.values import Packed
 
 MULTIPART: Final = "multipart/form-data"
-_NO_FILE: Final = File(b"", "", "application/octet-stream")
+_NO_FILE: Final = FormFile(b"", "", "application/octet-stream")
 _MOST_FIELDS: Final = 1000
 # As browsers, Python's `requests` and people write them. These are the words that FastAPI takes.
 _BOOLEANS: Final = {
@@ -43,17 +43,17 @@ def form_input(body: bytes, content_type: str, schema: Any, limits: Limits) -> P
         cause = "its text is not UTF-8" if isinstance(exc, UnicodeError) else clip(str(exc))
         raise unreadable(f"the form cannot be read: {cause}") from None
     whole = Outline.of(schema)
-    filled: list[tuple[str, str | File]] = []
+    filled: list[tuple[str, str | FormFile]] = []
     for name, value in fields:
         outline = place_of(whole, name)[1]
         takes_text = bool(outline.kinds & {"string", "any"})
         if value == _NO_FILE or (value == "" and not takes_text):
             continue  # A browser sends the fields that were left blank, too.
         if isinstance(value, str) and takes_files(outline) and not takes_text:
-            value = File(value.encode(), name)
+            value = FormFile(value.encode(), name)
         if isinstance(value, str) and not wants_only_text(outline):
             _check_any_json(value.encode(), name, limits)
-        elif isinstance(value, File) and outline.kinds == {"object"}:
+        elif isinstance(value, FormFile) and outline.kinds == {"object"}:
             _check_any_json(value.content, name, limits)
         if isinstance(value, str) and outline.kinds == {"boolean"}:
             value = _BOOLEANS.get(value.lower(), value)
@@ -66,7 +66,7 @@ def _check_any_json(text: bytes, name: str, limits: Limits) -> None:
         check_limits(text, limits, f"the field {clip(name)}")
 
 
-def _pairs(body: bytes) -> list[tuple[str, str | File]]:
+def _pairs(body: bytes) -> list[tuple[str, str | FormFile]]:
     if body.count(b"&") >= _MOST_FIELDS:
         raise ValueError(f"it may have {_MOST_FIELDS} fields")
     pairs = (field.partition(b"=") for field in body.split(b"&") if field)
@@ -85,10 +85,10 @@ def _unquoted(quoted: bytes) -> str:
     return text.decode()
 
 
-def _parts(body: bytes, content_type: str) -> list[tuple[str, str | File]]:
+def _parts(body: bytes, content_type: str) -> list[tuple[str, str | FormFile]]:
     from python_multipart.multipart import MultipartParser, parse_options_header
 
-    fields: list[tuple[str, str | File]] = []
+    fields: list[tuple[str, str | FormFile]] = []
     headers: dict[bytes, bytes] = {}
     name, value, content, ended = io.BytesIO(), io.BytesIO(), io.BytesIO(), list[bool]()
 
@@ -106,7 +106,7 @@ def _parts(body: bytes, content_type: str) -> list[tuple[str, str | File]]:
             raise ValueError(f"each part needs a name, and there may be {_MOST_FIELDS}")
         data, kind = take(content), headers.get(b"content-type", b"").decode() or None
         filename = options.get(b"filename")
-        given = data.decode() if filename is None else File(data, filename.decode(), kind)
+        given = data.decode() if filename is None else FormFile(data, filename.decode(), kind)
         fields.append((options[b"name"].decode(), given))
         headers.clear()
 

@@ -8,7 +8,7 @@ from typing import Any, Final
 
 import trio
 
-from alkcall.gateway.requests import Caller, caller_of, check_limits, read_body
+from alkcall.gateway.requests import HttpCaller, caller_of, check_limits, read_body
 from alkcall.gateway.routes import Gateway
 from alkcall.http.messages import SEND_LEVEL, BadRequest, Exchange, Request, Response
 from alkcall.loops.children import Child
@@ -45,7 +45,7 @@ class McpRoute:
         check_limits(body, self._gateway.limits)
         serve = Child(partial(self._serve, _Asgi(request, caller, body)))
         await serve.run(self._gateway.dispatch.adopt, needs_task=True)
-        return _Sent()
+        return _SentResponse()
 
     async def _serve(self, asgi: _Asgi) -> None:
         self._wanted.set()
@@ -71,7 +71,7 @@ async def _limit_once_cancelled(scope: trio.CancelScope, left: trio.Event) -> No
         scope.relative_deadline = _PATIENCE
 
 
-class _Sent(Response):
+class _SentResponse(Response):
     async def send(self, exchange: Exchange) -> None:
         if not exchange.started:
             raise CallError(INTERNAL, "the MCP server gave no response")
@@ -80,7 +80,7 @@ class _Sent(Response):
 class _Asgi:
     """One exchange, as ASGI has it."""
 
-    def __init__(self, request: Request, caller: Caller, body: bytes) -> None:
+    def __init__(self, request: Request, caller: HttpCaller, body: bytes) -> None:
         self.left = trio.Event()
         self._exchange = request.exchange
         self._body: bytes | None = body

@@ -14,7 +14,7 @@ from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 
 from alkcall.flow.responses import open_feed
 from alkcall.gateway import feeds
-from alkcall.gateway.requests import Caller, parse_call
+from alkcall.gateway.requests import HttpCaller, parse_call
 from alkcall.gateway.routes import Gateway
 from alkcall.operation.schemas import read_output
 from alkcall.wire.errors import INVALID_INPUT, NOT_FOUND, CallError, clip
@@ -134,7 +134,7 @@ def session_manager(gateway: Gateway) -> StreamableHTTPSessionManager:
 
 async def _run(
     gateway: Gateway,
-    caller: Caller,
+    caller: HttpCaller,
     ctx: ServerRequestContext[Any, Any],
     params: types.CallToolRequestParams,
 ) -> Any:

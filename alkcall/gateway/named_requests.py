@@ -11,7 +11,7 @@ import trio
 
 from alkcall.gateway.dispatch import GatewayDispatch
 from alkcall.gateway.forms import form_input, is_form
-from alkcall.gateway.requests import NO_INPUT, Caller, CallRequest, parse_json, read_body
+from alkcall.gateway.requests import NO_INPUT, CallRequest, HttpCaller, parse_json, read_body
 from alkcall.http.messages import Request, unreadable
 from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, clip, copy_of
@@ -22,7 +22,7 @@ _SMALL_FORM: Final = 8 * KIB
 
 
 async def read_named(
-    request: Request, caller: Caller, dispatch: GatewayDispatch, limits: Limits, *options: str
+    request: Request, caller: HttpCaller, dispatch: GatewayDispatch, limits: Limits, *options: str
 ) -> CallRequest:
     """Raises `CallError`. `options` are what else its query may have."""
     name, query = request.path_params["name"], request.query_params

@@ -15,7 +15,7 @@ from alkcall.dispatch.failures import log_refusal
 from alkcall.dispatch.gate import KeysAwaited
 from alkcall.gateway.dispatch import CallOptions
 from alkcall.http.connection import oversized
-from alkcall.http.messages import BadRequest, Client, Request, unreadable
+from alkcall.http.messages import BadRequest, HttpPeer, Request, unreadable
 from alkcall.http.upgrade import subprotocols_in
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
@@ -47,9 +47,9 @@ class CallRequest(msgspec.Struct):
 
 
 @attrs.frozen
-class Caller:
+class HttpCaller:
     identity: Identity | None
-    client: Client
+    client: HttpPeer
     token: str | None = attrs.field(repr=False)
     headers: Mapping[str, str] = attrs.field(repr=False)
 
@@ -77,13 +77,13 @@ def token_in(headers: Mapping[str, str]) -> str | None:
     return None
 
 
-def caller_of(request: Request, other_token: str | None = None) -> Caller:
+def caller_of(request: Request, other_token: str | None = None) -> HttpCaller:
     """Raises `FORBIDDEN`. `other_token` is from a place that only this route accepts."""
     client = request.client
     token = token_in(request.headers)
     token = other_token if token is None else token
     try:
-        return Caller(client.identify(token), client, token, request.headers)
+        return HttpCaller(client.identify(token), client, token, request.headers)
     except CallError as error:
         log_refusal(request.path, OperationContext(), error)
         raise

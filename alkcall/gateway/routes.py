@@ -18,8 +18,8 @@ from alkcall.gateway.named_requests import read_named
 from alkcall.gateway.operation_paths import OperationPaths
 from alkcall.gateway.requests import (
     NO_INPUT,
-    Caller,
     CallRequest,
+    HttpCaller,
     caller_of,
     parse_call,
     parse_json,
@@ -73,7 +73,7 @@ class Gateway:
             Route("/readyz", self._ready),
         ]
 
-    async def run(self, caller: Caller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
+    async def run(self, caller: HttpCaller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
         options = caller.options(call.peer, call.affinity)
         outcome = await self.dispatch.invoke(
             caller.identity, call.operation, call.input, timeout=call.timeout, **options
@@ -88,7 +88,7 @@ class Gateway:
             parse_call(bytes(text), self.limits, f"request {n}") for n, text in enumerate(texts)
         ]
 
-    async def run_batch(self, caller: Caller, calls: list[CallRequest]) -> dict[str, Any]:
+    async def run_batch(self, caller: HttpCaller, calls: list[CallRequest]) -> dict[str, Any]:
         """All results are held until the last, so their total is bounded."""
         results, size, most = [], 0, self.limits.frame_size
         for call in calls:
@@ -102,11 +102,11 @@ class Gateway:
                 size += len(results[-1].get("output", b""))
         return {"results": results}
 
-    def failure(self, caller: Caller, call: CallRequest, error: CallError) -> Response:
+    def failure(self, caller: HttpCaller, call: CallRequest, error: CallError) -> Response:
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer)
         return error_response(error, caller.identity, spec)
 
-    async def answer(self, caller: Caller, call: CallRequest) -> Response:
+    async def answer(self, caller: HttpCaller, call: CallRequest) -> Response:
         request_id, outcome = await self.run(caller, call)
         if outcome.error is not None:
             response = self.failure(caller, call, outcome.error)

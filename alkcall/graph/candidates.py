@@ -8,7 +8,7 @@ from alkcall.graph.offers import Offer
 from alkcall.graph.routes import Route
 
 
-class Way:
+class Candidate:
     """A neighbour, and a route through it. It holds all that no call changes, until routes do."""
 
     __slots__ = ("access", "entry", "hops", "key", "neighbour", "origin", "route", "spec", "via")

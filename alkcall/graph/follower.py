@@ -42,7 +42,7 @@ _SHARED_FETCH_TIME: Final = 2.0
 _ROUTES_PER_ORIGIN: Final = 256
 
 
-class _ToldRoute(msgspec.Struct, frozen=True):
+class _AdvertisedRoute(msgspec.Struct, frozen=True):
     name: Label
     path: Annotated[tuple[Label, ...], msgspec.Meta(min_length=1, max_length=255)]
     offer: Annotated[str, msgspec.Meta(max_length=64)]
@@ -50,7 +50,9 @@ class _ToldRoute(msgspec.Struct, frozen=True):
 
 
 class _Update(msgspec.Struct):
-    routes: dict[Label, Annotated[list[_ToldRoute], msgspec.Meta(max_length=_ROUTES_PER_ORIGIN)]]
+    routes: dict[
+        Label, Annotated[list[_AdvertisedRoute], msgspec.Meta(max_length=_ROUTES_PER_ORIGIN)]
+    ]
     withheld: int = 0
 
 
@@ -124,7 +126,7 @@ async def _poll(graph: Graph, neighbour: Neighbour, stand_in: str) -> None:
         if names != known:
             offer = graph.store.offer(map(graph.store.entry, await read_specs(connection, names)))
             graph.learn(neighbour, origin, [Route((origin,), offer, neighbour.name)])
-            known, neighbour.has_told_all = names, True
+            known, neighbour.has_catalogue = names, True
         next_time = TRIO.now() + graph.limits.heartbeat
         await wait_until(TRIO, lambda: neighbour.rules != rules, graph.changed, next_time)  # noqa: B023
 
@@ -137,7 +139,7 @@ class _Watch:
         self._neighbour = neighbour
         self._peer_id = peer_id
         self._connection = CallConnection(neighbour.session)
-        self._routes: dict[str, list[_ToldRoute]] = {}
+        self._routes: dict[str, list[_AdvertisedRoute]] = {}
         self._steps = 0  # In all the paths together
         self._uses: Counter[str] = Counter()  # Routes, by the digest of their offer
         self._offers: dict[str, Offer] = {}
@@ -182,7 +184,7 @@ class _Watch:
         earlier = list(neighbour.told) if self._withheld is None else ()  # From an earlier watch
         for origin in dict.fromkeys([*update.routes, *earlier]):
             self._install(origin)
-        neighbour.has_told_all |= not self._waiting
+        neighbour.has_catalogue |= not self._waiting
         if update.withheld > (self._withheld or 0):
             log.warning(
                 "some operations cannot be forwarded, for want of a scope on the peer",
@@ -242,7 +244,7 @@ class _Watch:
             self._wanted = trio.Event()
             try:
                 await self._fetch_once()
-                self._neighbour.has_told_all |= not self._waiting
+                self._neighbour.has_catalogue |= not self._waiting
                 delay = _FIRST_RETRY
             except (CallError, ValueError) as exc:
                 if not _is_passing(exc):

@@ -117,12 +117,12 @@ def forwarding_to(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegi
     )
 
 
-class _Listed(msgspec.Struct):
+class _OperationEntry(msgspec.Struct):
     name: str
 
 
 class _Listing(msgspec.Struct):
-    operations: list[_Listed]
+    operations: list[_OperationEntry]
 
 
 async def read_names(connection: CallConnection, wanted: Callable[[str], bool]) -> list[str]:

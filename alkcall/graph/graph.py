@@ -16,7 +16,7 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.spine import Spine
 from alkcall.dispatch.table import admits
 from alkcall.drivers.session import Session
-from alkcall.graph.candidates import Way
+from alkcall.graph.candidates import Candidate
 from alkcall.graph.offers import Entry, ImportRules, Offer, OfferStore
 from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route, RouteTable
@@ -33,7 +33,7 @@ log = Log("graph")
 
 # Changes that come within this time go out as one.
 _BATCH_TIME: Final = 0.005
-_NAMES_WITH_WAYS: Final = 1024
+_NAMES_CACHED: Final = 1024
 
 Destination: TypeAlias = tuple[str, Offer]  # An origin's id, and one of its offers
 
@@ -47,7 +47,7 @@ class Neighbour:
     rules: ImportRules
     calls: int = 0
     last_used: int = 0
-    has_told_all: bool = False  # Its first catalogue is in.
+    has_catalogue: bool = False  # Its first catalogue is in.
     must_fit: bool = False  # It is worth one warning if the rules take nothing that it offers.
     told: dict[str, list[Route[Offer]]] = attrs.Factory(dict)  # By origin, before the rules
     # The streams on this link, with their origins. Each is told when the rules change.
@@ -88,7 +88,7 @@ class Graph:
         self._lost: dict[str, tuple[float, OperationSpec]] = {}  # With until when it is expected
         self.turns = itertools.count(1)
         self._by_name: dict[str, dict[Destination, None]] = {}
-        self._ways: dict[str, list[Way]] = {}  # For the names that have been asked for
+        self._candidates: dict[str, list[Candidate]] = {}  # For the names that have been asked for
         self._offers: dict[str, dict[Offer, None]] = {}
         # This node's own replicas are routed to as a neighbour's are, but over no link.
         self.local_spine = Spine(registry.table, registry.spine.detached)
@@ -161,7 +161,7 @@ class Graph:
                 if rivals:
                     self._report_conflict(entry, origin, next(iter(rivals)))
                 rivals[origin, offer] = None
-        self._ways.clear()
+        self._candidates.clear()
         for name in dict.fromkeys(name for offer in before | offers for name in offer.entries):
             if (replicas := self.replicas.get(name)) is not None:
                 replicas.serve(routes_changed=True)
@@ -215,20 +215,24 @@ class Graph:
         }
         return sum(filter(None, by_origin.values())) if all(by_origin.values()) else None
 
-    def ways(self, name: str, pin: str | None) -> list[Way]:
+    def candidates(self, name: str, pin: str | None) -> list[Candidate]:
         """Every route to an operation of this name, on the pinned node if there is one."""
-        if (ways := self._ways.get(name)) is None:
-            ways = [
-                Way(name, neighbour, route, self.node.id)
+        if (candidates := self._candidates.get(name)) is None:
+            candidates = [
+                Candidate(name, neighbour, route, self.node.id)
                 for origin, offer in self._by_name.get(name, ())
                 for neighbour, route in self._routes(origin)
                 if route.offer is offer
             ]
-            if ways:
-                if len(self._ways) >= _NAMES_WITH_WAYS:
-                    self._ways.clear()
-                self._ways[name] = ways
-        return ways if pin is None else [w for w in ways if pin in (w.origin, w.route.label)]
+            if candidates:
+                if len(self._candidates) >= _NAMES_CACHED:
+                    self._candidates.clear()
+                self._candidates[name] = candidates
+        return (
+            candidates
+            if pin is None
+            else [w for w in candidates if pin in (w.origin, w.route.label)]
+        )
 
     def entries(self, name: str, pin: str | None) -> list[Entry]:
         """The distinct specs under a name, nearest first, and all of the nearest one's type."""
@@ -237,8 +241,11 @@ class Graph:
             ((origin, offer),) = destinations
             if pin is None or pin == origin:
                 return [offer.entries[name]]
-        ways = sorted(self.ways(name, pin), key=lambda way: (way.hops, way.route.label))
-        entries = list(dict.fromkeys(way.entry for way in ways))
+        candidates = sorted(
+            self.candidates(name, pin),
+            key=lambda candidate: (candidate.hops, candidate.route.label),
+        )
+        entries = list(dict.fromkeys(candidate.entry for candidate in candidates))
         served = [e for e in entries if e.spec.visibility is Visibility.EXTERNAL] or entries
         return [entry for entry in entries if entry.spec.op_type is served[0].spec.op_type]
 

@@ -12,8 +12,8 @@ from functools import partial
 from typing import Any, Final, Protocol
 
 from alkcall.calling.failover import Hop
-from alkcall.dispatch.capacity import Place, Queue
-from alkcall.graph.candidates import Way
+from alkcall.dispatch.capacity import Queue, QueueEntry
+from alkcall.graph.candidates import Candidate
 from alkcall.graph.health import Health, is_failure
 from alkcall.log import Log
 from alkcall.loops.runtime import sleep_until
@@ -28,7 +28,7 @@ _ASK_AGAIN: Final = 0.25
 _turns = itertools.count(1)
 
 
-class Seeker(Protocol):
+class WaitingCall(Protocol):
     """One call that is looking for a replica."""
 
     order: int
@@ -38,11 +38,11 @@ class Seeker(Protocol):
     refused_by: set[str] | None  # Replicas that were busy with other nodes' calls
     admitted: bool  # It has had its place, or is a stream that moves.
 
-    def ways(self) -> list[Way]: ...
+    def candidates(self) -> list[Candidate]: ...
 
-    def hop(self, way: Way, ticket: str | None) -> Hop: ...
+    def hop(self, candidate: Candidate, ticket: str | None) -> Hop: ...
 
-    def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> Awaitable[None]: ...
+    def ask_for_slot(self, candidate: Candidate, use: Callable[[str], bool]) -> Awaitable[None]: ...
 
 
 class Replica:
@@ -72,10 +72,10 @@ class _ByOrigin(dict[str, Replica]):
         return self.setdefault(origin, Replica(partial(self._after_a_rest, origin)))
 
 
-class _Waiting(Place):
-    def __init__(self, seeker: Seeker, deadline: float) -> None:
+class _WaitingEntry(QueueEntry):
+    def __init__(self, call: WaitingCall, deadline: float) -> None:
         super().__init__(deadline)
-        self.seeker = seeker
+        self.call = call
 
 
 class Replicas:
@@ -84,96 +84,104 @@ class Replicas:
     def __init__(self, name: str, origins: Callable[[], set[str]]) -> None:
         self.name = name
         self.by_origin = _ByOrigin(self._after_a_rest)
-        self.queue: Queue[_Waiting] = Queue()
+        self.queue: Queue[_WaitingEntry] = Queue()
         self._origins = origins
         self._now = current_scheduler().now
         self._had: dict[str, str] = {}  # The origin of each affinity key, the oldest first
 
-    def choose(self, seeker: Seeker, ways: list[Way]) -> Hop | None:
+    def choose(self, call: WaitingCall, candidates: list[Candidate]) -> Hop | None:
         """None if the best of them are full."""
-        way = ways[0] if len(ways) == 1 else self._cheapest(seeker, ways)
-        origin, limited = way.origin, way.spec.concurrency is not None
-        if limited and not self._has_room(way, seeker):
+        candidate = candidates[0] if len(candidates) == 1 else self._cheapest(call, candidates)
+        origin, limited = candidate.origin, candidate.spec.concurrency is not None
+        if limited and not self._has_room(candidate, call):
             return None
         replica = self.by_origin[origin]
-        hop = seeker.hop(way, (replica.ticket or "") if limited else None)
+        hop = call.hop(candidate, (replica.ticket or "") if limited else None)
         hop.began = now = self._now()
         replica.calls += 1
         replica.started += 1
         replica.last_used = next(_turns)
         if "ticket" in hop.payload:
-            replica.calls_through[way.neighbour] += 1
+            replica.calls_through[candidate.neighbour] += 1
             replica.ticket = replica.ticket_from = None
         if replica.health.rests_until is not None:
             replica.trial = hop
             current_scheduler().timers.add(replica, replica.health.tried(now))
-        if (key := seeker.affinity) is not None:
+        if (key := call.affinity) is not None:
             self._had.pop(key, None)
             self._had[key] = origin
             if len(self._had) > _KEYS_REMEMBERED:
                 del self._had[next(iter(self._had))]
         return hop
 
-    def _cheapest(self, seeker: Seeker, ways: list[Way]) -> Way:
+    def _cheapest(self, call: WaitingCall, candidates: list[Candidate]) -> Candidate:
         """Of the best. It is full only if they all are."""
-        best = self._best(seeker, ways)
-        free = [way for way in best if self._has_room(way, seeker)]
-        return min(free, key=lambda way: self._cost(way, seeker)) if free else best[0]
+        best = self._best(call, candidates)
+        free = [candidate for candidate in best if self._has_room(candidate, call)]
+        return min(free, key=lambda candidate: self._cost(candidate, call)) if free else best[0]
 
-    def _best(self, seeker: Seeker, ways: list[Way]) -> list[Way]:
+    def _best(self, call: WaitingCall, candidates: list[Candidate]) -> list[Candidate]:
         """Those that have failed this call least, and of them the ones that are not set aside."""
-        now, failures = TRIO.now(), seeker.failed.count
-        ranks = [(failures(w.key), self.by_origin[w.origin].health.is_resting(now)) for w in ways]
+        now, failures = TRIO.now(), call.failed.count
+        ranks = [
+            (failures(w.key), self.by_origin[w.origin].health.is_resting(now)) for w in candidates
+        ]
         best = min(ranks)
-        return [way for way, rank in zip(ways, ranks, strict=True) if rank == best]
+        return [
+            candidate for candidate, rank in zip(candidates, ranks, strict=True) if rank == best
+        ]
 
-    def _has_room(self, way: Way, seeker: Seeker) -> bool:
-        if (concurrency := way.spec.concurrency) is None:
+    def _has_room(self, candidate: Candidate, call: WaitingCall) -> bool:
+        if (concurrency := candidate.spec.concurrency) is None:
             return True
-        replica = self.by_origin[way.origin]
+        replica = self.by_origin[candidate.origin]
         return replica.ticket is not None or (
             not replica.asking
             and replica.calls < concurrency
-            and way.origin not in (seeker.refused_by or ())
+            and candidate.origin not in (call.refused_by or ())
         )
 
-    def _cost(self, way: Way, seeker: Seeker) -> tuple[float, ...]:
-        replica, key = self.by_origin[origin := way.origin], seeker.affinity
-        failed: Any = seeker.failed
+    def _cost(self, candidate: Candidate, call: WaitingCall) -> tuple[float, ...]:
+        replica, key = self.by_origin[origin := candidate.origin], call.affinity
+        failed: Any = call.failed
         return (
             replica.ticket is None,
-            replica.ticket_from is not way.neighbour,  # That way has just been seen to work.
+            replica.ticket_from is not candidate.neighbour,  # That way has just been seen to work.
             sum(key[1] == origin for key in failed) if failed else 0,
-            way.route.held,
+            candidate.route.held,
             key is not None and self._had.get(key) != origin,
             # Slots are scarcer than hops.
-            replica.calls / concurrency if (concurrency := way.spec.concurrency) else 0,
-            way.hops,
+            replica.calls / concurrency if (concurrency := candidate.spec.concurrency) else 0,
+            candidate.hops,
             replica.calls,
             # Other hubs give a new key the same replica, if their loads allow.
             replica.last_used if key is None else zlib.crc32(f"{key} {origin}".encode()),
-            way.neighbour.calls,
-            way.neighbour.last_used,
+            candidate.neighbour.calls,
+            candidate.neighbour.last_used,
         )
 
     async def wait(
-        self, seeker: Seeker, ways: list[Way], deadline: float, give_back: Callable[[Hop], object]
+        self,
+        call: WaitingCall,
+        candidates: list[Candidate],
+        deadline: float,
+        give_back: Callable[[Hop], object],
     ) -> Hop | None:
         """None at the deadline, or once it has no way left. Raises `overloaded`."""
-        specs = {way.origin: way.spec for way in ways}
+        specs = {candidate.origin: candidate.spec for candidate in candidates}
         size, places = sum(spec.queue_size for spec in specs.values()), self.queue.places
-        is_full = len(places) >= size and sum(p.seeker.pin == seeker.pin for p in places) >= size
-        if not size or (is_full and not seeker.admitted):
+        is_full = len(places) >= size and sum(p.call.pin == call.pin for p in places) >= size
+        if not size or (is_full and not call.admitted):
             raise overloaded("queue", size)
-        seeker.admitted, place = True, _Waiting(seeker, deadline)
-        later = itertools.takewhile(lambda p: p.seeker.order > seeker.order, reversed(places))
-        for moved in [place, *reversed(list(later))]:
+        call.admitted, entry = True, _WaitingEntry(call, deadline)
+        later = itertools.takewhile(lambda p: p.call.order > call.order, reversed(places))
+        for moved in [entry, *reversed(list(later))]:
             places.pop(moved, None)
             places[moved] = None
         try:
-            if seeker.refused_by or len(ways) > len(specs):
+            if call.refused_by or len(candidates) > len(specs):
                 self.serve()
-            return await self.queue.wait(place, give_back) or None
+            return await self.queue.wait(entry, give_back) or None
         finally:
             if not places:
                 self.serve()
@@ -182,21 +190,21 @@ class Replicas:
         """Give each waiting call what there is for it, and ask the busy replicas for more."""
         queue, spoken_for = self.queue, set[str]()
         everyone = self._origins() if queue.places else spoken_for
-        for place in list(queue.places):
+        for entry in list(queue.places):
             if spoken_for >= everyone and not routes_changed:
                 break
-            seeker = place.seeker
-            if not (ways := seeker.ways()):
-                queue.settle(place, False)
+            call = entry.call
+            if not (candidates := call.candidates()):
+                queue.settle(entry, False)
                 continue
-            best = self._best(seeker, ways)
-            if not any(self._has_room(way, seeker) for way in best):
-                spoken_for.update(self._ask(way, seeker) for way in best)
-            elif not queue.turn_away_if_late(place):
+            best = self._best(call, candidates)
+            if not any(self._has_room(candidate, call) for candidate in best):
+                spoken_for.update(self._ask(candidate, call) for candidate in best)
+            elif not queue.turn_away_if_late(entry):
                 try:
-                    queue.settle(place, self.choose(seeker, best))
+                    queue.settle(entry, self.choose(call, best))
                 except CallError as error:
-                    queue.settle(place, error)
+                    queue.settle(entry, error)
         for replica in () if queue.places else self.by_origin.values():
             while replica.asking:
                 replica.asking.popitem()[1].cancel()
@@ -207,21 +215,21 @@ class Replicas:
             self._note_health(origin, trial.began, False)
         self.serve()
 
-    def _ask(self, way: Way, seeker: Seeker) -> str:
+    def _ask(self, candidate: Candidate, call: WaitingCall) -> str:
         """Ask for the replica's next slot by this way, unless our calls on it fill every slot.
 
         Calls that went by another way do not count, as that way may be frozen and the slots idle.
         """
-        replica, neighbour = self.by_origin[way.origin], way.neighbour
-        is_full = replica.calls_through[neighbour] >= (way.spec.concurrency or 0)
+        replica, neighbour = self.by_origin[candidate.origin], candidate.neighbour
+        is_full = replica.calls_through[neighbour] >= (candidate.spec.concurrency or 0)
         if not is_full and neighbour not in replica.asking:
-            asking = self._asking(way, seeker)
+            asking = self._asking(candidate, call)
             replica.asking[neighbour] = LightTask(current_scheduler(), asking, Context())
-        return way.origin
+        return candidate.origin
 
-    async def _asking(self, way: Way, seeker: Seeker) -> None:
+    async def _asking(self, candidate: Candidate, call: WaitingCall) -> None:
         await TRIO.pause()
-        replica, neighbour = self.by_origin[origin := way.origin], way.neighbour
+        replica, neighbour = self.by_origin[origin := candidate.origin], candidate.neighbour
         task, again = replica.asking[neighbour], TRIO.now() + _ASK_AGAIN
 
         def use(ticket: str) -> bool:
@@ -234,16 +242,16 @@ class Replicas:
             return unused is None
 
         with suppress(CallError):  # As from a node on the way that knows no tickets
-            await seeker.ask_for_slot(way, use)
+            await call.ask_for_slot(candidate, use)
         if replica.asking.get(neighbour) is task:
             await sleep_until(TRIO, again)
         if replica.asking.get(neighbour) is task:
             del replica.asking[neighbour]
-            for place in self.queue.places:
-                (place.seeker.refused_by or set()).discard(origin)
+            for entry in self.queue.places:
+                (entry.call.refused_by or set()).discard(origin)
             self.serve()
 
-    def release(self, seeker: Seeker, hop: Hop, deadline: float | None) -> None:
+    def release(self, call: WaitingCall, hop: Hop, deadline: float | None) -> None:
         assert hop.node is not None
         replica, outcome, now = self.by_origin[hop.node], hop.outcome, self._now()
         replica.calls -= 1
@@ -264,9 +272,9 @@ class Replicas:
         elif isinstance(outcome, CallError) and outcome.code != TIMEOUT:
             failure = is_failure(outcome)
             if is_busy(outcome):
-                seeker.refused_by = {hop.node, *(seeker.refused_by or ())}
+                call.refused_by = {hop.node, *(call.refused_by or ())}
                 if first := next(iter(self.queue.places), None):  # So that it asks for a ticket
-                    first.seeker.refused_by = {hop.node, *(first.seeker.refused_by or ())}
+                    first.call.refused_by = {hop.node, *(first.call.refused_by or ())}
         # A caller's own timer is the first to fire. Not every short deadline is a slow replica.
         elif outcome or (deadline is not None and deadline - now < 0.1 * (now - hop.began)):
             failure = now - hop.began > 2 * self.queue.typical or None

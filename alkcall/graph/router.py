@@ -9,11 +9,11 @@ from typing import Any, Final
 
 from alkcall.calling import failover
 from alkcall.calling.failover import Hop, ResumingFeed
-from alkcall.calling.link import Calling, Subscribing
+from alkcall.calling.link import CallingLink, Subscribing
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import admits
 from alkcall.flow.pump import Sink, Source
-from alkcall.graph.candidates import Way
+from alkcall.graph.candidates import Candidate
 from alkcall.graph.forwarding import forwarder_of, request_for
 from alkcall.graph.graph import Graph
 from alkcall.graph.local_link import LocalLink
@@ -90,7 +90,7 @@ class Router:
 
 
 class _CallRoutes:
-    """One call's ways through the graph: failover's `Routes`, and a `Seeker` of a replica."""
+    """One call's ways through the graph: failover's `Routes`, and a `WaitingCall` of a replica."""
 
     __slots__ = (
         "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
@@ -124,75 +124,85 @@ class _CallRoutes:
         self.failed, self._resuming = failed, resuming or self._ctx.resume_from is not None
         self.admitted |= resuming
         while True:
-            if not (ways := self.ways()):
+            if not (candidates := self.candidates()):
                 if self.first and await graph.wait_for_route(name, self._ctx, deadline):
                     continue
                 return None
             if not self.first:  # The first node has chosen the replica, and keeps the queue.
-                return self.hop(min(ways, key=self._distance), self._ctx.state.ticket)
+                return self.hop(min(candidates, key=self._distance), self._ctx.state.ticket)
             self._replicas = replicas = graph.replicas[name]
-            hop, waited = replicas.choose(self, ways), 0.0
+            hop, waited = replicas.choose(self, candidates), 0.0
             if hop is None:
                 began = TRIO.now()
-                hop = await replicas.wait(self, ways, deadline, self.release)
+                hop = await replicas.wait(self, candidates, deadline, self.release)
                 waited = TRIO.now() - began
             if hop and "ticket" in hop.payload and (meter := graph.registry.spine.meter):
                 meter.queued(name, waited)
             if hop is not None or TRIO.now() >= deadline:
                 return hop
 
-    def ways(self) -> list[Way]:
-        ctx, ways, itself = self._ctx, [], self._graph.itself
+    def candidates(self) -> list[Candidate]:
+        ctx, candidates, itself = self._ctx, [], self._graph.itself
         via, hops = ctx.via, self.limits.hops - len(ctx.via)
-        for way in self._graph.ways(self._spec.name, ctx.peer):
-            spec = way.spec
+        for candidate in self._graph.candidates(self._spec.name, ctx.peer):
+            spec = candidate.spec
             if (
                 spec.op_type is self._spec.op_type
                 and (spec.resumable or not self._resuming)
                 and (spec.repeatable or not ctx.state.repeatable)
                 and (
-                    self.first if way.neighbour is itself else not way.neighbour.session.end.ending
+                    self.first
+                    if candidate.neighbour is itself
+                    else not candidate.neighbour.session.end.ending
                 )
-                and way.hops <= hops
-                and (not via or set(via).isdisjoint(way.route.path))
+                and candidate.hops <= hops
+                and (not via or set(via).isdisjoint(candidate.route.path))
                 # Each route has its own access rules. Passing those of one opens no other.
                 and (spec.open_to_all or admits(spec, ctx))
             ):
-                ways.append(way)
-        return ways
+                candidates.append(candidate)
+        return candidates
 
-    def _distance(self, way: Way) -> tuple[int, ...]:
-        calls, last_used = way.neighbour.calls, way.neighbour.last_used
-        return self.failed.count(way.key), way.route.held, way.hops, calls, last_used
+    def _distance(self, candidate: Candidate) -> tuple[int, ...]:
+        calls, last_used = candidate.neighbour.calls, candidate.neighbour.last_used
+        return (
+            self.failed.count(candidate.key),
+            candidate.route.held,
+            candidate.hops,
+            calls,
+            last_used,
+        )
 
-    def hop(self, way: Way, ticket: str | None) -> Hop:
-        neighbour, spec, ctx = way.neighbour, way.spec, self._ctx
+    def hop(self, candidate: Candidate, ticket: str | None) -> Hop:
+        neighbour, spec, ctx = candidate.neighbour, candidate.spec, self._ctx
         payload, input = request_for(spec.name, ctx), self._input
         if neighbour is self._graph.itself:
             pass
         elif (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
-            entry = way.entry
+            entry = candidate.entry
             entry.check_input = entry.check_input or SchemaCheck(
                 spec.name, spec.input_schema, trusted=False
             )
             input = pack(entry.check_input(input))
         else:
-            payload["access"] = way.access
-            payload["via"] = ctx.via + way.via
+            payload["access"] = candidate.access
+            payload["via"] = ctx.via + candidate.via
             if greeting.node is not None:
-                payload["peer"] = way.origin
+                payload["peer"] = candidate.origin
         if ticket is not None and (neighbour is self._graph.itself or greeting is not None):
             payload["ticket"] = ticket
         neighbour.calls += 1
         neighbour.last_used = next(self._graph.turns)
         if self.feed is not None:
-            neighbour.streams[self.check_again] = way.origin
-        return Hop(self._link(way), payload, input, spec.repeatable, way.key, way.origin)
+            neighbour.streams[self.check_again] = candidate.origin
+        return Hop(
+            self._link(candidate), payload, input, spec.repeatable, candidate.key, candidate.origin
+        )
 
-    def _link(self, way: Way) -> Calling | LocalLink:
-        if way.neighbour is self._graph.itself:
+    def _link(self, candidate: Candidate) -> CallingLink | LocalLink:
+        if candidate.neighbour is self._graph.itself:
             return LocalLink(self._graph.local_spine, self._ctx)
-        return way.neighbour.session  # type: ignore[no-any-return]
+        return candidate.neighbour.session  # type: ignore[no-any-return]
 
     def release(self, hop: Hop) -> None:
         key: Any = hop.key
@@ -212,11 +222,11 @@ class _CallRoutes:
         if feed and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
             feed.end(access_revoked())
 
-    async def ask_for_slot(self, way: Way, use: Callable[[str], bool]) -> None:
-        via = self._ctx.via + way.via
-        payload = {"operationId": "/" + SLOT.name, "access": way.access, "via": via}
-        wanted = pack({"name": self._spec.name, "peer": way.origin})
-        async with self._link(way).subscribing(payload, wanted) as feed:
+    async def ask_for_slot(self, candidate: Candidate, use: Callable[[str], bool]) -> None:
+        via = self._ctx.via + candidate.via
+        payload = {"operationId": "/" + SLOT.name, "access": candidate.access, "via": via}
+        wanted = pack({"name": self._spec.name, "peer": candidate.origin})
+        async with self._link(candidate).subscribing(payload, wanted) as feed:
             if not (batch := await feed.take()):
                 return
             if not isinstance(ticket := read_output(batch[0].output), str):
@@ -250,9 +260,11 @@ class _SlotRequest(Source):
         spec = registration.spec
         if table.local.get(spec.name) is not registration:
             routes = _CallRoutes(self._graph, spec, pack(None), self._ctx)
-            if not (ways := routes.ways()):
+            if not (candidates := routes.candidates()):
                 raise routes.no_route()
-            await routes.ask_for_slot(min(ways, key=lambda way: way.hops), announce)
+            await routes.ask_for_slot(
+                min(candidates, key=lambda candidate: candidate.hops), announce
+            )
         elif spec.concurrency is None:
             raise CallError(INVALID_INPUT, f"{spec.name} has no limit on its concurrency")
         else:

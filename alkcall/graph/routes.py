@@ -41,7 +41,7 @@ class Route(Generic[O]):
 
 
 @attrs.frozen
-class _Told(Generic[O]):
+class _Advertisement(Generic[O]):
     route: Route[O]
     held_until: float | None = None
     # The length of its latest hold, and when that ended. One that proves too short is doubled.
@@ -54,7 +54,7 @@ class RouteTable(Generic[O]):
         self.hops = hops
         self._hold_time = hold_time
         self._learned: dict[str, dict[Hashable, tuple[Route[O], ...]]] = {}  # Origin, then link
-        self._told: dict[str, dict[O, _Told[O]]] = {}
+        self._told: dict[str, dict[O, _Advertisement[O]]] = {}
         self._stale: set[str] = set()
         self._timers: dict[str, float] = {}
 
@@ -112,12 +112,14 @@ class RouteTable(Generic[O]):
                 del self._told[origin]
         return changed
 
-    def _choose(self, origin: str, now: float) -> dict[O, _Told[O]]:
+    def _choose(self, origin: str, now: float) -> dict[O, _Advertisement[O]]:
         before = self._told.get(origin, {})
         routes = [r for _, r in self.routes(origin) if r.onward and len(r.path) < self.hops]
         best = _shortest([r for r in routes if not r.held], {t.route for t in before.values()})
         told = {
-            offer: _Told(route, None, before[offer].last_hold) if offer in before else _Told(route)
+            offer: _Advertisement(route, None, before[offer].last_hold)
+            if offer in before
+            else _Advertisement(route)
             for offer, route in best.items()
             if offer not in before or len(route.path) <= len(before[offer].route.path)
         }
@@ -135,9 +137,11 @@ class RouteTable(Generic[O]):
             # still, so this ends, and its answer arrives here without a gap in service.
             undecided = any(r.held and len(r.path) <= len(old.route.path) for r in others)
             if now < until or undecided:
-                told[offer] = _Told(attrs.evolve(old.route, held=True), until, (length, until))
+                told[offer] = _Advertisement(
+                    attrs.evolve(old.route, held=True), until, (length, until)
+                )
             elif offer in best:
-                told[offer] = _Told(best[offer], None, (length, now))
+                told[offer] = _Advertisement(best[offer], None, (length, now))
         return told
 
 

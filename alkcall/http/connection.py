@@ -11,7 +11,7 @@ from typing import Final
 
 import attrs
 
-from alkcall.http.messages import BadRequest, Client, Exchange
+from alkcall.http.messages import BadRequest, Exchange, HttpPeer
 from alkcall.loops.scheduler import LightScope, LightTask, Scheduler
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import STREAM_ERRORS, ByteStream
@@ -27,7 +27,7 @@ _LINGER_TIME: Final = 0.3
 
 
 @attrs.define
-class Site:
+class ServerState:
     """What all the connections of one server share."""
 
     limits: Limits
@@ -46,7 +46,9 @@ class HttpConnection(ABC):
         "socket", "stream", "unsent",
     )  # fmt: skip
 
-    def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
+    def __init__(
+        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+    ) -> None:
         self.site = site
         self.stream = stream
         self.socket = socket

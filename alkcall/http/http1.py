@@ -14,12 +14,12 @@ from typing import Final
 import httptools
 import trio
 
-from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
+from alkcall.http.connection import DISCARD_TIME, HttpConnection, ServerState
 from alkcall.http.messages import (
     LONGEST_HEAD,
     BadRequest,
-    Client,
     Exchange,
+    HttpPeer,
     Request,
     add_header,
     head_too_long,
@@ -114,7 +114,9 @@ class Http1Exchange(Exchange):
 class Http1(HttpConnection):
     """Requests are answered one at a time, in order. One may take the connection elsewhere."""
 
-    def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
+    def __init__(
+        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+    ) -> None:
         super().__init__(site, stream, socket, client)
         self.deadline = trio.current_time() + site.limits.handshake_time
         # A request to change protocols, and its head as it came. `unparsed` has what followed it.

@@ -25,12 +25,12 @@ from hpack import Decoder
 from hyperframe.exceptions import HyperframeError
 from hyperframe.frame import GoAwayFrame
 
-from alkcall.http.connection import DISCARD_TIME, HttpConnection, Site
+from alkcall.http.connection import DISCARD_TIME, HttpConnection, ServerState
 from alkcall.http.messages import (
     LONGEST_HEAD,
     SEND_LEVEL,
-    Client,
     Exchange,
+    HttpPeer,
     Request,
     add_header,
     head_too_long,
@@ -108,7 +108,9 @@ class Http2Exchange(Exchange):
 
 
 class Http2(HttpConnection):
-    def __init__(self, site: Site, stream: ByteStream, socket: Socket, client: Client) -> None:
+    def __init__(
+        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+    ) -> None:
         super().__init__(site, stream, socket, client)
         self.deadline = trio.current_time() + site.limits.handshake_time
         self._h2 = H2Connection(

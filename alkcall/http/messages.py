@@ -37,7 +37,7 @@ def head_too_long() -> BadRequest:
 
 
 @attrs.define
-class Client:
+class HttpPeer:
     """One connection, as its requests see it."""
 
     identify: Callable[[str | None], Any]  # For the application: from a token to its caller
@@ -63,7 +63,9 @@ class Request:
 
     exchange: Exchange
 
-    def __init__(self, method: str, target: bytes, headers: dict[str, str], client: Client) -> None:
+    def __init__(
+        self, method: str, target: bytes, headers: dict[str, str], client: HttpPeer
+    ) -> None:
         path, _, self.query_string = target.decode(errors="replace").partition("?")
         if not path.startswith("/") and "://" in path:  # As one writes to a proxy
             headers["host"], _, rest = path.partition("://")[2].partition("/")

@@ -11,10 +11,10 @@ from typing import Final, Protocol
 
 import trio
 
-from alkcall.http.connection import HttpConnection, Site
+from alkcall.http.connection import HttpConnection, ServerState
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
-from alkcall.http.messages import Client, Exchange, Request, Response
+from alkcall.http.messages import Exchange, HttpPeer, Request, Response
 from alkcall.http.upgrade import Upgrade
 from alkcall.log import Log
 from alkcall.loops.children import on_trio
@@ -60,7 +60,7 @@ class HttpServer:
         self._date = (0, "")
 
     def start(self, nursery: trio.Nursery) -> None:
-        self._site = Site(self._limits, current_scheduler(), self._begin, self._now)
+        self._site = ServerState(self._limits, current_scheduler(), self._begin, self._now)
         self._nursery = nursery
         nursery.start_soon(keep_running, "HTTP timers", self._tick)
 
@@ -80,7 +80,7 @@ class HttpServer:
         return self._date[1]
 
     async def serve(
-        self, stream: ByteStream, socket: Socket, client: Client, data: bytes
+        self, stream: ByteStream, socket: Socket, client: HttpPeer, data: bytes
     ) -> Upgrade | None:
         """In a light task, with what has been read. Returns an upgrade, if it is to frames."""
         if len(data) < 4:

@@ -10,7 +10,7 @@ import trio
 
 from alkcall.loops.runtime import wait_until
 from alkcall.loops.scheduler import LightScope, LightTask, current_scheduler, running
-from alkcall.loops.task_pool import Job
+from alkcall.loops.task_pool import PoolWork
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import CallError, aborted, copy_of
@@ -19,7 +19,7 @@ from alkcall.wire.waiters import Waiters
 T = TypeVar("T")
 
 # Starts a trio task that something other than its parent owns. False if it cannot.
-Adopt: TypeAlias = Callable[[Job], bool]
+Adopt: TypeAlias = Callable[[PoolWork], bool]
 
 
 class Child(Generic[T]):
@@ -128,12 +128,12 @@ class Child(Generic[T]):
 def on_trio(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> Awaitable[T]:
     """For a light task: the part of its work that needs a task of trio's."""
 
-    async def run(job: Job) -> None:
+    async def run(pooled: PoolWork) -> None:
         with trio.CancelScope() as scope:
-            await job(scope)
+            await pooled(scope)
 
-    def adopt(job: Job) -> bool:
-        nursery.start_soon(run, job)
+    def adopt(pooled: PoolWork) -> bool:
+        nursery.start_soon(run, pooled)
         return True
 
     return Child(work).run(adopt, needs_task=True)

@@ -18,10 +18,10 @@ log = Log("call")
 _SHIFT: Final = 0.002
 
 # The scope is the job's to cancel until it returns.
-Job: TypeAlias = Callable[[trio.CancelScope], Awaitable[None]]
+PoolWork: TypeAlias = Callable[[trio.CancelScope], Awaitable[None]]
 
 
-class Workers:
+class TaskPool:
     """A worker takes jobs until the queue is empty, and then ends.
 
     The invariant: while a job is queued, a worker is about to start. So a job that waits delays
@@ -30,17 +30,17 @@ class Workers:
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
-        self._queue: deque[Job] = deque()
+        self._queue: deque[PoolWork] = deque()
         self._starting = 0
-        self._gave_way: Job | None = None
+        self._gave_way: PoolWork | None = None
         self.count = 0
 
-    def submit(self, job: Job) -> None:
-        self._queue.append(job)
+    def submit(self, work: PoolWork) -> None:
+        self._queue.append(work)
         if not self._starting:
             self._start(as_backup=False)
 
-    def give_way(self, running: Job) -> bool:
+    def give_way(self, running: PoolWork) -> bool:
         """If just one job waits, the running one may return now, and is run again by a new worker.
 
         Its own worker then takes that job at once, a whole turn of the loop before another could.
@@ -71,11 +71,11 @@ class Workers:
         try:
             with trio.CancelScope() as scope:
                 while queue:
-                    job = queue.popleft()
+                    work = queue.popleft()
                     if queue and not self._starting:
                         self._start(as_backup=True)
-                    await job(scope)
-                    if job == self._gave_way:
+                    await work(scope)
+                    if work == self._gave_way:
                         continue
                     # What one handler left behind must not reach the next, nor ever the reader.
                     if (
@@ -97,10 +97,10 @@ class Workers:
 
 
 @asynccontextmanager
-async def open_workers() -> AsyncIterator[tuple[trio.Nursery, Workers]]:
+async def open_task_pool() -> AsyncIterator[tuple[trio.Nursery, TaskPool]]:
     try:
         async with trio.open_nursery() as nursery:
-            yield nursery, Workers(nursery)
+            yield nursery, TaskPool(nursery)
     except BaseExceptionGroup as group:
         _, rest = group.split(lambda exc: "Nursery stack corrupted" in str(exc))
         try:

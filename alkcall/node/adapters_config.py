@@ -8,19 +8,19 @@ from typing import Any
 
 from alkcall.adapters.models.settings import ModelServer
 from alkcall.node.config import Adapter
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.operation.spec import operation_name
 from alkcall.registry.registry import OperationRegistry
 
 _COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env", "concurrency", "queue")
 
 
-def read_adapters(top: Table) -> tuple[Adapter, ...]:
+def read_adapters(top: ConfigTable) -> tuple[Adapter, ...]:
     readers = {"openapi": _openapi, "mcp": _mcp, "wasm": _wasm}
     return tuple(read(table) for key, read in readers.items() for table in top.tables(key))
 
 
-def _wasm(table: Table) -> Adapter:
+def _wasm(table: ConfigTable) -> Adapter:
     from alkcall.node.wasm_config import read_wasm
 
     compiled = read_wasm(table)
@@ -32,7 +32,7 @@ def _wasm(table: Table) -> Adapter:
     return Adapter(table.values, load)
 
 
-def _common(table: Table) -> dict[str, Any]:
+def _common(table: ConfigTable) -> dict[str, Any]:
     with table.blame("namespace"):
         namespace = operation_name(table.require("namespace", "tools"))
     return {
@@ -44,7 +44,7 @@ def _common(table: Table) -> dict[str, Any]:
     }
 
 
-def _openapi(table: Table) -> Adapter:
+def _openapi(table: ConfigTable) -> Adapter:
     from alkcall.adapters.openapi.adapter import from_openapi, parse_base_url
 
     table.allow(
@@ -79,7 +79,7 @@ def _openapi(table: Table) -> Adapter:
     return Adapter(table.values, load)
 
 
-def _mcp(table: Table) -> Adapter:
+def _mcp(table: ConfigTable) -> Adapter:
     table.allow(*_COMMON, "url", "command", "env", "secret_variable")
     url, command, env = table.get("url", str), table.each("command", str), table.table("env")
     if (url is None) == (not command):
@@ -113,7 +113,7 @@ def check_base_url(text: str) -> str:
     return text
 
 
-def read_models(table: Table) -> ModelServer:
+def read_models(table: ConfigTable) -> ModelServer:
     table.allow(*_COMMON[1:], "base_url", "continues", "idle_timeout")
     table.require("base_url", "http://127.0.0.1:8080/v1")
     export, scopes = table.get("export", bool, False), table.each("scopes", str)

@@ -11,7 +11,7 @@ import attrs
 
 from alkcall.graph.offers import ImportRules
 from alkcall.node.config import Invitation, Issuer, Peer, Token, check_name
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.operation.access import Allowance, Identity
 from alkcall.transport.address import Address, is_loopback, parse_fingerprint
 
@@ -23,14 +23,14 @@ _WITH_A_PUBLIC_KEY: Final = (
 _SHORTEST_SECRET: Final = 32
 
 
-def read_address(table: Table, text: str) -> Address:
+def read_address(table: ConfigTable, text: str) -> Address:
     address = Address.parse(text)
     if address.scheme == "unix":
         return attrs.evolve(address, path=str(table.resolve(address.path)))
     return address
 
 
-def _allowance(table: Table) -> Allowance:
+def _allowance(table: ConfigTable) -> Allowance:
     rate, calls = table.get("call_rate", float), table.get("calls_in_flight", int)
     for key, value in zip(_ALLOWANCE, (rate, calls), strict=True):
         if value is not None and not value > 0:
@@ -38,14 +38,14 @@ def _allowance(table: Table) -> Allowance:
     return Allowance(rate, calls)
 
 
-def _digest(table: Table, command: str) -> str:
+def _digest(table: ConfigTable, command: str) -> str:
     digest = table.require("sha256", f"the digest that `alkcall {command}` gives").strip().lower()
     if not re.fullmatch("[0-9a-f]{64}", digest):
         raise table.error("sha256", "must be 64 hex digits: the token's digest, not the token")
     return digest
 
 
-def _identity(table: Table) -> Identity:
+def _identity(table: ConfigTable) -> Identity:
     with table.blame("name"):
         name = check_name(table.require("name", "some-name"))
     resources = table.table("resources")
@@ -53,7 +53,7 @@ def _identity(table: Table) -> Identity:
     return Identity(name, table.each("scopes", str), actions, allowance=_allowance(table))
 
 
-def read_peers(tables: list[Table], misplaced: dict[str, str]) -> tuple[Peer, ...]:
+def read_peers(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[Peer, ...]:
     peers: dict[str, Peer] = {}
     owners: dict[str, str] = {}
     for table in tables:
@@ -68,7 +68,7 @@ def read_peers(tables: list[Table], misplaced: dict[str, str]) -> tuple[Peer, ..
     return tuple(peers.values())
 
 
-def _peer(table: Table, misplaced: dict[str, str]) -> Peer:
+def _peer(table: ConfigTable, misplaced: dict[str, str]) -> Peer:
     table.allow(
         "name", "fingerprints", "address", "scopes", "resources", "import", "export",
         "export_scopes", "token_file", "token_env", *_ALLOWANCE,
@@ -98,7 +98,7 @@ def _peer(table: Table, misplaced: dict[str, str]) -> Peer:
     return Peer(identity, address, fingerprints, rules, table.secret("token"))
 
 
-def read_tokens(tables: list[Table], misplaced: dict[str, str]) -> tuple[Token, ...]:
+def read_tokens(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[Token, ...]:
     tokens: dict[str, Token] = {}
     for table in tables:
         advice = {**misplaced, "token": "only its digest is stored: `alkcall token` prints sha256"}
@@ -112,7 +112,7 @@ def read_tokens(tables: list[Table], misplaced: dict[str, str]) -> tuple[Token, 
     return tuple(tokens.values())
 
 
-def _expiry(table: Table) -> datetime.datetime | None:
+def _expiry(table: ConfigTable) -> datetime.datetime | None:
     value = table.values.get("expires")
     if value is None:
         return None
@@ -123,7 +123,9 @@ def _expiry(table: Table) -> datetime.datetime | None:
     return moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
 
 
-def read_invitations(tables: list[Table], misplaced: dict[str, str]) -> tuple[Invitation, ...]:
+def read_invitations(
+    tables: list[ConfigTable], misplaced: dict[str, str]
+) -> tuple[Invitation, ...]:
     found: dict[str, Invitation] = {}
     for table in tables:
         keys = ("name", "sha256", "import", "export_scopes", "listen", "expires")
@@ -142,7 +144,7 @@ def read_invitations(tables: list[Table], misplaced: dict[str, str]) -> tuple[In
     return tuple(found.values())
 
 
-def read_issuer(table: Table, misplaced: dict[str, str]) -> Issuer:
+def read_issuer(table: ConfigTable, misplaced: dict[str, str]) -> Issuer:
     from alkcall.node.issuers import read_keys
 
     table.allow(

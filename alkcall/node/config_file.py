@@ -26,7 +26,7 @@ from alkcall.node.config import Config, ConfigError, Peer, check_name, check_saf
 from alkcall.node.dialects_config import read_dialects
 from alkcall.node.invitations import read_invitation
 from alkcall.node.loading import split_source
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.transport.address import Address
 from alkcall.transport.keys import Key
 from alkcall.wire.limits import Limits
@@ -88,7 +88,7 @@ def load_config(
 
 
 def _read(file: Path) -> Config:
-    top = Table(_parse(file), file)
+    top = ConfigTable(_parse(file), file)
     if top.get("version", int, FORMAT_VERSION) != FORMAT_VERSION:
         raise top.error("version", f"this alkcall reads version {FORMAT_VERSION}; upgrade it")
     top.allow(*_TOP_KEYS, elsewhere=dict.fromkeys(_LIMIT_KEYS, "it belongs under [limits]"))
@@ -158,7 +158,7 @@ def _syntax_advice(line: str) -> str:
     return '; text goes in "quotes"' if re.search(r"=\s*[^\s\"'\[{]", line) else ""
 
 
-def _module(table: Table, text: str) -> str:
+def _module(table: ConfigTable, text: str) -> str:
     place, name, is_file = split_source(text)
     if not is_file:
         return text
@@ -173,7 +173,7 @@ def _key(path: Path) -> Path:
     return Key(path).path
 
 
-def _certificate(tls: Table) -> tuple[Path, Path] | None:
+def _certificate(tls: ConfigTable) -> tuple[Path, Path] | None:
     chain, private_key = tls.existing_file("certificate"), tls.existing_file("private_key")
     if chain is None and private_key is None:
         return None
@@ -187,7 +187,7 @@ def _certificate(tls: Table) -> tuple[Path, Path] | None:
     return chain, private_key
 
 
-def _limits(table: Table) -> Limits:
+def _limits(table: ConfigTable) -> Limits:
     table.allow(*_LIMIT_KEYS, elsewhere=_MISPLACED)
     for key, value in table.values.items():
         table.get(key, type(getattr(Limits(), key)))

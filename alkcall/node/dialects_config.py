@@ -11,11 +11,11 @@ from alkcall.gateway.dialects.openai.routes import OpenAi
 from alkcall.gateway.dialects.tensorwasm import TensorWasm
 from alkcall.gateway.dialects.xumi import Xumi
 from alkcall.gateway.routes import RESERVED_PATHS
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.operation.spec import operation_name
 
 
-def read_dialects(tables: Table) -> tuple[Dialect, ...]:
+def read_dialects(tables: ConfigTable) -> tuple[Dialect, ...]:
     readers = {
         "tensorwasm": _tensorwasm,
         "xumi": _xumi,
@@ -29,22 +29,22 @@ def read_dialects(tables: Table) -> tuple[Dialect, ...]:
     )
 
 
-def _name(table: Table, key: str, example: str) -> str:
+def _name(table: ConfigTable, key: str, example: str) -> str:
     with table.blame(key):
         return operation_name(table.require(key, example))
 
 
-def _openai(table: Table) -> Dialect:
+def _openai(table: ConfigTable) -> Dialect:
     table.allow()
     return OpenAi()
 
 
-def _tensorwasm(table: Table) -> Dialect:
+def _tensorwasm(table: ConfigTable) -> Dialect:
     table.allow("last_event")
     return TensorWasm(table.choice("last_event", "done", "end"))
 
 
-def _inquir(table: Table) -> Dialect:
+def _inquir(table: ConfigTable) -> Dialect:
     table.allow("paths", "raw_strings", "api_key_header", "timeout")
     paths, timeout = table.table("paths"), table.get("timeout", float)
     for path in paths.values:
@@ -62,7 +62,7 @@ def _inquir(table: Table) -> Dialect:
     )
 
 
-def _xumi(table: Table) -> Dialect:
+def _xumi(table: ConfigTable) -> Dialect:
     table.allow("namespace", "predict", "workflows")
     listed = table.table("workflows")
     workflows = {name: listed.each(name, operation_name) for name in listed.values}
@@ -72,6 +72,6 @@ def _xumi(table: Table) -> Dialect:
     return Xumi(_name(table, "namespace", "llm"), table.get("predict", str, "predict"), workflows)
 
 
-def _generate(table: Table) -> Dialect:
+def _generate(table: ConfigTable) -> Dialect:
     table.allow("operation", "model")
     return Generate(_name(table, "operation", "llm/generate"), table.get("model", str))

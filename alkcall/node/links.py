@@ -85,8 +85,8 @@ class Links:
         finally:
             del self._neighbours[neighbour]
 
-    def peers_that_have_told_all(self) -> set[str]:
-        return {name for neighbour, name in self._neighbours.items() if neighbour.has_told_all}
+    def peers_with_catalogues(self) -> set[str]:
+        return {name for neighbour, name in self._neighbours.items() if neighbour.has_catalogue}
 
     def configure(
         self, nursery: trio.Nursery, peers: tuple[Peer, ...], options: DialOptions

@@ -14,7 +14,7 @@ import trio
 
 from alkcall.drivers.session import Session
 from alkcall.gateway.requests import token_in
-from alkcall.http.messages import Client
+from alkcall.http.messages import HttpPeer
 from alkcall.http.server import HttpServer
 from alkcall.http.upgrade import Upgrade
 from alkcall.log import Log
@@ -28,7 +28,7 @@ from alkcall.node.config import Peer
 from alkcall.node.identities import Invited
 from alkcall.node.links import Links
 from alkcall.node.refusal import refuse
-from alkcall.node.starting import Arrival, accept
+from alkcall.node.starting import AcceptedConnection, accept
 from alkcall.operation.access import Identity
 from alkcall.transport.address import Address
 from alkcall.transport.link import STREAM_ERRORS, ByteStream, Link, Rewound
@@ -99,34 +99,34 @@ class Acceptor:
                     log.error("cannot accept a connection", cause=exc.strerror)
                     await sleep_until(TRIO, TRIO.now() + 0.1)
 
-    def admit(self, arrival: Arrival) -> None:
+    def admit(self, arrival: AcceptedConnection) -> None:
         if self._ended:
             return arrival.carrier.close()
-        serving = self._guard(_Visitor(self, arrival))
+        serving = self._guard(_Incoming(self, arrival))
         self._tasks[arrival.carrier] = LightTask(self.scheduler, serving, self._context.copy())
 
-    async def _guard(self, visitor: _Visitor) -> None:
+    async def _guard(self, incoming: _Incoming) -> None:
         """Whatever happens on one connection ends that connection alone."""
         admitted = self.connections < self.limits.connections
         self.connections += admitted
         self._refusing += not admitted
-        self.scheduler.timers.add(visitor, TRIO.now() + self.limits.handshake_time)
+        self.scheduler.timers.add(incoming, TRIO.now() + self.limits.handshake_time)
         try:
             if admitted or self._refusing <= _REFUSING_AT_ONCE:
-                with visitor.probation:
-                    await visitor.serve(admitted)
-                if visitor.probation.cancel_called:
+                with incoming.probation:
+                    await incoming.serve(admitted)
+                if incoming.probation.cancel_called:
                     raise trio.BrokenResourceError(_TOO_LATE)
         except STREAM_ERRORS as exc:
-            log.info("connection failed", from_=visitor.label, cause=str(exc))
+            log.info("connection failed", from_=incoming.label, cause=str(exc))
         except CallError:
             pass  # The node has cancelled its trio task.
         except Exception:
-            log.exception("connection failed", from_=visitor.label)
+            log.exception("connection failed", from_=incoming.label)
         finally:
-            visitor.carrier.close()
-            del self._tasks[visitor.carrier]
-            self.scheduler.timers.discard(visitor)
+            incoming.carrier.close()
+            del self._tasks[incoming.carrier]
+            self.scheduler.timers.discard(incoming)
             self.connections -= admitted
             self._refusing -= not admitted
 
@@ -136,10 +136,10 @@ def _is_local(address: Address) -> bool:
     return address.local
 
 
-class _Visitor:
+class _Incoming:
     """One accepted connection. Until it is known, it lives only for `handshake_time`."""
 
-    def __init__(self, acceptor: Acceptor, arrival: Arrival) -> None:
+    def __init__(self, acceptor: Acceptor, arrival: AcceptedConnection) -> None:
         self.carrier = arrival.carrier
         self.label = arrival.label
         self.probation = LightScope()
@@ -211,7 +211,7 @@ class _Visitor:
         if framed:
             return await on_trio(acceptor.nursery, partial(self._serve_link, Rewound(stream, head)))
         on_loopback = self._local and self._address.scheme != "unix"
-        client = Client(self._identify, self._local, on_loopback, self._address.encrypted)
+        client = HttpPeer(self._identify, self._local, on_loopback, self._address.encrypted)
         if upgrade := await acceptor.http.serve(stream, self.carrier, client, head):
             # A proxy's connection may have been known by another user's token. This link is not.
             self._link_token, self._known = token_in(upgrade.request.headers), False

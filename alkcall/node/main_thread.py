@@ -20,7 +20,7 @@ from alkcall.bridges.runtimes import asyncio_has_main_thread, programs_loop
 from alkcall.dispatch.failures import sigint_is_received
 from alkcall.loops.tasks import background
 from alkcall.node.loading import load_operations
-from alkcall.node.signals import Signals, exit_after
+from alkcall.node.signals import ProcessSignals, exit_after
 
 if TYPE_CHECKING:
     import asyncio
@@ -34,7 +34,10 @@ _LAST_TURNS_TIME: Final = 0.02
 
 
 def run_node(
-    sources: Sequence[str], serve: Serve, signals: Signals, note: Callable[[str], object] = len
+    sources: Sequence[str],
+    serve: Serve,
+    signals: ProcessSignals,
+    note: Callable[[str], object] = len,
 ) -> None:
     """Import these files and modules, and run `serve` to its end. Raises what either raises."""
     if not sources:
@@ -64,7 +67,9 @@ def run_node(
     return _with_trio_here(serve, signals, loop)
 
 
-def _with_trio_here(serve: Serve, signals: Signals, loop: asyncio.AbstractEventLoop | None) -> None:
+def _with_trio_here(
+    serve: Serve, signals: ProcessSignals, loop: asyncio.AbstractEventLoop | None
+) -> None:
     async def loaded() -> None:
         signals.claim()
         signals.is_loading = False
@@ -90,7 +95,9 @@ def _with_trio_here(serve: Serve, signals: Signals, loop: asyncio.AbstractEventL
     signals.pass_on()
 
 
-def _with_asyncio_here(serve: Serve, signals: Signals, loop: asyncio.AbstractEventLoop) -> None:
+def _with_asyncio_here(
+    serve: Serve, signals: ProcessSignals, loop: asyncio.AbstractEventLoop
+) -> None:
     import asyncio
 
     outcome: Future[None] = Future()

@@ -17,7 +17,7 @@ from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
 
 
-class Core:
+class GraphMember:
     """Its owner runs `graph.run`."""
 
     def __init__(self, registry: OperationRegistry, name: str, limits: Limits) -> None:

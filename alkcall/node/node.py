@@ -28,7 +28,7 @@ from alkcall.node.config import Config, ConfigError
 from alkcall.node.identities import Identities
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
-from alkcall.node.member import Core
+from alkcall.node.member import GraphMember
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.node.starting import StartupServer
 from alkcall.operation.access import Identity, allowed_everything
@@ -90,7 +90,7 @@ class Node:
         self._load = load
         self._config = config
         self._listeners = listeners
-        self._core = core = Core(registry, self.name, config.limits)
+        self._core = core = GraphMember(registry, self.name, config.limits)
         self._gate, self._graph = core.gate, core.graph
         self._identities = Identities(config)
         self._identities.hub = self._identity_of_a_hub
@@ -171,7 +171,7 @@ class Node:
         if not self._was_ready:
             self._graph.refresh_local()
             expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
-            has_all = expected <= self._links.peers_that_have_told_all()
+            has_all = expected <= self._links.peers_with_catalogues()
             has_all &= all(
                 self._models and self._models.models_of(id(s)) for s in self._config.models
             )

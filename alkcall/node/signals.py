@@ -30,7 +30,7 @@ _OURS: Final = (*_STOPPING, signal.SIGHUP)
 _STOP_TIME: Final = 5.0
 
 
-class Signals:
+class ProcessSignals:
     """Make it on the main thread, before any served code is loaded.
 
     While `is_loading`, a stopping signal raises `KeyboardInterrupt` there, since loading may block

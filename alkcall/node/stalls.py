@@ -24,7 +24,7 @@ _LOOKS_PER_STALL: Final = 4
 _MOST_NAMED: Final = 5
 
 
-class _Pulse:
+class _LoopProbe:
     """One loop, which is asked for a sign of life whenever it has given the last."""
 
     def __init__(self, name: str) -> None:
@@ -48,7 +48,7 @@ class _Watchdog:
         self._spine = spine
         self._mailbox = current_mailbox()
         self._threads = current_threads()
-        self._on_trio, self._on_asyncio = _Pulse("trio"), _Pulse("asyncio")
+        self._on_trio, self._on_asyncio = _LoopProbe("trio"), _LoopProbe("asyncio")
         self._on_trio.thread_id = threading.get_ident()
         self._ask_asyncio()  # Before any handler can block it, to learn its thread
 
@@ -74,23 +74,23 @@ class _Watchdog:
             self._on_asyncio.ask(loop.post)
 
     def _report_blocked_loops(self) -> None:
-        for pulse in (self._on_trio, self._on_asyncio):
-            asked_at = pulse.asked_at
-            if asked_at is None or pulse.reported or time.monotonic() - asked_at < STALL_TIME:
+        for probe in (self._on_trio, self._on_asyncio):
+            asked_at = probe.asked_at
+            if asked_at is None or probe.reported or time.monotonic() - asked_at < STALL_TIME:
                 continue
-            if (found := self._handler_on(pulse)) is not None:
-                pulse.reported = True
+            if (found := self._handler_on(probe)) is not None:
+                probe.reported = True
                 log.warning(
                     "a handler is blocking the %s loop; await in it, or make it a plain def",
-                    pulse.name,
+                    probe.name,
                     operation=found[0],
                     at=found[1],
                 )
 
     def _report_the_interpreter(self, seconds: float) -> None:
         """Even this thread could not run. Whoever held the GIL has only just let it go."""
-        pulses = (self._on_trio, self._on_asyncio)
-        names = [found[0] for pulse in pulses if (found := self._handler_on(pulse))]
+        probes = (self._on_trio, self._on_asyncio)
+        names = [found[0] for probe in probes if (found := self._handler_on(probe))]
         last = self._threads.last_long
         if last is not None and time.monotonic() - last[1] < STALL_TIME:
             names.append(last[0])
@@ -101,13 +101,13 @@ class _Watchdog:
                 seconds=round(seconds, 1),
                 operation=",".join(names[:_MOST_NAMED]),
             )
-        for pulse in pulses:
-            pulse.reported = True
+        for probe in probes:
+            probe.reported = True
 
-    def _handler_on(self, pulse: _Pulse) -> tuple[str, str] | None:
+    def _handler_on(self, probe: _LoopProbe) -> tuple[str, str] | None:
         """The operation that this loop's thread is inside, and the line that it is at."""
         frames: Any = sys._current_frames()  # noqa: SLF001 (It is documented, despite its name.)
-        innermost: FrameType | None = frames.get(pulse.thread_id)
+        innermost: FrameType | None = frames.get(probe.thread_id)
         frame = innermost
         while innermost is not None and frame is not None:
             if frame.f_globals.get("__name__", "").startswith("alkcall."):

@@ -38,7 +38,7 @@ _NODES_HELLO: Final = re.compile(rb'....\{"type":"link.hello".*"node":\{', re.DO
 
 
 @attrs.define(eq=False)
-class Arrival:
+class AcceptedConnection:
     """An accepted connection, and how far it has got."""
 
     carrier: Socket
@@ -51,11 +51,11 @@ class Arrival:
 
 def accept(
     listener: socket.socket, address: Address, limits: Limits, *, tuned: bool = False
-) -> Arrival:
+) -> AcceptedConnection:
     """Raises `OSError`, also if nobody is there."""
     sock, remote = listener.accept()
     label = f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
-    return Arrival(Socket(sock, limits, tuned=tuned), address, label)
+    return AcceptedConnection(Socket(sock, limits, tuned=tuned), address, label)
 
 
 class StartupServer:
@@ -66,14 +66,14 @@ class StartupServer:
         self._tls = tls
         self._count = self._held = 0
         self._stopped = threading.Event()
-        self._hand_over: Callable[[Arrival], None] = _turn_away
+        self._hand_over: Callable[[AcceptedConnection], None] = _turn_away
         self._thread = threading.Thread(target=self._run, name="alkcall starting", daemon=True)
         self._thread.start()
 
     def note(self, waiting_for: str) -> None:
         self.waiting_for = waiting_for
 
-    def stop(self, hand_over: Callable[[Arrival], None] | None = None) -> None:
+    def stop(self, hand_over: Callable[[AcceptedConnection], None] | None = None) -> None:
         """`hand_over` is called from its thread. Without one, the connections are closed."""
         if not self._stopped.is_set():
             self._hand_over = hand_over or _turn_away
@@ -105,7 +105,7 @@ class StartupServer:
                         )
                         self._count += 1
 
-    async def _attend(self, arrival: Arrival) -> None:
+    async def _attend(self, arrival: AcceptedConnection) -> None:
         keep = False
         try:
             with suppress(*STREAM_ERRORS, trio.TooSlowError):
@@ -133,7 +133,7 @@ class StartupServer:
         await self._done.wait()
         scope.cancel()
 
-    async def _keep_waiting(self, arrival: Arrival, stream: ByteStream) -> None:
+    async def _keep_waiting(self, arrival: AcceptedConnection, stream: ByteStream) -> None:
         """Returns if the connection is to be closed."""
         arrival.head = bytes(await stream.receive_some())
         if probe := _PROBE.match(arrival.head):
@@ -166,5 +166,5 @@ class StartupServer:
                 self._held -= len(arrival.head) - len(read[0])
 
 
-def _turn_away(arrival: Arrival) -> None:
+def _turn_away(arrival: AcceptedConnection) -> None:
     arrival.carrier.close()

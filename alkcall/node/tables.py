@@ -25,7 +25,7 @@ _KINDS: Final = {
 }
 
 
-class Table:
+class ConfigTable:
     """Values are never quoted in a message: a secret may have been pasted anywhere."""
 
     def __init__(self, values: dict[str, Any], file: Path, place: str = "") -> None:
@@ -125,15 +125,15 @@ class Table:
             raise self.error(*str(exc).split(" ", 1)) from None
         return values
 
-    def table(self, key: str) -> Table:
+    def table(self, key: str) -> ConfigTable:
         if isinstance(self.values.get(key), list):
             raise self.error(key, f"write [{self._place}{key}], with single brackets")
-        return Table(self.get(key, dict, {}), self.file, f"{self._place}{key}.")
+        return ConfigTable(self.get(key, dict, {}), self.file, f"{self._place}{key}.")
 
-    def tables(self, key: str) -> list[Table]:
+    def tables(self, key: str) -> list[ConfigTable]:
         values = self.values.get(key, [])
         if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
             raise self.error(
                 key, f"write each one as a table under [[{key}]], with double brackets"
             )
-        return [Table(value, self.file, f"{key}[{n}].") for n, value in enumerate(values, 1)]
+        return [ConfigTable(value, self.file, f"{key}[{n}].") for n, value in enumerate(values, 1)]

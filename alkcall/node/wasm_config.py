@@ -10,7 +10,7 @@ import msgspec
 
 from alkcall.adapters.wasm.adapter import from_wasm
 from alkcall.adapters.wasm.limits import DEFAULTS, GuestLimits
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.operation.handlers import HandlerRegistration
 from alkcall.operation.schemas import SchemaCheck
 from alkcall.operation.spec import BUILT_IN_NAMESPACE, operation_name
@@ -18,7 +18,7 @@ from alkcall.operation.spec import BUILT_IN_NAMESPACE, operation_name
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(GuestLimits))
 
 
-def read_wasm(table: Table) -> Callable[[], HandlerRegistration]:
+def read_wasm(table: ConfigTable) -> Callable[[], HandlerRegistration]:
     """Check the table, which is cheap. The function that is returned compiles the module."""
     table.allow(
         "name", "module", "op_type", "description", "input_schema", "output_schema", "scopes",
@@ -50,12 +50,12 @@ def read_wasm(table: Table) -> Callable[[], HandlerRegistration]:
     return register
 
 
-def _schema(table: Table, key: str) -> Any:
+def _schema(table: ConfigTable, key: str) -> Any:
     # Through JSON, since TOML also has dates.
     return msgspec.json.decode(msgspec.json.encode(table.get(key, dict, {})))
 
 
-def _limit(table: Table, key: str) -> Any:
+def _limit(table: ConfigTable, key: str) -> Any:
     default = getattr(DEFAULTS, key)
     value = table.get(key, type(default), default)
     try:

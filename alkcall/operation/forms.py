@@ -14,7 +14,7 @@ from alkcall.operation.schemas import invalid_input
 
 
 @attrs.frozen
-class File:
+class FormFile:
     content: bytes
     filename: str
     content_type: str | None = None
@@ -52,9 +52,9 @@ def wants_only_text(outline: Outline) -> bool:
     return outline.kinds <= {"string", "bytes"}
 
 
-def input_of(whole: Outline, fields: Iterable[tuple[str, str | File]]) -> dict[str, Any]:
+def input_of(whole: Outline, fields: Iterable[tuple[str, str | FormFile]]) -> dict[str, Any]:
     """Raises `INVALID_INPUT`."""
-    by_name: dict[str, list[str | File]] = {}
+    by_name: dict[str, list[str | FormFile]] = {}
     for name, value in fields:
         by_name.setdefault(name, []).append(value)
     input: dict[str, Any] = {}
@@ -69,7 +69,7 @@ def input_of(whole: Outline, fields: Iterable[tuple[str, str | File]]) -> dict[s
     return input
 
 
-def _member(outline: Outline, given: list[str | File], path: str) -> Any:
+def _member(outline: Outline, given: list[str | FormFile], path: str) -> Any:
     array = outline.first("array")
     if len(given) == 1:
         value = _value(outline, given[0], path)
@@ -80,11 +80,11 @@ def _member(outline: Outline, given: list[str | File], path: str) -> Any:
     return [_value(array.item if array else outline, each, path) for each in given]
 
 
-def _value(outline: Outline, given: str | File, path: str) -> Any:
+def _value(outline: Outline, given: str | FormFile, path: str) -> Any:
     """Text is JSON if it reads as JSON, and a string is not wanted."""
     if isinstance(given, Verbatim):
         return str(given)
-    if isinstance(given, File):
+    if isinstance(given, FormFile):
         if (named := outline.first("object")) and {"filename", "content"} <= named.members.keys():
             told = {key: value for key, value in attrs.asdict(given).items() if value is not None}
             return {key: value for key, value in told.items() if key in named.members}

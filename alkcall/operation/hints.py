@@ -35,7 +35,7 @@ from alkcall.operation.inspection import (
 from alkcall.operation.schemas import Invalid
 
 if TYPE_CHECKING:
-    from alkcall.operation.models import Model
+    from alkcall.operation.models import PydanticHint
 
 _AT: Final = " - at `$"
 _ANYTHING: Final = (object, typing.Hashable, collections.abc.Hashable)
@@ -225,7 +225,7 @@ def involves_pydantic(hint: Any) -> bool:
     return any(map(_is_pydantics, parts_of(hint, is_pydantic)))
 
 
-def model_of(hint: Any) -> Model | None:
+def model_of(hint: Any) -> PydanticHint | None:
     """pydantic's reading of a hint that involves it. Raises `TypeError`.
 
     None if the hint does not, or if it is a container that pydantic cannot read, such as an attrs
@@ -233,13 +233,13 @@ def model_of(hint: Any) -> Model | None:
     """
     if not involves_pydantic(hint):
         return None
-    from alkcall.operation.models import Model
+    from alkcall.operation.models import PydanticHint
 
     try:
         for part in parts_of(hint, is_pydantic):  # pydantic would pass over what it does not know.
             if is_annotated(part) and (unknown := Metadata(part.__metadata__).for_msgspec):
                 raise refusal(unknown[0], "constraint beside pydantic's")
-        return Model(hint)
+        return PydanticHint(hint)
     except TypeError:
         if _is_pydantics(bare(hint)):
             raise

@@ -32,7 +32,7 @@ class _Schemas(GenerateJsonSchema):
         return {"type": "string", "contentEncoding": "base64"}
 
 
-class Model:
+class PydanticHint:
     """A hint that pydantic validates and describes. Raises `TypeError` if pydantic cannot."""
 
     def __init__(self, hint: Any) -> None:

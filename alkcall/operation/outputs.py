@@ -28,7 +28,7 @@ from alkcall.operation.inspection import (
     is_union,
     names_of,
 )
-from alkcall.operation.models import Model
+from alkcall.operation.models import PydanticHint
 from alkcall.wire.pydantic_bytes import dumper_of
 
 log = Log("call")
@@ -44,9 +44,9 @@ class DeclaredFields:
         self._hint = hint
         self._operation = operation
         self._has_warned = False
-        self._model: Model | None = None
+        self._model: PydanticHint | None = None
         with suppress(TypeError):  # It has a part that pydantic cannot read.
-            self._model = Model(hint)
+            self._model = PydanticHint(hint)
 
     def __call__(self, output: Any) -> Any:
         if isinstance(output, Iterator):  # It may have to be read twice.

@@ -169,8 +169,8 @@ class OperationSpec:
     @classmethod
     def from_wire(cls, data: Any) -> OperationSpec:
         """Read a peer's `services/schema`. Raises `ValueError`, naming the field."""
-        told = msgspec.convert(data, _ToldSpec)
-        access = told.access_control or _ToldAccess()
+        told = msgspec.convert(data, _WireSpec)
+        access = told.access_control or _WireAccess()
         return cls(
             told.name,
             told.op_type,
@@ -196,7 +196,7 @@ class OperationSpec:
         )
 
 
-class _ToldError(msgspec.Struct):
+class _WireError(msgspec.Struct):
     code: str
     description: str | None = None
     schema: dict[str, Any] | bool | None = {}
@@ -207,21 +207,21 @@ class _ToldError(msgspec.Struct):
         return self.http_status if 400 <= (self.http_status or 0) <= 599 else None
 
 
-class _ToldAccess(msgspec.Struct):
+class _WireAccess(msgspec.Struct):
     required_scopes: list[str] | None = None
     required_scopes_any: list[str] | None = None
     resource_type: str | None = None
     resource_action: str | None = None
 
 
-class _ToldSpec(msgspec.Struct):
+class _WireSpec(msgspec.Struct):
     name: str
     op_type: OperationType
     visibility: Visibility = Visibility.EXTERNAL
     input_schema: dict[str, Any] | bool | None = None
     output_schema: dict[str, Any] | bool | None = None
-    error_schemas: list[_ToldError] | None = None
-    access_control: _ToldAccess | None = None
+    error_schemas: list[_WireError] | None = None
+    access_control: _WireAccess | None = None
     description: str | None = None
     resumable: bool = False
     signal_schema: dict[str, Any] | bool | None = None

@@ -59,13 +59,13 @@ def _docstring(text: str, indent: str) -> list[str]:
 
 
 @attrs.frozen
-class _Place:
+class _Scope:
     hint: str  # What to call an object here, if it has no name
     hidden: Collection[str] = ()  # The names that the class around it has taken
     depth: int = 0
 
-    def inner(self, hint: str = "") -> _Place:
-        return _Place(f"{self.hint} {hint}", self.hidden, self.depth + 1)
+    def inner(self, hint: str = "") -> _Scope:
+        return _Scope(f"{self.hint} {hint}", self.hidden, self.depth + 1)
 
     def builtin(self, name: str) -> str:
         return f"builtins.{name}" if name in self.hidden else name
@@ -101,15 +101,15 @@ class _Module:
         for key, child in space.children.items():
             inner = self._classes[child.path] + kind
             parts.append(
-                f"    @{_Place('', taken).builtin('property')}\n"
+                f"    @{_Scope('', taken).builtin('property')}\n"
                 f"    def {children[key]}(self) -> {inner}:\n"
                 f"        return {inner}(self._connection, self._options)\n"
             )
         for key, spec in space.operations.items():
-            parts.append(self._method(operations[key], spec, kind, _Place(spec.name, taken)))
+            parts.append(self._method(operations[key], spec, kind, _Scope(spec.name, taken)))
         return "\n".join(parts if taken else [*parts, "    pass"]).rstrip()
 
-    def _method(self, name: str, spec: OperationSpec, kind: str, place: _Place) -> str:
+    def _method(self, name: str, spec: OperationSpec, kind: str, place: _Scope) -> str:
         parameters, input, notes = self._parameters(Outline.of(spec.input_schema), place)
         output = self._type(Outline.of(spec.output_schema), place.inner("output"))
         way, waits = "_call", kind == "Async" and not spec.streams
@@ -131,7 +131,7 @@ class _Module:
             [*lines, "        return _result  # type: ignore[no-any-return, unused-ignore]\n"]
         )
 
-    def _parameters(self, whole: Outline, place: _Place) -> tuple[list[str], str, list[str]]:
+    def _parameters(self, whole: Outline, place: _Scope) -> tuple[list[str], str, list[str]]:
         """And the expression for the input, and a line on each that has something to say."""
         shape = whole.first("object")
         if shape is None or len(whole.alternatives) > 1 or (shape.others and not shape.members):
@@ -169,12 +169,12 @@ class _Module:
             members.insert(0, f"**{more}")
         return parameters, f"_given({{{', '.join(members)}}})", notes
 
-    def _type(self, outline: Outline, place: _Place) -> str:
+    def _type(self, outline: Outline, place: _Scope) -> str:
         if place.depth > _DEEPEST:
             return "Any"
         return " | ".join(dict.fromkeys(self._one(each, place) for each in outline.alternatives))
 
-    def _one(self, each: Alternative, place: _Place) -> str:
+    def _one(self, each: Alternative, place: _Scope) -> str:
         if each.kind == "literal":
             return f"Literal[{', '.join(map(repr, each.values))}]"
         if each.kind == "array" and (positions := each.positions):
@@ -191,7 +191,7 @@ class _Module:
 
     def _typed_dict(self, name: str, shape: Alternative) -> str:
         is_plain = all(_identifier(key) == key and not key[0].isupper() for key in shape.members)
-        place, lines = _Place(name, shape.members if is_plain else ()), []
+        place, lines = _Scope(name, shape.members if is_plain else ()), []
         for key, member in shape.members.items():
             kind = self._type(member.outline, place.inner(key))
             kind = kind if is_plain else repr(kind)

@@ -52,7 +52,7 @@ class Carrier(ByteStream):
         await trio.lowlevel.checkpoint()
 
 
-class Layer(ByteStream):
+class StreamLayer(ByteStream):
     """A stream on top of another, which it closes."""
 
     def __init__(self, inner: ByteStream) -> None:
@@ -75,7 +75,7 @@ class Layer(ByteStream):
         await self.inner.aclose()
 
 
-class Rewound(Layer):
+class Rewound(StreamLayer):
     """A stream with the bytes that were read to identify it put back."""
 
     def __init__(self, inner: ByteStream, read: bytes) -> None:

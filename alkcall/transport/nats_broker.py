@@ -41,7 +41,7 @@ _tls_first: set[str] = set()
 
 
 @attrs.define(eq=False)
-class Interest:
+class BrokerSubscription:
     """A subscription, on whichever server is in use."""
 
     subject: str
@@ -63,7 +63,7 @@ class Broker:
         self._complaint = ""
         self._unconfirmed = 0
         self._confirming = asyncio.Lock()
-        self._interests: list[Interest] = []
+        self._interests: list[BrokerSubscription] = []
         self._moving = asyncio.Lock()
         self._mover: asyncio.Task[None] | None = None
         self._lame: set[str] = set()
@@ -139,7 +139,7 @@ class Broker:
         """Nothing is published meanwhile, and what the new server brings waits for the old's."""
         moved, self.has_moved = asyncio.Event(), True
 
-        async def later(interest: Interest, message: Any) -> None:
+        async def later(interest: BrokerSubscription, message: Any) -> None:
             await moved.wait()
             await interest.on_message(message)
 
@@ -153,13 +153,13 @@ class Broker:
         self.client = client
         moved.set()
 
-    async def subscribe(self, interest: Interest) -> Interest:
+    async def subscribe(self, interest: BrokerSubscription) -> BrokerSubscription:
         async with self._moving:
             interest.subscription = await _subscribe(self.client, interest, interest.on_message)
             self._interests.append(interest)
         return interest
 
-    async def unsubscribe(self, interest: Interest) -> None:
+    async def unsubscribe(self, interest: BrokerSubscription) -> None:
         async with self._moving:
             self._interests.remove(interest)
             await interest.subscription.unsubscribe()
@@ -234,8 +234,8 @@ class Broker:
 
     async def join(
         self, subject: str, group: str, on_message: Callable[[Any], Awaitable[None]]
-    ) -> Interest:
-        interest = await self.subscribe(Interest(subject, group, on_message))
+    ) -> BrokerSubscription:
+        interest = await self.subscribe(BrokerSubscription(subject, group, on_message))
         await self.client.flush()
         await self.client.flush()  # The first one's ping may overtake the subscription.
         if self._complaint:
@@ -254,7 +254,9 @@ class Broker:
             raise OSError(f"no node answered ({self._complaint or _describe(exc)})") from None
 
 
-async def _subscribe(client: Any, interest: Interest, on_message: Callable[..., Any]) -> Any:
+async def _subscribe(
+    client: Any, interest: BrokerSubscription, on_message: Callable[..., Any]
+) -> Any:
     return await client.subscribe(
         interest.subject, interest.group, on_message, pending_bytes_limit=_MOST_PENDING
     )

@@ -12,7 +12,7 @@ import re
 import struct
 from typing import Any, Final, Self
 
-from alkcall.transport.nats_broker import Broker, Interest, first_of
+from alkcall.transport.nats_broker import Broker, BrokerSubscription, first_of
 
 _HEAD: Final = struct.Struct(">cQ")
 _DATA, _ACK, _END = b"D", b"A", b"E"
@@ -42,7 +42,9 @@ class Tunnel:
         await broker.publish(peer, _HEAD.pack(_END, 0))
 
     async def __aenter__(self) -> Self:
-        self._interest = await self._broker.subscribe(Interest(self.inbox, "", self._on_message))
+        self._interest = await self._broker.subscribe(
+            BrokerSubscription(self.inbox, "", self._on_message)
+        )
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import trio
 
 from alkcall.loops.trio_runtime import TRIO
-from alkcall.transport.link import GOING_AWAY, ByteStream, Layer
+from alkcall.transport.link import GOING_AWAY, ByteStream, StreamLayer
 from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt, shake_hands
 
 
-class TlsStream(Layer):
+class TlsStream(StreamLayer):
     """With no renegotiation TLS never has to write in order to read, so this needs no lock.
 
     An end without close_notify is a plain end: the call protocol marks its own ends.

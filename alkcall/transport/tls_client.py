@@ -16,8 +16,8 @@ from alkcall.transport.tls_engine import (
     KEY_SERVER_NAME,
     RECORD_SIZE,
     Engine,
+    NeedsInput,
     TlsFailure,
-    WantsMore,
 )
 
 
@@ -80,7 +80,7 @@ class _Engine:
         try:
             self._tls.do_handshake()
         except ssl.SSLWantReadError:
-            raise WantsMore from None
+            raise NeedsInput from None
         except ssl.SSLCertVerificationError as exc:
             raise TlsFailure(
                 f"the server is not verified ({exc.verify_message}); pin its key by adding "
@@ -98,7 +98,7 @@ class _Engine:
         try:
             return self._tls.read(RECORD_SIZE)
         except ssl.SSLWantReadError:
-            raise WantsMore from None
+            raise NeedsInput from None
         except ssl.SSLZeroReturnError:
             return b""
         except ssl.SSLError as exc:

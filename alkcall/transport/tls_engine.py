@@ -17,7 +17,7 @@ KEY_SERVER_NAME: Final = "key.alkcall.invalid"
 RECORD_SIZE: Final = 16 * 1024
 
 
-class WantsMore(Exception):
+class NeedsInput(Exception):
     """The engine needs more bytes from the other end."""
 
 
@@ -45,7 +45,7 @@ async def shake_hands(
 ) -> None:
     while True:
         try:
-            with suppress(WantsMore):
+            with suppress(NeedsInput):
                 return engine.handshake()
         finally:  # Also the alert that says why it failed
             if ciphertext := engine.outgoing():
@@ -62,7 +62,7 @@ def decrypt(engine: Engine) -> tuple[bytes, bool, TlsFailure | None]:
     try:
         while record := engine.read():
             records.append(record)
-    except WantsMore:
+    except NeedsInput:
         return b"".join(records), False, None
     except TlsFailure as exc:
         return b"".join(records), True, exc

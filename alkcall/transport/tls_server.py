@@ -19,8 +19,8 @@ from alkcall.transport.tls_engine import (
     ALPN_FRAMES,
     KEY_SERVER_NAME,
     RECORD_SIZE,
+    NeedsInput,
     TlsFailure,
-    WantsMore,
 )
 
 _PROTOCOLS: Final = (ALPN_FRAMES.encode(), b"h2", b"http/1.1")
@@ -128,7 +128,7 @@ class _Engine:
         try:
             self._tls.do_handshake()
         except SSL.WantReadError:
-            raise WantsMore from None
+            raise NeedsInput from None
         except SSL.Error as exc:
             raise _broken(exc) from None
 
@@ -139,7 +139,7 @@ class _Engine:
         try:
             return self._tls.recv(RECORD_SIZE)
         except SSL.WantReadError:
-            raise WantsMore from None
+            raise NeedsInput from None
         except SSL.ZeroReturnError:
             return b""
         except SSL.Error as exc:

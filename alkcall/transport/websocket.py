@@ -17,7 +17,7 @@ from trio_websocket import ConnectionClosed, WebSocketConnection
 from wsproto.utilities import LocalProtocolError
 
 from alkcall.transport.address import Address
-from alkcall.transport.link import GOING_AWAY, ByteStream, Layer, TokenRefused
+from alkcall.transport.link import GOING_AWAY, ByteStream, StreamLayer, TokenRefused
 from alkcall.wire.framing import FrameReader, length_prefix
 from alkcall.wire.limits import MAX_FRAME_SIZE, MIB, Limits
 
@@ -50,7 +50,7 @@ class WebSocket:
         self._failure = "the other end closed during the WebSocket handshake"
         # Some room above `frame_size`, where a message still costs only its own call.
         largest = largest or min(max(2 * limits.frame_size, MIB), MAX_FRAME_SIZE)
-        self._raw = _Metered(stream, 2 * largest + 16 * MIB)
+        self._raw = _MeteredStream(stream, 2 * largest + 16 * MIB)
         self._options: dict[str, Any] = {
             "max_message_size": largest,
             "receive_buffer_size": _READ_SIZE,
@@ -94,7 +94,7 @@ class WebSocket:
             return self._nursery.start_soon(self._ping)
         raise trio.BrokenResourceError(self._failure)
 
-    def frames(self) -> Layer:
+    def frames(self) -> StreamLayer:
         return _Frames(self._raw, self)
 
     async def next_message(self) -> bytes:
@@ -121,7 +121,7 @@ class WebSocket:
             return
 
 
-class _Metered(Layer):
+class _MeteredStream(StreamLayer):
     """The library bounds a message by its payload alone, which empty fragments never add to."""
 
     def __init__(self, inner: ByteStream, most: int) -> None:
@@ -143,8 +143,8 @@ class _Metered(Layer):
         return data
 
 
-class _Frames(Layer):
-    def __init__(self, raw: _Metered, websocket: WebSocket) -> None:
+class _Frames(StreamLayer):
+    def __init__(self, raw: _MeteredStream, websocket: WebSocket) -> None:
         super().__init__(raw)
         self.is_light = False
         self._websocket = websocket

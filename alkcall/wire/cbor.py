@@ -10,7 +10,7 @@ import cbor2
 
 from alkcall.wire.arrays import DTYPES_BY_TAG, MANY_DIMENSIONS_TAG, Array
 from alkcall.wire.limits import Limits
-from alkcall.wire.values import NotData, Survey
+from alkcall.wire.values import NotData, PlainCopier
 
 _BIG_INTEGER_TAGS: Final = (2, 3)
 # Python refuses to write an integer of more digits as text, so JSON could not carry it on.
@@ -56,7 +56,7 @@ def starts_a_map(first_byte: int) -> bool:
 
 
 def encode(plain: Any) -> bytes:
-    """`plain` must have passed a `Survey`: cbor2 overflows the C stack on very deep data."""
+    """`plain` must have passed a `PlainCopier`: cbor2 overflows the C stack on very deep data."""
     return cbor2.dumps(plain, default=_encode_array)
 
 
@@ -73,7 +73,7 @@ def bytes_head(size: int) -> bytes:
     return b"\x59" + size.to_bytes(2) if size < 0x10000 else b"\x5a" + size.to_bytes(4)
 
 
-def decode(data: bytes, limits: Limits, survey: Survey | None = None) -> Any:
+def decode(data: bytes, limits: Limits, survey: PlainCopier | None = None) -> Any:
     nesting = limits.nesting
     if len(data) > limits.frame_values and _more_values_than(data, limits.frame_values):
         raise PastLimit("frame_values")
@@ -86,7 +86,7 @@ def decode(data: bytes, limits: Limits, survey: Survey | None = None) -> Any:
         raise NotData(str(exc.__cause__ or exc)) from None
     if stream.tell() != len(data):
         raise NotData("bytes follow the CBOR value")
-    return (survey or Survey(nesting)).copy(value)
+    return (survey or PlainCopier(nesting)).copy(value)
 
 
 def _more_values_than(data: bytes, limit: int) -> bool:

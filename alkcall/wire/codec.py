@@ -16,7 +16,7 @@ from alkcall.wire.framing import HEAD_SIZE, Frame, Oversized
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
 from alkcall.wire.runs import LARGEST_RUN, largest_item
-from alkcall.wire.values import Binary, NotData, Packed, Survey, as_json, without_arrays
+from alkcall.wire.values import Binary, NotData, Packed, PlainCopier, as_json, without_arrays
 
 
 class _Envelope(msgspec.Struct):
@@ -28,7 +28,7 @@ class _Outputs(msgspec.Struct, gc=False):
     outputs: Annotated[list[Raw], msgspec.Meta(min_length=1)]
 
 
-class _Run(msgspec.Struct, tag=events.ITEMS, gc=False):
+class _ItemBatch(msgspec.Struct, tag=events.ITEMS, gc=False):
     id: str
     payload: _Outputs
 
@@ -38,7 +38,7 @@ _KNOWN_TYPES: Final = frozenset(
     (get_origin(event) or event).__struct_config__.tag for event in get_args(_DECODED_EVENT)
 )
 _decode_json: Final = msgspec.json.Decoder(events.event_union(Raw)).decode
-_decode_run: Final = msgspec.json.Decoder(_Run).decode
+_decode_run: Final = msgspec.json.Decoder(_ItemBatch).decode
 _RUN_START: Final = b'{"type":"call.items",'
 _encode_json: Final = msgspec.json.Encoder().encode
 _STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
@@ -138,7 +138,7 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
     ):
         data: Any = memoryview(frame)[piece.end() :]
         return events.PieceSent(events.Piece(piece[1][0], data))
-    survey = Survey(limits.nesting)
+    survey = PlainCopier(limits.nesting)
     try:
         plain = cbor.decode(frame, limits, survey)
     except cbor.PastLimit as exc:

@@ -10,7 +10,7 @@ from alkcall.wire.errors import CallError, too_large
 from alkcall.wire.framing import length_prefix
 from alkcall.wire.lanes import LARGE_FRAME, Lanes
 from alkcall.wire.limits import MAX_FRAME_SIZE
-from alkcall.wire.runs import Run
+from alkcall.wire.runs import ItemBatch
 from alkcall.wire.values import Packed, pack
 from alkcall.wire.waiters import Waiters
 
@@ -53,7 +53,7 @@ class Outbox:
         self.frame_size = MAX_FRAME_SIZE  # The most that the other end accepts
         self.largest_small = LARGE_FRAME
         self.largest_in_run = 0
-        self.run = Run()
+        self.run = ItemBatch()
         # The call whose item was queued last, while its next may join that one in a run
         self.last_streamed: object = None
         self.writer_rests = True

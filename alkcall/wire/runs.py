@@ -26,7 +26,7 @@ def largest_item(nesting: Any) -> int:
     return min(_LARGEST_ITEM, 2 * (nesting - _ENVELOPE_DEPTH)) if isinstance(nesting, int) else 0
 
 
-class Run(list[Raw]):
+class ItemBatch(list[Raw]):
     """The items so far of a frame whose place in an outbox is kept."""
 
     __slots__ = ("_head", "_place")

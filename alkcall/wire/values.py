@@ -103,7 +103,7 @@ def _pack_thoroughly(value: Any) -> Packed:
     builtins = msgspec.to_builtins(
         value, str_keys=True, builtin_types=(*_BYTES, Array), enc_hook=_simpler
     )
-    survey = Survey(MAX_NESTING)
+    survey = PlainCopier(MAX_NESTING)
     plain = survey.copy(builtins)
     if not (survey.found_bytes or survey.found_arrays):
         return Raw(_to_json(plain))
@@ -206,7 +206,7 @@ def as_json(packed: Packed) -> Raw | bytes:
     return _to_json(without_arrays(packed)) if isinstance(packed, Binary) else packed
 
 
-class Survey:
+class PlainCopier:
     """Copies a tree of built-in types, and refuses all but plain data."""
 
     def __init__(self, nesting: int) -> None:

@@ -6,10 +6,10 @@ import h2.connection
 import trio
 
 from alkcall.gateway.requests import read_body
-from alkcall.http.connection import Site
+from alkcall.http.connection import ServerState
 from alkcall.http.http1 import Http1
 from alkcall.http.http2 import PREFACE, Http2
-from alkcall.http.messages import Client, Response
+from alkcall.http.messages import HttpPeer, Response
 from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.transport.client_hello import read_client_hello
 from alkcall.wire.errors import CallError
@@ -47,13 +47,14 @@ def requests_in(driver, *chunks):
     async def main():
         scheduler = current_scheduler()
         scheduler.soon = scheduler.ready.append
+        scheduler.host = trio.lowlevel.current_task()
 
         def settle():
             while scheduler.ready:  # Here, since the scheduler would only log a failure.
                 scheduler.ready.popleft()()
 
-        site = Site(LIMITS, scheduler, begin, lambda: "today")
-        connection = driver(site, Sent(), None, Client(lambda _: None, True, True))
+        site = ServerState(LIMITS, scheduler, begin, lambda: "today")
+        connection = driver(site, Sent(), None, HttpPeer(lambda _: None, True, True))
         if driver is Http2:
             connection.open()
         for chunk in filter(None, chunks):

@@ -289,7 +289,7 @@ async def test_a_query_whose_way_broke_may_take_another_way_to_the_same_replica(
         client(hub) as conn,
         trio.open_nursery() as nursery,
     ):
-        await until(lambda: len(list(hub._graph.ways("a/work", None))) == 3)
+        await until(lambda: len(list(hub._graph.candidates("a/work", None))) == 3)
         nursery.start_soon(partial(conn.call, "a/work", {"key": 0}, peer="b"))
         await until(lambda: starts)
         async with trio.open_nursery() as second:

@@ -114,7 +114,7 @@ async def test_an_offer_is_read_once_when_fetches_of_it_overlap(monkeypatch):
     monkeypatch.setattr(follower._Watch, "_texts", together)
     async with node(ops) as worker, relay(worker.addresses[0]) as between:
         async with node(peers=[worker.addresses[0], between.address]) as hub:
-            await until(lambda: len(list(hub._graph.ways("a/one", None))) == 2)
+            await until(lambda: len(list(hub._graph.candidates("a/one", None))) == 2)
     assert read == ["a/one"]
 
 

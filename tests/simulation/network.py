@@ -6,7 +6,7 @@ from collections import deque
 import trio
 
 from alkcall.loops.trio_runtime import TRIO
-from alkcall.node.starting import Arrival
+from alkcall.node.starting import AcceptedConnection
 from alkcall.transport.address import Address
 from alkcall.transport.link import Carrier
 from alkcall.wire.waiters import Waiters
@@ -106,6 +106,8 @@ class Network:
         if (port := self._ports.get(address.port)) is None:
             raise ConnectionRefusedError(111, "Connection refused")
         self.pipes.append(pipe := Pipe(address.port, self.rng.choice([0.0005, 0.002, 0.02])))
-        arrival = Arrival(pipe.ends[1], Address.parse(f"127.0.0.1:{address.port}"), "memory")
+        arrival = AcceptedConnection(
+            pipe.ends[1], Address.parse(f"127.0.0.1:{address.port}"), "memory"
+        )
         (port.append if isinstance(port, list) else port)(arrival)
         return pipe.ends[0]

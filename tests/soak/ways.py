@@ -32,13 +32,13 @@ class Request:
         return self.operation.endswith("/stream")
 
 
-class Way:
+class Candidate:
     kinds = ("query", "stream")
     can_leave = ("query", "stream")
     carries_bytes = True
 
 
-class AsyncClient(Way):
+class AsyncClient(Candidate):
     """The trio or the asyncio client, on a loop in a thread of its own."""
 
     def __init__(self, stack, address):
@@ -71,7 +71,7 @@ class AsyncioClient(AsyncClient):
     name, loop = "asyncio", "asyncio"
 
 
-class BlockingClient(Way):
+class BlockingClient(Candidate):
     name = "blocking"
     can_leave = ("stream",)  # Only Ctrl-C aborts a blocking query.
 
@@ -88,7 +88,7 @@ class BlockingClient(Way):
         return None
 
 
-class HttpWay(Way):
+class HttpWay(Candidate):
     """Keeps its connection from one call to the next, and closes it to leave a call."""
 
     def __init__(self, stack, address):

@@ -32,7 +32,7 @@ from alkcall.wire.errors import clip
 if TYPE_CHECKING:
     from mcp.types import Tool
 
-    from alkcall.adapters.mcp.link import Link
+    from alkcall.adapters.mcp.link import McpLink
 
 log = Log("mcp")
 
@@ -63,7 +63,7 @@ async def from_mcp(
     registered there for as long as the block lasts, and change as the server's do.
     """
     try:
-        from alkcall.adapters.mcp.link import Link
+        from alkcall.adapters.mcp.link import McpLink
     except ImportError:
         raise ConnectError("MCP needs the mcp extra: pip install 'alkcall[mcp]'") from None
     check_capacity(concurrency, queue)
@@ -101,7 +101,7 @@ async def from_mcp(
         return found
 
     async with background() as nursery:
-        link = Link(nursery, transport, f"the {namespace} MCP server", secrets)
+        link = McpLink(nursery, transport, f"the {namespace} MCP server", secrets)
         registrations = registrations_of(tools := await link.tools())
         if registry is not None:
             for registration in registrations.values():
@@ -117,7 +117,7 @@ async def from_mcp(
 
 
 async def _follow(
-    link: Link,
+    link: McpLink,
     tools: list[Tool],
     registrations_of: Callable[[list[Tool]], dict[str, HandlerRegistration]],
     served: dict[str, HandlerRegistration],

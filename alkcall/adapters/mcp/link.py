@@ -12,7 +12,7 @@ import trio
 from mcp import Client, MCPError, types
 from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
 
-from alkcall.adapters.mcp.transports import RESULT_SIZE, TOOL_ERROR, Session, Transport
+from alkcall.adapters.mcp.transports import RESULT_SIZE, TOOL_ERROR, McpSession, Transport
 from alkcall.dispatch.context import OperationContext
 from alkcall.log import Log
 from alkcall.loops.tasks import leaves
@@ -29,11 +29,11 @@ _LISTEN_GAP: Final = 1.0
 _MOST_PAGES: Final = 10_000
 
 
-class _Forgotten(Exception):
+class _SessionExpired(Exception):
     """The server no longer knows the session, and did not run the call."""
 
 
-class Link:
+class McpLink:
     """The SDK's client lives in a task of its own, since it fails by ending its task group."""
 
     def __init__(
@@ -44,11 +44,11 @@ class Link:
         self._transport = transport
         self._label = label
         self._secrets = secrets
-        self._session: Session | None = None
+        self._session: McpSession | None = None
         self._attempt: trio.Event | None = None
         self._cause = ""
 
-    async def _connected(self) -> Session:
+    async def _connected(self) -> McpSession:
         if self._session is None or self._session.scope.cancel_called:
             if self._attempt is None or self._attempt.is_set():
                 self._session, self._attempt = None, trio.Event()
@@ -63,7 +63,7 @@ class Link:
         return errors.turned_away(errors.CONNECTION_CLOSED, message)
 
     async def _hold(self, attempt: trio.Event) -> None:
-        session, self._cause = Session(), "it ended, or did not answer in time"
+        session, self._cause = McpSession(), "it ended, or did not answer in time"
         session.scope.relative_deadline = _START_TIME
         try:
             with session.scope:
@@ -83,7 +83,7 @@ class Link:
             session.scope.cancel()
             attempt.set()
 
-    async def _listen(self, session: Session) -> None:
+    async def _listen(self, session: McpSession) -> None:
         """Since the protocol of 2026-07-28, changes must be asked for. It has no sessions, so
         only the end of this stream tells of a restart."""
         has_listened = False
@@ -127,7 +127,7 @@ class Link:
     def handler(self, tool: str) -> Callable[[Any, OperationContext], Any]:
         async def call(input: Any, ctx: OperationContext) -> Any:
             for _ in range(2):
-                with suppress(_Forgotten):
+                with suppress(_SessionExpired):
                     return self._output(await self._call(tool, msgspec.to_builtins(input), ctx))
             raise errors.turned_away(errors.CONNECTION_CLOSED, f"{self._label} has restarted")
 
@@ -155,20 +155,20 @@ class Link:
         if isinstance(failure, SessionNotFoundError) or await self._refuses_all(session, failure):
             log.info("%s has forgotten its session, and is connected again", self._label)
             self._leave(session)
-            raise self._lost() if may_have_run else _Forgotten
+            raise self._lost() if may_have_run else _SessionExpired
         message = clip(self._secrets.redact(failure.message), 2000)
         if failure.code == types.INTERNAL_ERROR:
             raise CallError(errors.INTERNAL, f"{self._label} failed: {message}")
         is_input = failure.code == types.INVALID_PARAMS
         raise CallError(errors.INVALID_INPUT if is_input else TOOL_ERROR, message)
 
-    def _leave(self, session: Session) -> None:
+    def _leave(self, session: McpSession) -> None:
         """It stays open a little longer, for the other calls that are learning the same."""
         if self._session is session:
             self._session = None
             session.scope.deadline = trio.current_time() + 2 * _PROBE_TIME
 
-    async def _refuses_all(self, session: Session, failure: MCPError) -> bool:
+    async def _refuses_all(self, session: McpSession, failure: MCPError) -> bool:
         """Servers refuse an old session in many ways. But then they refuse a listing alike."""
         try:
             with trio.move_on_after(_PROBE_TIME):

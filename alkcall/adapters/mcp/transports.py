@@ -21,7 +21,7 @@ RESULT_SIZE: Final = 32 * MIB
 
 
 @attrs.define
-class Session:
+class McpSession:
     """One connection. It lasts until `scope` is cancelled."""
 
     scope: trio.CancelScope = attrs.Factory(trio.CancelScope)
@@ -29,7 +29,7 @@ class Session:
     server_errors: int = 0  # HTTP's 5xx, after which nobody can say whether a request ran
 
 
-Transport: TypeAlias = Callable[[Session], AbstractAsyncContextManager[Any]]
+Transport: TypeAlias = Callable[[McpSession], AbstractAsyncContextManager[Any]]
 
 
 def over_http(url: str, secret: str | None) -> Transport:
@@ -40,7 +40,7 @@ def over_http(url: str, secret: str | None) -> Transport:
         raise ValueError("an MCP server is an http:// or https:// URL, or a command as a list")
 
     @asynccontextmanager
-    async def opened(session: Session) -> AsyncIterator[Any]:
+    async def opened(session: McpSession) -> AsyncIterator[Any]:
         async def note(response: httpx2.Response) -> None:
             session.server_errors += response.is_server_error
 
@@ -79,7 +79,7 @@ def over_stdio(
     )
 
     @asynccontextmanager
-    async def opened(session: Session) -> AsyncIterator[Any]:
+    async def opened(session: McpSession) -> AsyncIterator[Any]:
         """Its output is passed on by a task of ours, which so learns when an idle server dies."""
         sender, receiver = anyio.create_memory_object_stream[Any]()
 

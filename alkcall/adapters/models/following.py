@@ -24,12 +24,12 @@ _LONGEST_LIST: Final = 16 * 1024 * 1024
 _ASSUMED_SLOTS: Final = 256
 
 
-class _Listed(msgspec.Struct):
+class _ModelEntry(msgspec.Struct):
     id: str
 
 
-class _List(msgspec.Struct):
-    data: list[_Listed] | None  # Ollama's is null when it has no model.
+class _ModelList(msgspec.Struct):
+    data: list[_ModelEntry] | None  # Ollama's is null when it has no model.
 
 
 class _Properties(msgspec.Struct):
@@ -47,7 +47,7 @@ async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
     async with upstream.pool.opened():
         while True:
             try:
-                listed = await _get(upstream, upstream.url("models"), _List)
+                listed = await _get(upstream, upstream.url("models"), _ModelList)
                 models, last_cause = list(dict.fromkeys(m.id for m in listed.data or ())), None
             except (CallError, ValueError) as exc:
                 is_slow = isinstance(exc, CallError) and exc.code == TIMEOUT

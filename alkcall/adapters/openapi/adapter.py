@@ -12,7 +12,7 @@ import attrs
 import httpx
 
 from alkcall.adapters.openapi.credentials import Credentials
-from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.documents import Documents, Location
 from alkcall.adapters.openapi.endpoints import (
     SSE,
     TEMPLATE,
@@ -74,7 +74,7 @@ def from_openapi(
             endpoint = read_endpoint(documents, method, path, item, operation)
             once = OperationType.QUERY if method == "GET" else OperationType.MUTATION
             if short in marked and not endpoint.stream:
-                endpoint = attrs.evolve(endpoint, stream={ANY_STREAM: Place({}, "")})
+                endpoint = attrs.evolve(endpoint, stream={ANY_STREAM: Location({}, "")})
             kinds = {short: OperationType.SUBSCRIPTION if endpoint.stream else once}
             if endpoint.watch_switch is not None:
                 kinds = {short: once, names.unique(f"{short}_watch"): OperationType.SUBSCRIPTION}

@@ -23,20 +23,20 @@ _NOT_A_STRING: Final = re.compile(r"|~|null|true|false|[-+]?[\d.][\w.+-]*", re.I
 _IN_MEMORY: Final = "urn:alkcall:document"
 
 
-class Place(NamedTuple):
+class Location(NamedTuple):
     """A part of a document, with the URI that its references are relative to."""
 
     value: Any
     base: str
 
-    def get(self, key: str) -> Place:
-        return Place(self.value.get(key) if isinstance(self.value, dict) else None, self.base)
+    def get(self, key: str) -> Location:
+        return Location(self.value.get(key) if isinstance(self.value, dict) else None, self.base)
 
-    def members(self) -> dict[str, Place]:
+    def members(self) -> dict[str, Location]:
         return {key: self.get(key) for key in self.value} if isinstance(self.value, dict) else {}
 
-    def elements(self) -> list[Place]:
-        return [Place(v, self.base) for v in self.value] if isinstance(self.value, list) else []
+    def elements(self) -> list[Location]:
+        return [Location(v, self.base) for v in self.value] if isinstance(self.value, list) else []
 
 
 class Documents:
@@ -54,9 +54,9 @@ class Documents:
             self.uri = str(source)
         else:
             self.uri = Path(source).absolute().as_uri()
-        self.root = Place(self._load(self.uri), self.uri)
+        self.root = Location(self._load(self.uri), self.uri)
 
-    def locate(self, reference: str, base: str) -> tuple[str, Place]:
+    def locate(self, reference: str, base: str) -> tuple[str, Location]:
         """The reference made absolute, and what it points to."""
         document, pointer = urldefrag(reference)
         uri = urljoin(base, document) if document else base
@@ -73,9 +73,9 @@ class Documents:
                 value = value[int(key)] if isinstance(value, list) else value[key]
         except (KeyError, IndexError, TypeError, ValueError):
             raise ValueError(f"the $ref {reference} points to nothing") from None
-        return f"{uri}#{pointer}", Place(value, uri)
+        return f"{uri}#{pointer}", Location(value, uri)
 
-    def follow(self, place: Place) -> Place:
+    def follow(self, place: Location) -> Location:
         """What `place` is, once any chain of references has been followed."""
         for _ in range(_LONGEST_CHAIN):
             reference = place.get("$ref").value

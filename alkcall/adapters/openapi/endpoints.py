@@ -8,7 +8,7 @@ from typing import Any, Final
 
 import attrs
 
-from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.documents import Documents, Location
 from alkcall.adapters.openapi.schemas import is_binary
 from alkcall.adapters.openapi.shapes import Shape
 
@@ -65,7 +65,7 @@ class Parameter:
     allow_reserved: bool
     media_type: str | None
     required: bool
-    schema: Place
+    schema: Location
     description: Any
 
 
@@ -74,26 +74,26 @@ class Body:
     declared: str  # It may have a `*`.
     media_type: str
     required: bool
-    schema: Place
+    schema: Location
     encoding: dict[str, Any]
     shape: Shape
 
 
 @attrs.frozen
-class Endpoint:
+class HttpEndpoint:
     method: str
     path: str
     parameters: tuple[Parameter, ...]
     bodies: tuple[Body, ...]  # The likeliest first
-    once: dict[str, Place] | None  # The media types of a single answer; None if it gives none
-    stream: dict[str, Place]
-    failures: dict[int, Place]
+    once: dict[str, Location] | None  # The media types of a single answer; None if it gives none
+    stream: dict[str, Location]
+    failures: dict[int, Location]
     description: str
     security: Any
     watch_switch: str | None  # The parameter that turns a Kubernetes list into a watch
 
 
-def operations(documents: Documents) -> Iterator[tuple[str, str, Place, Place]]:
+def operations(documents: Documents) -> Iterator[tuple[str, str, Location, Location]]:
     """Method, path, path item and operation. A path item that cannot be read has no method."""
     for path, item in documents.root.get("paths").members().items():
         if path.startswith("x-"):
@@ -108,7 +108,7 @@ def operations(documents: Documents) -> Iterator[tuple[str, str, Place, Place]]:
                 yield method.upper(), path, item, operation
 
 
-def default_name(method: str, path: str, operation: Place) -> str:
+def default_name(method: str, path: str, operation: Location) -> str:
     given = operation.get("operationId").value
     fixed = [part for part in re.split("[/#?]", path) if part and "{" not in part]
     name = str(given) if given else "_".join([method.lower(), *fixed])
@@ -116,8 +116,8 @@ def default_name(method: str, path: str, operation: Place) -> str:
 
 
 def read_endpoint(
-    documents: Documents, method: str, path: str, item: Place, operation: Place
-) -> Endpoint:
+    documents: Documents, method: str, path: str, item: Location, operation: Location
+) -> HttpEndpoint:
     """Raises `ValueError`."""
     documents.follow(item)
     operation = documents.follow(operation)
@@ -131,7 +131,7 @@ def read_endpoint(
     parameters = _parameters(documents, path, [item, operation], {"body"} if bodies else set())
     switches = [p.key for p in parameters if (p.place, p.name) == ("query", "watch")]
     always_watches = str(operation.get("x-kubernetes-action").value).startswith("watch")
-    return Endpoint(
+    return HttpEndpoint(
         method,
         path,
         parameters,
@@ -146,10 +146,10 @@ def read_endpoint(
 
 
 def _parameters(
-    documents: Documents, path: str, owners: list[Place], taken: set[str]
+    documents: Documents, path: str, owners: list[Location], taken: set[str]
 ) -> tuple[Parameter, ...]:
     variables = TEMPLATE.findall(path)
-    declared = {("path", name): Place({"schema": {}}, "") for name in variables}
+    declared = {("path", name): Location({"schema": {}}, "") for name in variables}
     for owner in owners:
         for described in map(documents.follow, owner.get("parameters").elements()):
             place, name = described.get("in").value, described.get("name").value
@@ -172,7 +172,7 @@ def _parameters(
     return tuple(parameters)
 
 
-def _parameter(key: str, name: str, place: str, described: Place) -> Parameter:
+def _parameter(key: str, name: str, place: str, described: Location) -> Parameter:
     style = described.get("style").value or ("simple" if place in ("path", "header") else "form")
     explode = described.get("explode").value
     media_type, media = next(iter(described.get("content").members().items()), (None, described))
@@ -190,7 +190,7 @@ def _parameter(key: str, name: str, place: str, described: Place) -> Parameter:
     )
 
 
-def _bodies(documents: Documents, described: Place) -> tuple[Body, ...]:
+def _bodies(documents: Documents, described: Location) -> tuple[Body, ...]:
     def rank(media_type: str) -> tuple[bool, ...]:
         bare = bare_type(media_type)
         return bare != "application/json", not is_json(bare), bare != FORM, bare != MULTIPART
@@ -205,7 +205,7 @@ def _bodies(documents: Documents, described: Place) -> tuple[Body, ...]:
     return tuple(bodies)
 
 
-def _body(documents: Documents, declared: str, media: Place, described: Place) -> Body:
+def _body(documents: Documents, declared: str, media: Location, described: Location) -> Body:
     if not declared.isascii() or not declared.isprintable():
         raise ValueError("its body's media type cannot go in a header")
     media, media_type = documents.follow(media), declared
@@ -225,11 +225,11 @@ def _body(documents: Documents, declared: str, media: Place, described: Place) -
 
 
 def _responses(
-    documents: Documents, responses: Place
-) -> tuple[dict[str, Place] | None, dict[str, Place], dict[int, Place]]:
-    once: dict[str, Place] = {}
-    stream: dict[str, Place] = {}
-    failures: dict[int, Place] = {}
+    documents: Documents, responses: Location
+) -> tuple[dict[str, Location] | None, dict[str, Location], dict[int, Location]]:
+    once: dict[str, Location] = {}
+    stream: dict[str, Location] = {}
+    failures: dict[int, Location] = {}
     members = responses.members()
     successes = [status for status in members if status.startswith("2")] or ["default"]
     for status, response in members.items():

@@ -11,17 +11,17 @@ import attrs
 import httpx
 import trio
 
-from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.documents import Documents, Location
 from alkcall.adapters.openapi.endpoints import (
     SSE,
-    Endpoint,
+    HttpEndpoint,
     bare_type,
     is_json,
     is_stream,
     is_text,
     is_watch,
 )
-from alkcall.adapters.openapi.inputs import Given, Inputs
+from alkcall.adapters.openapi.inputs import Inputs, RequestInput
 from alkcall.adapters.openapi.replies import SSE_ERROR, EventData, Items, output_of
 from alkcall.adapters.openapi.requests import Credential, build_request
 from alkcall.adapters.openapi.schemas import BYTES, Schemas
@@ -53,7 +53,11 @@ class Importer:
     queue: int | None
 
     def registration(
-        self, name: str, op_type: OperationType, endpoint: Endpoint, credential: Credential | None
+        self,
+        name: str,
+        op_type: OperationType,
+        endpoint: HttpEndpoint,
+        credential: Credential | None,
     ) -> HandlerRegistration:
         """Raises `ValueError`."""
         streams = op_type is OperationType.SUBSCRIPTION
@@ -90,7 +94,7 @@ class Importer:
             check_input=inputs.check,
         )
 
-    def _output(self, answers: dict[str, Place], streams: bool) -> Any:
+    def _output(self, answers: dict[str, Location], streams: bool) -> Any:
         kind = next((kind for kind in answers if streams or is_json(kind)), None)
         if kind is None:
             return (
@@ -108,7 +112,7 @@ class Importer:
         except ValueError:
             return {}
 
-    def _says_text(self, answers: dict[str, Place]) -> bool:
+    def _says_text(self, answers: dict[str, Location]) -> bool:
         """Whether an event's data is declared to be a string."""
         for media in [media for kind, media in answers.items() if bare_type(kind) == SSE]:
             with suppress(ValueError):
@@ -123,12 +127,12 @@ class Importer:
 @attrs.frozen
 class _Forwarder:
     importer: Importer
-    endpoint: Endpoint
+    endpoint: HttpEndpoint
     accept: str
     credential: Credential | None
     event_data: EventData
 
-    def _request(self, given: Given, ctx: OperationContext) -> httpx.Request:
+    def _request(self, given: RequestInput, ctx: OperationContext) -> httpx.Request:
         base = self.importer.upstream.base
         request = build_request(
             base, self.endpoint, given.members, given.body, self.accept, self.credential
@@ -136,7 +140,7 @@ class _Forwarder:
         request.headers.update(ctx.trace_context())
         return request
 
-    async def once(self, given: Given, ctx: OperationContext) -> Any:
+    async def once(self, given: RequestInput, ctx: OperationContext) -> Any:
         upstream = self.importer.upstream
         assert ctx.deadline is not None
         async with upstream.exchange(self._request(given, ctx), ctx.deadline) as reply:
@@ -147,7 +151,7 @@ class _Forwarder:
             return {"status": reply.status, "headers": upstream.shown(reply), "body": output}
         return output
 
-    async def stream(self, given: Given, ctx: OperationContext) -> AsyncIterator[Any]:
+    async def stream(self, given: RequestInput, ctx: OperationContext) -> AsyncIterator[Any]:
         importer = self.importer
         upstream, patience = importer.upstream, importer.idle_timeout
         async with upstream.exchange(

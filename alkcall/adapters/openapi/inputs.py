@@ -13,12 +13,12 @@ from alkcall.adapters.openapi.endpoints import (
     JSON_PATCH,
     MULTIPART,
     Body,
-    Endpoint,
+    HttpEndpoint,
     bare_type,
     is_json,
     is_text,
 )
-from alkcall.adapters.openapi.schemas import BYTES, Converted, Schemas
+from alkcall.adapters.openapi.schemas import BYTES, ConvertedSchema, Schemas
 from alkcall.log import Log
 from alkcall.operation.schemas import SchemaCheck, invalid_input, pack_input, read_input
 from alkcall.wire.errors import CallError
@@ -32,7 +32,7 @@ _WITH_HEADERS: Final = {
 
 
 @attrs.frozen
-class Given:
+class RequestInput:
     """A checked input."""
 
     members: dict[str, Any]
@@ -41,7 +41,7 @@ class Given:
 
 
 class Inputs:
-    def __init__(self, name: str, endpoint: Endpoint, streams: bool, schemas: Schemas) -> None:
+    def __init__(self, name: str, endpoint: HttpEndpoint, streams: bool, schemas: Schemas) -> None:
         """Raises `ValueError`."""
         self._name, self._endpoint, self._streams, self._schemas = name, endpoint, streams, schemas
         self._properties: dict[str, Any] = {}
@@ -54,7 +54,7 @@ class Inputs:
             if isinstance(parameter.description, str) and isinstance(schema, dict):
                 schema = schema | {"description": parameter.description}
             self._properties[parameter.key] = schema
-        self._bodies: dict[str, Converted] = {}
+        self._bodies: dict[str, ConvertedSchema] = {}
         for body in endpoint.bodies:
             try:
                 self._bodies[body.declared] = self._schema_of(body)
@@ -76,17 +76,17 @@ class Inputs:
         self._own[key] = schema
         return key
 
-    def _schema_of(self, body: Body) -> Converted:
+    def _schema_of(self, body: Body) -> ConvertedSchema:
         kind = bare_type(body.media_type)
         if kind == JSON_PATCH and "array" not in body.shape.types:  # Kubernetes says "object".
-            return Converted({"type": "array"}, {})
+            return ConvertedSchema({"type": "array"}, {})
         if is_json(kind) or kind in (FORM, MULTIPART):
             return self._schemas.convert(body.schema, files=kind == MULTIPART)
         if kind.endswith("yaml"):
-            return Converted({"type": ["string", "object", "array"]}, {})
-        return Converted({"type": "string"} if is_text(kind) else BYTES, {})
+            return ConvertedSchema({"type": ["string", "object", "array"]}, {})
+        return ConvertedSchema({"type": "string"} if is_text(kind) else BYTES, {})
 
-    def _with(self, bodies: list[Converted]) -> Converted:
+    def _with(self, bodies: list[ConvertedSchema]) -> ConvertedSchema:
         properties, uses = dict(self._properties), dict(self._uses)
         required = [parameter.key for parameter in self._endpoint.parameters if parameter.required]
         distinct: list[Any] = []
@@ -97,12 +97,12 @@ class Inputs:
             properties["body"] = distinct[0] if len(distinct) == 1 else {"anyOf": distinct}
             required += ["body"] if self._endpoint.bodies[0].required else []
         shape = {"type": "object", "properties": properties | self._own, "required": required}
-        return Converted(shape | {"additionalProperties": False}, uses)
+        return ConvertedSchema(shape | {"additionalProperties": False}, uses)
 
     def published(self) -> Any:
         return self._schemas.published(self._with(list(self._bodies.values())))
 
-    def check(self, packed: Any) -> Given:
+    def check(self, packed: Any) -> RequestInput:
         input = read_input(packed)
         refusals: list[CallError] = []
         for body in self._candidates(input) or [None]:
@@ -118,7 +118,7 @@ class Inputs:
             if members.get(switch) and not self._streams:
                 raise invalid_input("a watch is a stream, so subscribe to it", f"$.{switch}")
             members[switch] = True if self._streams else members.get(switch)
-        return Given(members, body, members.get(self._headers_key) is True)
+        return RequestInput(members, body, members.get(self._headers_key) is True)
 
     def _candidates(self, input: Any) -> list[Body | None]:
         bodies = [body for body in self._endpoint.bodies if body.declared in self._bodies]

@@ -15,7 +15,7 @@ from alkcall.adapters.openapi.bodies import content_of
 from alkcall.adapters.openapi.endpoints import (
     TEMPLATE,
     Body,
-    Endpoint,
+    HttpEndpoint,
     Parameter,
     is_json,
 )
@@ -42,7 +42,7 @@ class _Parts:
 
 def build_request(
     base: httpx.URL,
-    endpoint: Endpoint,
+    endpoint: HttpEndpoint,
     input: dict[str, Any],
     body: Body | None,
     accept: str,
@@ -107,7 +107,7 @@ def _add(parts: _Parts, parameter: Parameter, value: Any) -> None:
         parts.query += styles.as_pairs(name, value, style, explode, escape)
 
 
-def _check_keys(endpoint: Endpoint, parameter: Parameter, pairs: list[tuple[str, str]]) -> None:
+def _check_keys(endpoint: HttpEndpoint, parameter: Parameter, pairs: list[tuple[str, str]]) -> None:
     """An object's members become keys of the query, and must not stand in for its other keys."""
     taken = {
         other.name

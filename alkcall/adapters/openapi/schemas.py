@@ -13,7 +13,7 @@ from typing import Any, Final
 import attrs
 import msgspec
 
-from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.documents import Documents, Location
 
 # In a large API nearly every schema reaches nearly every other. Publishing all of that with each
 # operation would grow as their product, so the far ones are left out. Input is checked in full.
@@ -48,7 +48,7 @@ _NAMED_FILE: Final = {
 
 @attrs.define
 class _Definition:
-    place: Place
+    place: Location
     files: bool
     schema: Any = None
     uses: dict[str, None] = attrs.Factory(dict)
@@ -57,7 +57,7 @@ class _Definition:
 
 
 @attrs.frozen
-class Converted:
+class ConvertedSchema:
     schema: Any
     uses: dict[str, None]  # The definitions that it refers to directly, in order
 
@@ -70,7 +70,7 @@ class Schemas:
         self._waiting: list[str] = []
         self._users: dict[str, list[str]] = {}
 
-    def convert(self, place: Place, files: bool = False) -> Converted:
+    def convert(self, place: Location, files: bool = False) -> ConvertedSchema:
         """Raises `ValueError` if a reference in it, at any remove, leads nowhere.
 
         With `files`, as for a multipart form, what is binary may have a name and a type.
@@ -84,9 +84,9 @@ class Schemas:
         for name in uses:
             if fault := self._definitions[name].fault:
                 raise ValueError(fault)
-        return Converted(schema, uses)
+        return ConvertedSchema(schema, uses)
 
-    def published(self, converted: Converted, size: int = PUBLISHED_SIZE) -> Any:
+    def published(self, converted: ConvertedSchema, size: int = PUBLISHED_SIZE) -> Any:
         """With the nearest definitions that fit in `size`."""
         definitions, queue = dict.fromkeys(converted.uses, _LEFT_OUT), deque(converted.uses)
         while queue and size > 0:
@@ -99,7 +99,7 @@ class Schemas:
                     queue.append(used)
         return {**converted.schema, "$defs": definitions} if definitions else converted.schema
 
-    def whole(self, converted: Converted) -> Any:
+    def whole(self, converted: ConvertedSchema) -> Any:
         return self.published(converted, 2**62)
 
     def _define(self, name: str) -> None:
@@ -134,13 +134,13 @@ class Schemas:
             self._waiting.append(name)
         return self._names.setdefault(quick, self._names[key])
 
-    def _convert(self, place: Place, uses: dict[str, None], files: bool) -> Any:
+    def _convert(self, place: Location, uses: dict[str, None], files: bool) -> Any:
         source = place.value
         if not isinstance(source, dict):
             return source if isinstance(source, bool) else {}
         schema: dict[str, Any] = {}
         for key, value in source.items():
-            member = Place(value, place.base)
+            member = Location(value, place.base)
             if key in _KEPT:
                 if value is not None or key in ("const", "default"):
                     schema[key] = value
@@ -164,7 +164,7 @@ class Schemas:
             return notes | {"anyOf": [{"contentEncoding": "base64"} | schema, _NAMED_FILE]}
         return schema
 
-    def _drop_needless_required(self, schema: dict[str, Any], place: Place) -> None:
+    def _drop_needless_required(self, schema: dict[str, Any], place: Location) -> None:
         """A read-only property is required only in responses, so no request is held to it."""
         required = schema.pop("required", None)
         if isinstance(required, list):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from alkcall.adapters.openapi.documents import Documents, Place
+from alkcall.adapters.openapi.documents import Documents, Location
 from alkcall.adapters.openapi.schemas import is_binary
 
 
 class Shape:
-    def __init__(self, documents: Documents, *places: Place) -> None:
+    def __init__(self, documents: Documents, *places: Location) -> None:
         """Raises `ValueError` if a reference leads nowhere."""
         self._documents = documents
-        found: dict[int, Place] = {}
+        found: dict[int, Location] = {}
         waiting = list(places)
         while waiting:
             place = waiting.pop()

@@ -101,7 +101,7 @@ class GuestOperation:
                 "traceback": call.backtrace,
             }
             log.error("guest failed", **fields)
-        if log.isEnabledFor(logging.DEBUG):
+        if log.logger.isEnabledFor(logging.DEBUG):
             fields = call_fields(self._spec.name, ctx) | {"outcome": outcome}
             log.debug("guest ended", **fields)
 

@@ -34,7 +34,7 @@ _ALIASES, _TYPES, _IMPORTS, _EXPORTS = 6, 7, 10, 11
 _CORE_SORT, _FUNC, _TYPE, _INSTANCE = 0, 1, 3, 5
 
 
-class _Unusual(Exception):
+class _UnknownLayout(Exception):
     """Not a layout that is known here. Whether it is valid is for wasmtime to say."""
 
 
@@ -49,7 +49,7 @@ def wrapped(guest: bytes, *, prints: bool = True) -> tuple[bytes, int] | None:
     """
     try:
         return _Wrapper(guest).build(prints)
-    except (_Unusual, IndexError, UnicodeDecodeError, wasmtime.WasmtimeError):
+    except (_UnknownLayout, IndexError, UnicodeDecodeError, wasmtime.WasmtimeError):
         return None
 
 
@@ -74,14 +74,14 @@ class _Reader:
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
                 return value
-        raise _Unusual
+        raise _UnknownLayout
 
     def text(self) -> str:
         return str(self.take(self.number()), "utf-8")
 
     def extern_name(self) -> str:
         if self.byte() > 1:
-            raise _Unusual
+            raise _UnknownLayout
         return self.text()
 
     def sort(self) -> int:
@@ -94,7 +94,7 @@ class _Reader:
         """Skip one, and return its sort."""
         sort = self.sort()
         if sort not in (_FUNC, _TYPE, _INSTANCE):
-            raise _Unusual
+            raise _UnknownLayout
         if sort != _TYPE or self.byte() == 0:  # A new resource type has no index after it.
             self.number()
         return sort
@@ -122,7 +122,7 @@ class _Wrapper:
             given = {"streams": self._imports[name]}
             self._imports[name] = (_INSTANCE, self._instantiate(printer, given))
         if not (helpers := self._components):
-            raise _Unusual
+            raise _UnknownLayout
         guest = self._instantiate(self._guest, self._imports)
         for id, body in sections:
             if id == _EXPORTS:
@@ -149,7 +149,7 @@ class _Wrapper:
         if id in (_CUSTOM, _CORE_MODULE):
             return
         if id not in (_CORE_TYPES, _ALIASES, _TYPES, _IMPORTS):
-            raise _Unusual
+            raise _UnknownLayout
         self._add(id, bytes(body))
         reader = _Reader(body)
         count = reader.number()
@@ -161,7 +161,7 @@ class _Wrapper:
         for _ in range(count if id == _ALIASES else 0):
             self._next(reader.sort())
             if reader.byte() != 0:  # Only an alias of an instance's export
-                raise _Unusual
+                raise _UnknownLayout
             reader.number()
             reader.text()
 

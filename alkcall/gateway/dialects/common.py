@@ -12,7 +12,7 @@ from trio_websocket import ConnectionClosed
 
 from alkcall.calling.link import FAREWELL_TIME
 from alkcall.gateway.app import AnyRoute
-from alkcall.gateway.requests import Caller, caller_of, parse_json, read_body
+from alkcall.gateway.requests import HttpCaller, caller_of, parse_json, read_body
 from alkcall.gateway.routes import Gateway
 from alkcall.http.messages import Request
 from alkcall.http.upgrade import Upgrade
@@ -37,7 +37,7 @@ class JsonSocket:
     """Tasks started in `nursery` end with the socket, and so do the calls that they hold."""
 
     def __init__(
-        self, socket: WebSocket, caller: Caller, nursery: trio.Nursery, limits: Limits
+        self, socket: WebSocket, caller: HttpCaller, nursery: trio.Nursery, limits: Limits
     ) -> None:
         self.caller = caller
         self.nursery = nursery

@@ -16,7 +16,7 @@ from alkcall.gateway.dialects.common import JsonSocket, json_socket
 from alkcall.gateway.dialects.generation import Generation, Options, Settings, error_message, status
 from alkcall.gateway.dialects.modification import check_for_next_run, check_signal
 from alkcall.gateway.framings import Sse
-from alkcall.gateway.requests import Caller, caller_of, read_json
+from alkcall.gateway.requests import HttpCaller, caller_of, read_json
 from alkcall.gateway.responses import json_response, status_of
 from alkcall.gateway.routes import Gateway
 from alkcall.gateway.streaming import StreamedResponse
@@ -63,7 +63,7 @@ class Generate:
         ]
 
     def start(
-        self, gateway: Gateway, caller: Caller, settings: Settings, *, signals: bool
+        self, gateway: Gateway, caller: HttpCaller, settings: Settings, *, signals: bool
     ) -> tuple[Generation, feeds.Producer]:
         spec = gateway.dispatch.spec(caller.identity, self.operation)
         run = Generation(settings, self.model or self.operation, spec, gateway.limits.frame_size)

@@ -13,7 +13,7 @@ from alkcall.gateway import feeds
 from alkcall.gateway.app import AnyRoute, Route
 from alkcall.gateway.dialects.common import read_optional_json
 from alkcall.gateway.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
-from alkcall.gateway.requests import Caller, CallRequest, caller_of
+from alkcall.gateway.requests import CallRequest, HttpCaller, caller_of
 from alkcall.gateway.routes import Gateway, preferred
 from alkcall.gateway.streaming import StreamedResponse
 from alkcall.http.messages import Request, Response
@@ -29,7 +29,7 @@ class TensorWasm:
     last_event: str = "done"
 
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
-        async def read(request: Request) -> tuple[Caller, CallRequest]:
+        async def read(request: Request) -> tuple[HttpCaller, CallRequest]:
             caller = caller_of(request)
             input = await read_optional_json(request, msgspec.Raw, gateway.limits, b"null")
             return caller, CallRequest(request.path_params["id"], input)

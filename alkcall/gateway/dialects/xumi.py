@@ -18,8 +18,8 @@ from alkcall.gateway.dialects.common import JsonSocket, json_socket
 from alkcall.gateway.framings import Framing, one_line
 from alkcall.gateway.requests import (
     NO_INPUT,
-    Caller,
     CallRequest,
+    HttpCaller,
     caller_of,
     check_wrapped,
     parse_json,
@@ -98,7 +98,7 @@ class _Runtime:
             "expected a task, a command with its name, or a workflow with its workflow_id"
         )
 
-    async def _frames(self, caller: Caller, task: _Task) -> AsyncIterator[msgspec.Raw]:
+    async def _frames(self, caller: HttpCaller, task: _Task) -> AsyncIterator[msgspec.Raw]:
         """Each command's output, or a stream's last item, is the next one's input."""
         dispatch, commands, value = self.gateway.dispatch, self._commands_of(task), task.input
         if task.is_stream:
@@ -117,10 +117,10 @@ class _Runtime:
                         )
         yield _frame(task, "completed", **({} if shown else {"data": msgspec.Raw(as_json(value))}))
 
-    def _run(self, caller: Caller, task: _Task) -> feeds.Producer:
+    def _run(self, caller: HttpCaller, task: _Task) -> feeds.Producer:
         return feeds.generated(self.gateway.dispatch, partial(self._frames, caller, task))
 
-    async def _only_frame(self, caller: Caller, task: _Task) -> msgspec.Raw:
+    async def _only_frame(self, caller: HttpCaller, task: _Task) -> msgspec.Raw:
         (frame,) = [frame async for frame in self._frames(caller, task)]
         return frame
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 
-class Orders(msgspec.Struct):
+class WorkerSettings(msgspec.Struct):
     parent: int
     name: str
     operations: tuple[str, ...]
@@ -19,7 +19,7 @@ class Orders(msgspec.Struct):
     report: int
 
 
-class Report(msgspec.Struct):
+class WorkerReport(msgspec.Struct):
     folders: list[str]  # Those of the user's own modules
     failure: str | None = None
     has_middleware: bool = False

@@ -14,7 +14,7 @@ import attrs
 import trio
 
 from alkcall.bridges.mailbox import current_mailbox
-from alkcall.calling.link import Calling
+from alkcall.calling.link import CallingLink
 from alkcall.dispatch.callers import describe_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.failures import NotReached
@@ -36,7 +36,7 @@ class WorkerMiddleware:
 
     needs_task = True
 
-    def __init__(self, link: Callable[[], Awaitable[Calling]]) -> None:
+    def __init__(self, link: Callable[[], Awaitable[CallingLink]]) -> None:
         self._link = link
 
     async def around(self, ctx: OperationContext, call: Callable[[], Awaitable[Any]]) -> Any:

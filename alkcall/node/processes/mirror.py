@@ -14,12 +14,12 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.table import Table
 from alkcall.graph.offers import Entry
 from alkcall.node.config import ConfigError
-from alkcall.node.member import Core
+from alkcall.node.member import GraphMember
 from alkcall.operation.handlers import HandlerRegistration
 
 
-class Mirror:
-    def __init__(self, inner: Core, table: Table, count: int) -> None:
+class WorkerOperations:
+    def __init__(self, inner: GraphMember, table: Table, count: int) -> None:
         self._inner = inner
         self._table = table
         self._count = count

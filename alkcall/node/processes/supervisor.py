@@ -16,7 +16,7 @@ import attrs
 import msgspec
 import trio
 
-from alkcall.calling.link import Calling
+from alkcall.calling.link import CallingLink
 from alkcall.dispatch.failures import NotReached
 from alkcall.dispatch.spine import Layer
 from alkcall.graph.follower import follow
@@ -29,11 +29,11 @@ from alkcall.loops.runtime import wait_until
 from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.node.config import Config, ConfigError
-from alkcall.node.member import Core
+from alkcall.node.member import GraphMember
 from alkcall.node.processes.guard import Guard
-from alkcall.node.processes.handshake import Orders, Report
+from alkcall.node.processes.handshake import WorkerReport, WorkerSettings
 from alkcall.node.processes.middleware import WorkerMiddleware
-from alkcall.node.processes.mirror import Mirror
+from alkcall.node.processes.mirror import WorkerOperations
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.sockets import Socket
 from alkcall.wire.errors import CONNECTION_CLOSED, turned_away
@@ -52,13 +52,13 @@ class _Process:
     def __init__(self) -> None:
         self.popen: subprocess.Popen[bytes] | None = None
         self.neighbour: Neighbour | None = None
-        self.report: Report | None = None
+        self.report: WorkerReport | None = None
         self.ended = False
         self.scope = trio.CancelScope()
 
     @property
     def is_serving(self) -> bool:
-        return self.neighbour is not None and self.neighbour.has_told_all and not self.ended
+        return self.neighbour is not None and self.neighbour.has_catalogue and not self.ended
 
     def entries(self) -> dict[str, Entry]:
         routes = (
@@ -98,10 +98,10 @@ class Supervisor:
             identity_calls=config.limits.total_calls,
             route_wait=config.limits.resume_time,
         )
-        self._inner = inner = Core(OperationRegistry(), name, self._limits)
+        self._inner = inner = GraphMember(OperationRegistry(), name, self._limits)
         # What a worker composes comes back to the daemon's own operations, also during a drain.
         inner.endpoint = attrs.evolve(inner.endpoint, spine=registry.spine, trusts_callers=True)
-        self._mirror = Mirror(inner, registry.table, self._count)
+        self._mirror = WorkerOperations(inner, registry.table, self._count)
         self._generation = _Generation()
         self._running: dict[_Process, None] = {}
         self._changed = Waiters()
@@ -152,7 +152,7 @@ class Supervisor:
         is_exempt = name.startswith("services/") or (is_local and name in self._mirror.shown)
         return [] if is_exempt else [WorkerMiddleware(self._least_busy_link)]
 
-    async def _least_busy_link(self) -> Calling:
+    async def _least_busy_link(self) -> CallingLink:
         give_up = TRIO.now() + self._limits.resume_time
         while True:
             serving = [p.neighbour for p in self._generation.processes.values() if p.is_serving]
@@ -192,7 +192,9 @@ class Supervisor:
             try:
                 await self._run_one(process, generation)
             except OSError as exc:
-                process.report = Report([], f"a worker process cannot be started: {exc.strerror}")
+                process.report = WorkerReport(
+                    [], f"a worker process cannot be started: {exc.strerror}"
+                )
             except Exception:  # Whatever a process does ends that process alone.
                 log.exception("the link to a worker process failed")
             finally:
@@ -238,26 +240,26 @@ class Supervisor:
     def _spawn(self, link: int, report: int) -> subprocess.Popen[bytes]:
         """From trio's thread, since the system ends a worker with the thread that started it."""
         config, name = self._config, self._inner.graph.node.name
-        orders = Orders(
+        settings = WorkerSettings(
             os.getpid(), name, config.operations, attrs.asdict(self._limits), config.log_format,
             config.log_level, sys.path, link, report,
         )  # fmt: skip
         # A file that is edited twice in a second could be taken for its compiled older self.
         flags = ["-P", *["-B"] * config.reloads, "-m", "alkcall.node.processes.worker"]
         return subprocess.Popen(
-            [sys.executable, *flags, msgspec.json.encode(orders).decode()],
+            [sys.executable, *flags, msgspec.json.encode(settings).decode()],
             stdin=subprocess.DEVNULL,
             pass_fds=(link, report),
             start_new_session=True,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(_with_alkcall())},
         )
 
-    async def _read_report(self, sock: socket.socket) -> Report | None:
+    async def _read_report(self, sock: socket.socket) -> WorkerReport | None:
         stream, text = Socket(sock, self._limits), b""
         with suppress(trio.BrokenResourceError, ValueError):  # It may die halfway through.
             while data := await stream.receive_some():
                 text += data
-            return msgspec.json.decode(text, type=Report)
+            return msgspec.json.decode(text, type=WorkerReport)
         return None
 
     async def _attend(

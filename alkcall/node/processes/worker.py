@@ -30,11 +30,11 @@ from alkcall.node.config import Config, ConfigError
 from alkcall.node.loading import build_registry, split_source
 from alkcall.node.logs import flush_log, set_up_logging
 from alkcall.node.main_thread import run_node
-from alkcall.node.member import Core
+from alkcall.node.member import GraphMember
 from alkcall.node.process import tune_memory
-from alkcall.node.processes.handshake import Orders, Report
+from alkcall.node.processes.handshake import WorkerReport, WorkerSettings
 from alkcall.node.processes.middleware import middleware_registration
-from alkcall.node.signals import Signals
+from alkcall.node.signals import ProcessSignals
 from alkcall.node.stalls import watching_for_stalls
 from alkcall.operation.access import allowed_everything
 from alkcall.operation.handlers import HandlerRegistration
@@ -50,18 +50,20 @@ _PR_SET_PDEATHSIG: Final = 1
 
 
 def main() -> None:
-    orders = msgspec.json.decode(sys.argv.pop(1), type=Orders)
-    _die_with(orders.parent)
-    sys.path[:] = orders.path
+    settings = msgspec.json.decode(sys.argv.pop(1), type=WorkerSettings)
+    _die_with(settings.parent)
+    sys.path[:] = settings.path
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    set_up_logging(orders.log_format, orders.log_level)
-    signals = Signals(exits_at_second=False)  # Its daemon may ask twice, and kills it in time.
-    keep_from_children(link := socket.socket(fileno=orders.link))
-    keep_from_children(report := socket.socket(fileno=orders.report))
+    set_up_logging(settings.log_format, settings.log_level)
+    signals = ProcessSignals(
+        exits_at_second=False
+    )  # Its daemon may ask twice, and kills it in time.
+    keep_from_children(link := socket.socket(fileno=settings.link))
+    keep_from_children(report := socket.socket(fileno=settings.report))
     for sock in (link, report):
         sock.set_inheritable(False)
     try:
-        run_node(orders.operations, partial(_serve, orders, link, report, signals), signals)
+        run_node(settings.operations, partial(_serve, settings, link, report, signals), signals)
     except BaseException as exc:
         cause = next(leaves(exc))
         if report.fileno() == -1 and isinstance(cause, SystemExit):
@@ -69,7 +71,7 @@ def main() -> None:
         if report.fileno() == -1:
             log.exception("a worker process failed")
         elif not isinstance(cause, KeyboardInterrupt):
-            _tell_failure(orders, report, cause)
+            _tell_failure(settings, report, cause)
         flush_log()
         os._exit(1)
 
@@ -82,7 +84,7 @@ def _die_with(parent: int) -> None:
         sys.exit(1)
 
 
-def _tell_failure(orders: Orders, report: socket.socket, exc: BaseException) -> None:
+def _tell_failure(settings: WorkerSettings, report: socket.socket, exc: BaseException) -> None:
     if isinstance(exc, ConfigError):
         failure, exc = str(exc), exc.__cause__ or exc
     else:
@@ -90,13 +92,13 @@ def _tell_failure(orders: Orders, report: socket.socket, exc: BaseException) -> 
         failure = "; ".join([f"{type(exc).__name__}: {exc}", *getattr(exc, "__notes__", ())])
     files = [frame.filename for frame in traceback.extract_tb(exc.__traceback__)]
     files.append(getattr(exc, "filename", None) or "")
-    report.sendall(msgspec.json.encode(Report(_own_folders(orders, files), failure)))
+    report.sendall(msgspec.json.encode(WorkerReport(_own_folders(settings, files), failure)))
 
 
-def _own_folders(orders: Orders, more: list[str]) -> list[str]:
+def _own_folders(settings: WorkerSettings, more: list[str]) -> list[str]:
     modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
     files = [*more, *(module.get("__file__") for module in modules)]
-    files += [split_source(source)[0] for source in orders.operations]
+    files += [split_source(source)[0] for source in settings.operations]
     others = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
     others.append(Path(__file__).resolve().parents[2])
     folders = {Path(f).resolve().parent for f in files if isinstance(f, str) and f.endswith(".py")}
@@ -104,10 +106,10 @@ def _own_folders(orders: Orders, more: list[str]) -> list[str]:
 
 
 async def _serve(
-    orders: Orders,
+    settings: WorkerSettings,
     link: socket.socket,
     report: socket.socket,
-    signals: Signals,
+    signals: ProcessSignals,
     loaded: Callable[[], Awaitable[None]],
 ) -> None:
     terminated = trio.Event()
@@ -120,21 +122,25 @@ async def _serve(
                 loading.cancel()
 
     signals.listen(obey)
-    limits = Limits(**orders.limits)
-    registry = build_registry(Config(operations=orders.operations), ())
+    limits = Limits(**settings.limits)
+    registry = build_registry(Config(operations=settings.operations), ())
     async with AsyncExitStack() as stack:
         stack.enter_context(loading)
         await stack.enter_async_context(registry.open())
         await loaded()
-        core = Core(registry, orders.name, limits)
+        core = GraphMember(registry, settings.name, limits)
         core.endpoint = attrs.evolve(core.endpoint, trusts_callers=True)
-        registry.spine.meter = Meter(orders.name, logs=False)
-        daemon = allowed_everything(orders.name, (spec.access_control for spec in registry.specs()))
+        registry.spine.meter = Meter(settings.name, logs=False)
+        daemon = allowed_everything(
+            settings.name, (spec.access_control for spec in registry.specs())
+        )
         session = core.session_on(link, dialled=False, identify=lambda _: daemon)
         registry.table.add(middleware_registration(registry))
         registry.table.elsewhere = partial(_through_the_daemon, session)
         with report:
-            told = Report(_own_folders(orders, []), None, registry.spine.layers_of is not None)
+            told = WorkerReport(
+                _own_folders(settings, []), None, registry.spine.layers_of is not None
+            )
             report.sendall(msgspec.json.encode(told))
         tune_memory()
         with watching_for_stalls(registry.spine):
@@ -153,7 +159,7 @@ def _through_the_daemon(session: Session, name: str, ctx: OperationContext) -> H
     return attrs.evolve(forwarding_to(session, name, spec), check_input=pack)
 
 
-async def _drain_when(terminated: trio.Event, core: Core, session: Session) -> None:
+async def _drain_when(terminated: trio.Event, core: GraphMember, session: Session) -> None:
     await terminated.wait()
     core.gate.draining = True
     core.graph.close()

@@ -12,7 +12,7 @@ from alkcall import ConfigError, OperationRegistry
 from alkcall.adapters.wasm import cache
 from alkcall.adapters.wasm.adapter import from_wasm
 from alkcall.adapters.wasm.wrapper import wrapped
-from alkcall.node.tables import Table
+from alkcall.node.tables import ConfigTable
 from alkcall.node.wasm_config import read_wasm
 from alkcall.operation.handlers import Provenance
 from tests.adapters.wasm.guests import BEGUN, EXAMPLES, Guests
@@ -159,12 +159,12 @@ def test_entries_that_are_long_unused_are_removed(cache_folder):
 
 def table(text, folder=EXAMPLES):
     values = {"name": "wasm/a", "module": "hello.wat", **tomllib.loads(text)}
-    return Table(values, folder / "node.toml", "wasm[1].")
+    return ConfigTable(values, folder / "node.toml", "wasm[1].")
 
 
 async def test_the_example_configuration_serves_its_guests():
     file, ops = EXAMPLES / "node.toml", OperationRegistry()
-    for each in Table(tomllib.loads(file.read_text()), file).tables("wasm"):
+    for each in ConfigTable(tomllib.loads(file.read_text()), file).tables("wasm"):
         ops.register(read_wasm(each)())
     large = {"text": "é" * 100_000}
     async with node(ops) as server, client(server) as conn:

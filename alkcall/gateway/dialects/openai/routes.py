@@ -18,7 +18,7 @@ from alkcall.gateway import feeds
 from alkcall.gateway.app import AnyRoute, Route
 from alkcall.gateway.dialects.openai.answers import Answer, GeneratorsAnswer, ServersAnswer
 from alkcall.gateway.dialects.openai.failures import refusal
-from alkcall.gateway.requests import Caller, caller_of, read_json
+from alkcall.gateway.requests import HttpCaller, caller_of, read_json
 from alkcall.gateway.responses import json_response
 from alkcall.gateway.routes import Gateway
 from alkcall.gateway.streaming import Collected, StreamedResponse
@@ -58,7 +58,7 @@ class OpenAi:
 
 async def _guarded(
     gateway: Gateway,
-    answer: Callable[[Gateway, Caller, Request], Awaitable[Response]],
+    answer: Callable[[Gateway, HttpCaller, Request], Awaitable[Response]],
     request: Request,
 ) -> Response:
     if not gateway.knows_tokens():  # Its clients insist on some key, even where none is wanted.
@@ -74,16 +74,16 @@ def _listed(spec: OperationSpec) -> dict[str, Any]:
     return {"id": model_names.id_of(spec), "object": "model", "created": 0, "owned_by": "alkcall"}
 
 
-async def _list(gateway: Gateway, caller: Caller, _: Request) -> Response:
+async def _list(gateway: Gateway, caller: HttpCaller, _: Request) -> Response:
     specs = gateway.dispatch.specs(caller.identity, NAMESPACE)
     return json_response({"object": "list", "data": [_listed(s) for s in specs if s.streams]})
 
 
-async def _describe(gateway: Gateway, caller: Caller, request: Request) -> Response:
+async def _describe(gateway: Gateway, caller: HttpCaller, request: Request) -> Response:
     return json_response(_listed(await _find(gateway, caller, request.path_params["model"])))
 
 
-async def _find(gateway: Gateway, caller: Caller, model: str) -> OperationSpec:
+async def _find(gateway: Gateway, caller: HttpCaller, model: str) -> OperationSpec:
     spec = gateway.dispatch.spec(caller.identity, NAMESPACE + model)
     try:
         if spec is None or model_names.id_of(spec) != model:
@@ -97,7 +97,9 @@ async def _find(gateway: Gateway, caller: Caller, model: str) -> OperationSpec:
     return spec
 
 
-async def _find_or_miss(gateway: Gateway, caller: Caller, model: str, seen: _Seen) -> OperationSpec:
+async def _find_or_miss(
+    gateway: Gateway, caller: HttpCaller, model: str, seen: _Seen
+) -> OperationSpec:
     """A model that was here a moment ago is probably restarting, and clients retry no 404."""
     try:
         seen[model] = TRIO.now(), await _find(gateway, caller, model)
@@ -113,7 +115,7 @@ async def _find_or_miss(gateway: Gateway, caller: Caller, model: str, seen: _See
 
 
 async def _ask(
-    route: str, seen: _Seen, gateway: Gateway, caller: Caller, request: Request
+    route: str, seen: _Seen, gateway: Gateway, caller: HttpCaller, request: Request
 ) -> Response:
     body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
     if not isinstance(model := body.get("model"), str):
