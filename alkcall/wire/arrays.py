@@ -8,11 +8,11 @@ from typing import Any, Final
 
 MANY_DIMENSIONS_TAG: Final = 40
 _MOST_DIMENSIONS: Final = 32
-# A list for each row is what costs memory, and an empty array's bytes put no bound on its rows.
+# Each row becomes a list, and an empty array can claim any number of rows at no cost in bytes.
 _MOST_ROWS: Final = 2**22
 
-# By numpy's name for each: the tag, and struct's letter. CBOR has no typed array of booleans, and
-# numpy no clamped bytes, so the one takes the other's tag.
+# The CBOR tag and the `struct` letter of each numpy dtype. CBOR has no typed array of booleans and
+# numpy has no clamped bytes, so booleans take the tag of clamped bytes.
 _TYPES: Final = {"|u1": (64, "B"), "|b1": (68, "?"), "|i1": (72, "b")} | {
     order + kind: (tag + 4 * (order == "<"), letter)
     for order in "<>"
@@ -26,7 +26,10 @@ DTYPES_BY_TAG: Final = {tag: dtype for dtype, (tag, _) in _TYPES.items()}
 
 
 class Array:
-    """Its elements are in `data`, row by row. Raises `ValueError` if they do not fit the shape."""
+    """An array of numbers, held as raw bytes in row order.
+
+    Raises `ValueError` if the bytes do not fit the shape.
+    """
 
     __slots__ = ("data", "dtype", "shape")
 
@@ -45,7 +48,7 @@ class Array:
 
     @classmethod
     def of(cls, array: Any) -> Array | None:
-        """A snapshot of a numpy array, or None if it is not of plain numbers."""
+        """Copy a numpy array, or return None if it does not hold plain numbers."""
         if array.dtype.str not in _TYPES or not 0 < array.ndim <= _MOST_DIMENSIONS:
             return None
         return cls(array.dtype.str, array.tobytes(), array.shape)
@@ -55,7 +58,7 @@ class Array:
         return _TYPES[self.dtype][0]
 
     def to_numpy(self) -> Any:
-        """Writable, as one that was made here would be."""
+        """Return a writable numpy array, as one that was made in this process would be."""
         import numpy
 
         if self.dtype == "|b1":  # Any byte but 0 and 1 would be a boolean that misbehaves.
@@ -63,7 +66,10 @@ class Array:
         return numpy.frombuffer(self.data, self.dtype).reshape(self.shape).copy()
 
     def to_list(self, *, finite: bool = False) -> list[Any]:
-        """Raises `ValueError` for too many rows, or with `finite` for NaN and infinity."""
+        """Return the array as nested lists.
+
+        Raises `ValueError` for too many rows, and with `finite` also for NaN and infinity.
+        """
         shape = self.shape
         if sum(math.prod(shape[:depth]) for depth in range(len(shape))) > _MOST_ROWS:
             raise ValueError(f"an array of shape {shape} has too many rows to become lists")

@@ -1,4 +1,4 @@
-"""What one stream has delivered, waiting for its reader."""
+"""The buffer in which a stream's items wait for their reader."""
 
 from __future__ import annotations
 
@@ -16,21 +16,22 @@ def ignore_consumed(size: int) -> None:
 
 
 class Tap:
-    """Takes an item straight to where its reader would put it, while that reader waits for one."""
+    """A shortcut that passes an item straight to the reader's own sink, without waking the reader.
+
+    It is used only while the reader is waiting on an empty buffer.
+    """
 
     __slots__ = ("_put", "cursor", "failure", "is_open", "was_used")
 
     def __init__(self, put: Callable[[Any, str | None], bool]) -> None:
         self._put = put
-        self.is_open = (
-            True  # Until there is no room. Its reader waits for some, and opens it again.
-        )
-        self.failure: Exception | None = None  # For its reader to raise
+        self.is_open = True  # False once there is no room, until the reader has waited for some
+        self.failure: Exception | None = None  # What `put` raised, for the reader to raise
         self.was_used = False
         self.cursor: str | None = None
 
     def push(self, item: Response[Any]) -> bool:
-        """False if it must be left for the reader."""
+        """Pass the item on. Returns False if it must be buffered for the reader instead."""
         if not self.is_open:
             return False
         try:
@@ -43,10 +44,10 @@ class Tap:
 
 
 class ItemBuffer:
-    """One writer, one reader, and one wake-up for however many items are ready.
+    """Holds a stream's items between one writer and one reader, who takes them in batches.
 
     Items are kept in batches of about `batch_size` bytes. A batch counts toward `size` until the
-    reader comes back for the next, and `on_consumed` is then told. An ending comes after every
+    reader comes back for the next, and `on_consumed` is then called. An ending comes after every
     item that was added before it.
 
     A reader that may pause pops its batch in place. So the buffer can see what it still holds, and
@@ -61,13 +62,14 @@ class ItemBuffer:
     def __init__(self, batch_size: int, on_consumed: Callable[[int], None]) -> None:
         self.batch_size = batch_size
         self._on_consumed = on_consumed
-        self._sealed: deque[tuple[list[Any], int]] | None = None  # Deques are large.
+        # Deques are large, so this one is made only when it is needed.
+        self._sealed: deque[tuple[list[Any], int]] | None = None
         self._open: list[Any] = []
         self._open_size = 0
         self._taken: list[Any] | None = None
         self._taken_size = 0
         self.waiters = Waiters()
-        self.tap: Tap | None = None  # Only while it is empty
+        self.tap: Tap | None = None  # Set only while the buffer is empty
         self.size = 0
         self.ended = False
         self.error: CallError | None = None
@@ -86,7 +88,7 @@ class ItemBuffer:
             self.waiters.wake()
 
     def extend(self, items: list[Any], size: int) -> None:
-        """Straight after an item has come, into the same batch."""
+        """Add items to the newest batch. Call it only straight after another item has arrived."""
         self._open += items
         self._open_size += size
         self.size += size
@@ -100,7 +102,7 @@ class ItemBuffer:
             self.waiters.wake()
 
     def discard(self, error: CallError) -> None:
-        """Drop all that is unread, for good. A reader that has missed anything gets `error`."""
+        """Drop every unread item, for good. A reader that has missed anything gets `error`."""
         if self.ready or self._taken or not self.ended:
             self.ended, self.error = True, error
         if self._taken:
@@ -108,7 +110,7 @@ class ItemBuffer:
         self._sealed, self._open = None, []
         self._open_size, self._taken_size = 0, self.size
         self.release()
-        self._on_consumed = ignore_consumed  # It is its owner's method, and so makes a cycle.
+        self._on_consumed = ignore_consumed  # The owner's method would make a reference cycle.
         self.waiters.wake()
 
     @property
@@ -117,11 +119,11 @@ class ItemBuffer:
 
     @property
     def held(self) -> int:
-        """`size`, without a batch that its reader has emptied."""
+        """The bytes really in memory: `size`, less a batch that the reader has emptied."""
         return self.size if self._taken else self.size - self._taken_size
 
     def next_batch(self) -> list[Any]:
-        """Empty if none is ready. The one before it is done with."""
+        """Release the previous batch and return the next, which is empty if none is ready."""
         if self._taken is not None:
             self.release()
         if self._sealed:
@@ -133,7 +135,7 @@ class ItemBuffer:
         return batch
 
     def release(self) -> None:
-        """The reader is done with its batch."""
+        """Count the reader's current batch as consumed."""
         size, self._taken_size, self._taken = self._taken_size, 0, None
         if size:
             self.size -= size

@@ -18,11 +18,11 @@ _TOO_LONG: Final = 10**4300
 
 
 class PastLimit(NotData):
-    """Its argument is the limit's name."""
+    """A value exceeds one of the `Limits`. The argument is the name of that limit."""
 
 
 class _TagDecoders(Mapping[int, Callable[..., Any]]):
-    """Answers for every tag, so that none of cbor2's own (regexes, cycles) is ever reached."""
+    """Supplies a decoder for every tag, so that cbor2's own (regexes, cycles) never run."""
 
     def __getitem__(self, tag: int) -> Callable[..., Any]:
         def decode(value: Any, _immutable: bool) -> int | Array:
@@ -56,7 +56,10 @@ def starts_a_map(first_byte: int) -> bool:
 
 
 def encode(plain: Any) -> bytes:
-    """`plain` must have passed a `PlainCopier`: cbor2 overflows the C stack on very deep data."""
+    """Encode data that has passed a `PlainCopier`.
+
+    Anything else may be nested deeply enough to make cbor2 overflow the C stack.
+    """
     return cbor2.dumps(plain, default=_encode_array)
 
 
@@ -67,13 +70,13 @@ def _encode_array(encoder: cbor2.CBOREncoder, array: Array) -> None:
 
 
 def bytes_head(size: int) -> bytes:
-    """What precedes a byte string."""
+    """Return the CBOR head that precedes a byte string of this size."""
     if size < 256:
         return bytes([0x40 + size] if size < 24 else [0x58, size])
     return b"\x59" + size.to_bytes(2) if size < 0x10000 else b"\x5a" + size.to_bytes(4)
 
 
-def decode(data: bytes, limits: Limits, survey: PlainCopier | None = None) -> Any:
+def decode(data: bytes, limits: Limits, copier: PlainCopier | None = None) -> Any:
     nesting = limits.nesting
     if len(data) > limits.frame_values and _more_values_than(data, limits.frame_values):
         raise PastLimit("frame_values")
@@ -86,11 +89,14 @@ def decode(data: bytes, limits: Limits, survey: PlainCopier | None = None) -> An
         raise NotData(str(exc.__cause__ or exc)) from None
     if stream.tell() != len(data):
         raise NotData("bytes follow the CBOR value")
-    return (survey or PlainCopier(nesting)).copy(value)
+    return (copier or PlainCopier(nesting)).copy(value)
 
 
 def _more_values_than(data: bytes, limit: int) -> bool:
-    """Reads only the heads: one byte can be an array, which costs a hundred once it is built."""
+    """Return whether `data` holds more than `limit` values, by reading only their heads.
+
+    It runs before decoding, because one byte can be an array that costs a hundred once it is built.
+    """
     position = 0
     for _ in range(limit):
         if position >= len(data):
@@ -111,7 +117,7 @@ def _more_values_than(data: bytes, limit: int) -> bool:
 
 
 def leading_strings(head: bytes, count: int) -> list[str]:
-    """The keys and values at the start of a map that may be cut short, while they are strings."""
+    """Return the first keys and values of a map, while they are strings. It may be cut short."""
     strings: list[str] = []
     decoder = _decoder(io.BytesIO(head[1:]), 1)
     try:

@@ -1,4 +1,4 @@
-"""Frame bodies to events and back. JSON and CBOR are told apart by the first byte."""
+"""Converts between frame bodies and events. JSON and CBOR are told apart by the first byte."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from alkcall.wire.values import Binary, NotData, Packed, PlainCopier, as_json, w
 
 
 class _Envelope(msgspec.Struct):
+    """The least that must be read of an event to say which call it belongs to."""
+
     type: str
     id: str | None = None
 
@@ -29,6 +31,8 @@ class _Outputs(msgspec.Struct, gc=False):
 
 
 class _ItemBatch(msgspec.Struct, tag=events.ITEMS, gc=False):
+    """A whole `call.items` event, which carries a run of items; see `runs.py`."""
+
     id: str
     payload: _Outputs
 
@@ -45,12 +49,12 @@ _STRING: Final = rb'\s*"([ !#-\[\]-~]*)"\s*'
 _JSON_HEAD: Final = re.compile(rb"\s*\{%b:%b,%b:%b" % ((_STRING,) * 4))
 
 
-# What `chunk_prefix` and `cbor.bytes_head` write, for a short id and 256 bytes or more.
+# Matches what `chunk_prefix` and `cbor.bytes_head` write, for a short id and 256 bytes or more.
 _CHUNK_HEAD: Final = re.compile(
     rb"\xa3dtypencall\.respondedbid([\x60-\x77])([ -~]{0,23})gpayload\xa1foutput(\x59..|\x5a....)",
     re.DOTALL,
 )
-# What `piece_head` writes
+# The constant start of what `piece_head` writes, and a pattern for the whole of it
 _PIECE_START: Final = cbor.encode(
     {"type": events.PIECE, "id": "", "payload": {"lane": 0, "data": 0}}
 )[:-7]
@@ -62,7 +66,7 @@ _SMALL: Final = 512
 
 
 def decode(frame: Frame, limits: Limits) -> Any:
-    """The event in a frame, `Unreadable`, or None for an event that is to be ignored.
+    """Return the event in a frame, an `Unreadable`, or None for an event that is to be ignored.
 
     The input of a request and the output of a response are left packed.
     """
@@ -91,7 +95,10 @@ def decode(frame: Frame, limits: Limits) -> Any:
 
 
 def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
-    """As `decode` for each. A batch of small ASCII frames, which most are, never leaves C."""
+    """Decode each frame as `decode` does.
+
+    Most batches hold only small ASCII frames, and those are decoded without leaving C.
+    """
     if len(frames) == 1:
         return [decode(frames[0], limits)]
     try:
@@ -102,12 +109,12 @@ def decode_all(frames: list[Any], limits: Limits) -> list[Any]:
         ) and all(map(bytes.isascii, frames)):
             return list(map(_decode_json, frames))
     except (ValueError, TypeError):
-        pass  # One of them is something else, or there are none.
+        pass  # A frame needs the careful path, or there are no frames.
     return [decode(frame, limits) for frame in frames]
 
 
 def decode_run(frame: bytes, limits: Limits) -> tuple[str, list[Response[Raw]]] | Unreadable:
-    """The id and the items of an `Items` frame."""
+    """Return the call id and the items of a `call.items` frame."""
     if len(frame) > LARGEST_RUN:
         return _salvage(frame, f"a run is longer than {LARGEST_RUN} bytes")
     try:
@@ -117,9 +124,8 @@ def decode_run(frame: bytes, limits: Limits) -> tuple[str, list[Response[Raw]]] 
     except (ValueError, RecursionError) as exc:
         return _salvage(frame, f"malformed {events.ITEMS}: {exc}")
     outputs = run.payload.outputs
-    if max(map(len, outputs)) > largest_item(limits.nesting) and (
-        limit := limit_passed(frame, limits)
-    ):
+    may_be_too_deep = max(map(len, outputs)) > largest_item(limits.nesting)
+    if may_be_too_deep and (limit := limit_passed(frame, limits)):
         return Unreadable(events.ITEMS, run.id, "a frame is past a limit", limit)
     return run.id, list(map(Response, outputs))
 
@@ -133,14 +139,13 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
         size, id_ = len(frame) - chunk.end(), chunk[2]
         if chunk[1][0] - 0x60 == len(id_) and chunk[3] == cbor.bytes_head(size):
             return Responded(id_.decode(), Response(Binary(frame[chunk.end() :], len(frame))))
-    if (piece := _PIECE_HEAD.match(frame)) and piece[2] == cbor.bytes_head(
-        len(frame) - piece.end()
-    ):
+    piece = _PIECE_HEAD.match(frame)
+    if piece and piece[2] == cbor.bytes_head(len(frame) - piece.end()):
         data: Any = memoryview(frame)[piece.end() :]
         return events.PieceSent(events.Piece(piece[1][0], data))
-    survey = PlainCopier(limits.nesting)
+    copier = PlainCopier(limits.nesting)
     try:
-        plain = cbor.decode(frame, limits, survey)
+        plain = cbor.decode(frame, limits, copier)
     except cbor.PastLimit as exc:
         return _salvage(frame, "a frame is past a limit", str(exc))
     except NotData as exc:
@@ -152,28 +157,31 @@ def _decode_cbor(frame: bytes, limits: Limits) -> Any:
             return _misshapen(msgspec.convert(plain, _Envelope), exc)
         except msgspec.ValidationError:
             return Unreadable(None, None, f"a frame is not an envelope: {exc}")
-    found = (len(frame), survey.found_bytes, survey.found_arrays)
+    found = (len(frame), copier.found_bytes, copier.found_arrays)
     if type(event) is Responded:
         event.payload.output = Binary(event.payload.output, *found)
     elif type(event) is Requested:
         event.payload.input = Binary(event.payload.input, *found)
     elif type(event) is events.Signalled:
         event.payload.value = Binary(event.payload.value, *found)
-    elif survey.found_arrays:
+    elif copier.found_arrays:
         return _salvage(frame, "only an input, an output or a signal may hold an array")
     return event
 
 
 def _misshapen(envelope: _Envelope, problem: Exception) -> Unreadable | None:
+    """Report an event whose payload has the wrong shape. An unknown type is ignored instead."""
     if envelope.type not in _KNOWN_TYPES:
         return None
-    return Unreadable(
-        envelope.type, envelope.id, f"malformed {envelope.type}: {clip(str(problem))}"
-    )
+    message = f"malformed {envelope.type}: {clip(str(problem))}"
+    return Unreadable(envelope.type, envelope.id, message)
 
 
 def _salvage(frame: bytes, problem: str, limit: str | None = None) -> Unreadable:
-    """Find whose frame this was. That works when `type` and `id` come first, as ours do."""
+    """Report an unreadable frame, with the call that it belongs to if that can be found.
+
+    It can be when `type` and `id` come first, as they do in the frames that alkcall writes.
+    """
     head = frame[:HEAD_SIZE]
     if cbor.starts_a_map(head[0]):
         strings = cbor.leading_strings(head, 4)
@@ -187,7 +195,7 @@ def _salvage(frame: bytes, problem: str, limit: str | None = None) -> Unreadable
 
 
 def encode(type_: str, id_: str, payload: dict[str, Any] | events.Notice) -> bytes:
-    """A JSON frame body. The payload is alkcall's own, or else its members are `Raw`."""
+    """Encode a JSON frame body. Any user's value in the payload must be `Raw` already."""
     return _encode_json({"type": type_, "id": id_, "payload": payload})
 
 
@@ -200,9 +208,9 @@ def encode_with(
     use_cbor: bool,
     use_arrays: bool = False,
 ) -> bytes:
-    """A frame body with `value` under `key`: CBOR if it needs that, and that is allowed.
+    """Encode a frame body with `value` under `key`, in CBOR if that is both needed and allowed.
 
-    Raises `CallError` if it holds an array that this reader can be given in no form.
+    Raises `CallError` if the value holds an array that cannot be sent to this reader in any form.
     """
     if not isinstance(value, Binary):
         payload[key] = value
@@ -215,7 +223,7 @@ def encode_with(
 
 
 def response_prefix(id_: str) -> bytes:
-    """What precedes the output in each `call.responded` of a call. `RESPONSE_SUFFIX` follows."""
+    """Return the bytes before the output in a `call.responded`. `RESPONSE_SUFFIX` follows it."""
     return b'{"type":"call.responded","id":%b,"payload":{"output":' % _encode_json(id_)
 
 
@@ -224,7 +232,7 @@ def run_prefix(id_: str) -> bytes:
 
 
 def chunk_prefix(id_: str) -> bytes:
-    """As `response_prefix`, in CBOR, where nothing follows the output."""
+    """Return the CBOR form of `response_prefix`. In CBOR nothing follows the output."""
     return cbor.encode({"type": events.RESPONDED, "id": id_, "payload": {"output": None}})[:-1]
 
 
@@ -232,5 +240,5 @@ RESPONSE_SUFFIX: Final = b"}}"
 
 
 def piece_head(lane: int, size: int) -> bytes:
-    """What precedes `size` bytes of data in a `link.piece`."""
+    """Return the bytes that precede `size` bytes of data in a `link.piece`."""
     return b"%b%cddata%b" % (_PIECE_START, lane, cbor.bytes_head(size))

@@ -21,14 +21,21 @@ _LEAST_DRAIN_TIME: Final = 0.003
 
 
 def first_window(limits: Limits, others: int) -> int:
-    """Small once a link's `others` are many, so that all fit in `buffered_bytes` together."""
+    """Return the window that a new stream starts with.
+
+    `others` is the sum of the link's other windows. Once that is large a new window is small, so
+    that all of them fit in `buffered_bytes`.
+    """
     half = limits.buffered_bytes // 2
     size = FIRST_WINDOW if others + FIRST_WINDOW <= half else half // limits.calls_in_flight
     return min(max(size, KIB), FIRST_WINDOW, limits.window)
 
 
 def largest_window(limits: Limits, others: int) -> int:
-    """Each leaves room for the others to grow, and all leave room for many first windows."""
+    """Return the size to which a window may grow, given the sum of the link's other windows.
+
+    Each leaves room for the others to grow, and together they leave room for many new streams.
+    """
     room = limits.buffered_bytes * 3 // 8 - others
     return min(limits.window, room * 2 // 3)
 

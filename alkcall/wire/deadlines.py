@@ -11,10 +11,17 @@ _GRAIN: Final = 0.005
 
 
 class Timed(Protocol):
+    """Something that has a deadline, at which `expire` is called."""
+
     def expire(self) -> None: ...
 
 
 class Deadlines:
+    """A set of deadlines that share one timer.
+
+    The owner calls `sweep` at `next_sweep`. `on_earlier` is called when that time moves closer.
+    """
+
     def __init__(self, on_earlier: Callable[[], None]) -> None:
         self.next_sweep = math.inf
         self.due: dict[Timed, float] = {}

@@ -33,25 +33,27 @@ CLOSED_HERE: Final = "this end closed it"
 CLOSED_THERE: Final = "the other end closed it"
 _NO_ANSWER: Final = " with no answer; if that port needs TLS, begin its address with tls://"
 _LEAST_REFUSALS_UNREAD: Final = 16 * MIB
-_TO_A_CALLER: Final = (
+_CALLER_EVENTS: Final = (
     events.RESPONDED, events.ITEMS, events.COMPLETED, events.ERROR, events.NOTICE,
 )  # fmt: skip
 _FEATURES: Final = (events.SIGNAL_FEATURE, events.ARRAYS_FEATURE, events.RUNS_FEATURE)
 
 
 class Driver(Writer, Protocol):
+    """What an `End` needs of the code that does its I/O."""
+
     @property
     def received(self) -> int:
-        """Bytes so far, below any TLS. Each is a sign of life, even part of a record."""
+        """The bytes received so far, counted below any TLS. Even part of a record shows life."""
 
     def timer_moved(self) -> None:
-        """`next_timer` is earlier than it was."""
+        """Reset the timer, because `next_timer` is earlier than it was."""
 
     def link_closed(self) -> None: ...
 
 
 class Host(Protocol):
-    """What serves the other end's calls."""
+    """The part of the program that serves the calls that the other end makes."""
 
     @property
     def draining(self) -> bool: ...
@@ -60,9 +62,10 @@ class Host(Protocol):
         """Add the call to `served`, or answer it at once. Raises `CallError` to refuse it."""
 
     def unreadable(self, id_: str, error: CallError) -> None:
-        """A request was refused before it could be dispatched."""
+        """Note that a request was refused before it could be dispatched."""
 
-    def token_shown(self, token: str) -> None: ...
+    def token_shown(self, token: str) -> None:
+        """Note the token that the other end showed in its hello."""
 
 
 @attrs.frozen(kw_only=True)
@@ -78,21 +81,25 @@ class Introduction:
 
 
 class End:
+    """The protocol state of one end of a connection: its calls, its output and its heartbeat."""
+
     host: Host
 
     def __init__(
         self, driver: Driver, limits: Limits, clock: Callable[[], float], own: Introduction
     ) -> None:
         self.limits = limits
-        self.greeting: Greeting | None = None  # None for a base peer, once it is `heard`
-        self.heard = False
-        self.ending = False  # No new call may start: it has closed, or said that it will.
+        # Stays None for a peer that speaks only the base protocol, which has no hello.
+        self.greeting: Greeting | None = None
+        self.heard = False  # Whether any frame has arrived
+        # No new call may start: the link has closed, or the other end says that it will.
+        self.ending = False
         self.closed = False
         self.close_reason = ""
-        self.changed = Waiters()  # For any of those
+        self.changed = Waiters()  # Woken when `heard`, `ending` or `closed` changes
         self.outbox = Outbox(driver, clock)
-        self.timers = Deadlines(driver.timer_moved)  # The link's own
-        self._deadlines = Deadlines(driver.timer_moved)  # Of the calls that this end has made
+        self.timers = Deadlines(driver.timer_moved)  # For the heartbeat and for stalls
+        self._deadlines = Deadlines(driver.timer_moved)  # For the calls that this end has made
         self.pending = PendingRequestMap(
             self.outbox, self._deadlines, self.timers, limits, clock, own.token
         )
@@ -113,7 +120,10 @@ class End:
             self.expire()
 
     def set_known(self, known: bool) -> None:
-        """A stranger gets only small frames: enough to show a token in, and to do little else."""
+        """Say whether the other end has been identified.
+
+        Until it has, only small frames are accepted: enough to show a token, and to do little else.
+        """
         most = self.limits.frame_size
         self._frames.limit = most if known else min(most, STRANGER_FRAME_SIZE)
 
@@ -123,7 +133,10 @@ class End:
 
     @property
     def wants_to_read(self) -> bool:
-        """Never false for data that this end chose to send, or two ends could wait for each other.
+        """Whether the driver should read from the link now.
+
+        Data that this end chose to send never stops it reading, or two ends could wait for each
+        other.
 
         A listener does pause for a dialler that asks and reads no answers, since even refusals
         would pile up. A dialler never does, so that pause always ends.
@@ -150,7 +163,7 @@ class End:
         self.timers.sweep(now)
 
     def expire(self) -> None:
-        """One tick of the heartbeat."""
+        """Run one tick of the heartbeat, and schedule the next."""
         greeting, beat = self.greeting, self._heartbeat
         # A hello without a heartbeat makes no promise to send any.
         watched = self._own.pinged or (greeting is not None and greeting.heartbeat is not None)
@@ -201,12 +214,8 @@ class End:
         if frames and not self.heard:
             self.heard = True
             self.changed.wake()
-        forced = self.outbox.forced
-        if (
-            forced > _LEAST_REFUSALS_UNREAD
-            and forced > self.limits.buffered_bytes
-            and self._own.dialled
-        ):
+        forced, most = self.outbox.forced, self.limits.buffered_bytes
+        if forced > _LEAST_REFUSALS_UNREAD and forced > most and self._own.dialled:
             self.close("the other end asks, and reads no answers (the limit buffered_bytes)")
 
     def _handle(self, frames: list[Any], *, in_pieces: bool) -> None:
@@ -314,7 +323,7 @@ class End:
             error = CallError(code, frame.problem)
         if frame.id is None or frame.type is None or frame.type.startswith("link."):
             self.close(error.message)
-        elif frame.type in _TO_A_CALLER:
+        elif frame.type in _CALLER_EVENTS:
             self.pending.abort(frame.id, error)
         elif frame.type in (events.REQUESTED, events.CREDIT, events.ABORTED, events.SIGNAL):
             if (call := self.served.open.get(frame.id)) is not None:

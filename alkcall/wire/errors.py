@@ -22,14 +22,14 @@ SHUTTING_DOWN: Final = "shutting_down"
 SLOW_CONSUMER: Final = "slow_consumer"
 TOO_LARGE: Final = "too_large"
 ABORTED: Final = "aborted"
-# The details of the `FORBIDDEN` that a good invitation gets, when it is shown with a call
+# The details of the `FORBIDDEN` that a call gets when its token is a valid invitation
 JOINED: Final = {"joined": True}
 
 
 class CallError(Exception):
     """The failure of one call. A handler raises it, and its caller receives it as raised."""
 
-    attempts = 1  # How much of the call's retry budget went into it
+    attempts = 1  # How many of the call's attempts were spent on this error
 
     def __init__(
         self, code: str, message: str, *, retryable: bool = False, details: Any = None
@@ -62,7 +62,7 @@ class CallError(Exception):
 
 
 def copy_of(error: CallError) -> CallError:
-    """The same error without its traceback. Use it to store an error, and to raise a stored one.
+    """Copy an error without its traceback. Use it to store an error, and to raise a stored one.
 
     A traceback holds the local variables of every frame that the error has passed. If one of
     those leads back to the error, the call's input stays in memory until the cycle collector runs.
@@ -84,7 +84,7 @@ def never_started(error: CallError) -> bool:
 
 
 def is_busy(error: CallError) -> bool:
-    """The refusal of a call that was not to wait for a slot."""
+    """Whether the call was refused because no slot was free and it was not allowed to wait."""
     return never_started(error) and error.details.get("limit") == "concurrency"
 
 
@@ -93,7 +93,7 @@ def internal(reason: str, message: str, **details: Any) -> CallError:
 
 
 def turned_away(reason: str, message: str, **details: Any) -> CallError:
-    """A passing refusal, made before the handler was reached."""
+    """Make the error for a temporary refusal, of a call that never reached its handler."""
     details = {"reason": reason, "started": False, **details}
     return CallError(INTERNAL, message, retryable=True, details=details)
 

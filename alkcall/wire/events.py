@@ -37,10 +37,12 @@ RUNS_FEATURE: Final = "runs"
 V = TypeVar("V")
 Count = Annotated[int, Meta(ge=1, le=2**53)]
 Label = Annotated[str, Meta(min_length=1, max_length=128)]
+# An outgoing request's members, by their names on the wire: `operationId`, and any routing.
+Payload = dict[str, Any]
 
 
 def affinity_key(key: str | None) -> str | None:
-    """Any string as a `Label`."""
+    """Turn any string into a valid `Label`, by hashing it if necessary."""
     if key is not None and not isinstance(key, str):
         raise TypeError(f"affinity is a string, not {type(key).__name__}")
     if key is None or (0 < len(key) <= 128 and key.isascii()):
@@ -49,6 +51,8 @@ def affinity_key(key: str | None) -> str | None:
 
 
 class Access(Struct, frozen=True, gc=False):
+    """An operation's access rules, as a request carries them."""
+
     required_scopes: tuple[str, ...] = ()
     required_scopes_any: tuple[str, ...] | None = None
     resource_type: str | None = None
@@ -85,6 +89,8 @@ class Response(Struct, Generic[V], gc=False):
 
 
 class Failure(Struct):
+    """The payload of `call.error`."""
+
     code: str
     message: str = ""
     retryable: bool = False
@@ -98,8 +104,10 @@ class Failure(Struct):
 
 
 class Grant(Struct, gc=False):
+    """The payload of `call.credit` and `link.received`: a number of bytes."""
+
     bytes: Count
-    signals: bool = False  # From the handler, for the caller's signals
+    signals: bool = False  # True if the handler's end grants it, for the caller's signals
 
 
 class Signal(Struct, Generic[V], gc=False):
@@ -108,8 +116,10 @@ class Signal(Struct, Generic[V], gc=False):
 
 
 class Piece(Struct, gc=False):
+    """The payload of `link.piece`: one part of a large frame."""
+
     lane: Annotated[int, Meta(ge=0, le=23)]
-    data: bytes  # Empty, it drops the lane's unfinished frame.
+    data: bytes  # Empty data drops the lane's unfinished frame.
 
 
 class Notice(Struct, frozen=True, omit_defaults=True):
@@ -124,13 +134,15 @@ class Notice(Struct, frozen=True, omit_defaults=True):
 
 
 class NodeName(Struct, frozen=True):
-    """`id` is unique to one run of one node; `name` is what people call it."""
+    """Identifies a node. `id` is new each time the node starts; `name` is what people call it."""
 
     id: Label
     name: Label
 
 
 class Greeting(Struct):
+    """The payload of `link.hello`: who an end is, and what it supports."""
+
     version: Count
     node: NodeName | None = None
     codecs: tuple[str, ...] = ("json",)
@@ -151,7 +163,10 @@ class Responded(Struct, Generic[V], tag=RESPONDED, gc=False):
 
 
 class Items(Struct, tag=ITEMS, gc=False):
-    """A run. Only `codec.decode_run` reads the rest, once it has seen the frame's size."""
+    """Stands for a `call.items` frame, whose id and items are left to `codec.decode_run`.
+
+    That function checks the frame's size before it reads them.
+    """
 
 
 class Completed(Struct, tag=COMPLETED, gc=False):
@@ -212,7 +227,10 @@ class Unreadable(Struct):
 
 
 def event_union(value: Any) -> Any:
-    """The events that have an effect. `link.alive` has none beyond its arrival."""
+    """Return the union of the event types to decode.
+
+    `link.alive` is left out: only its arrival matters.
+    """
     return (
         Requested[value] | Responded[value] | Signalled[value]
         | Completed | Errored | Aborted | Credited | Noticed | Hello | Closing

@@ -1,4 +1,7 @@
-"""Other libraries' objects as plain data. No library is imported here; each is known if loaded."""
+"""Converts other libraries' objects to plain data.
+
+No library is imported for this. Its types are recognised only if the program has loaded it.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +23,13 @@ _ADDRESSES: Final = (
 
 
 def is_ndarray(value: Any) -> bool:
-    """Not a masked one, whose bytes are not its values."""
+    """Whether it is a numpy array. A masked array does not count: its bytes are not its values."""
     numpy = sys.modules.get("numpy")
     return numpy is not None and isinstance(value, numpy.ndarray) and not hasattr(value, "mask")
 
 
 def simpler(value: Any) -> Any:
-    """One step nearer to plain data. Raises `TypeError` or `ValueError` if there is none."""
+    """Convert a value one step toward plain data, or raise `TypeError` or `ValueError`."""
     kind: Any = type(value)
     if hasattr(kind, "__pydantic_serializer__"):
         from alkcall.wire.pydantic_bytes import dumper_of
@@ -34,10 +37,8 @@ def simpler(value: Any) -> Any:
         return dumper_of(kind)(value)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         return _plain_time(value)
-    if (
-        getattr(getattr(value, "dtype", None), "kind", None) in ("M", "m")
-        and kind.__module__ == "numpy"
-    ):
+    dtype = getattr(value, "dtype", None)
+    if getattr(dtype, "kind", None) in ("M", "m") and kind.__module__ == "numpy":
         return [simpler(member) for member in value] if value.ndim else _numpy_time(value)
     if hasattr(value, "tolist"):  # NumPy's arrays and scalars, tensors, series, array.array
         return value.tolist()
@@ -51,15 +52,17 @@ def simpler(value: Any) -> Any:
         return str.__str__(value)
     if isinstance(value, int | float):
         return int(value) if isinstance(value, int) else float(value)
-    if kind.__module__.partition(".")[0] in ("pydantic", "pydantic_core") and not isinstance(
-        value, type
-    ):
+    package = kind.__module__.partition(".")[0]
+    if package in ("pydantic", "pydantic_core") and not isinstance(value, type):
         return str(value)  # A URL; or a secret, which prints as stars
     raise TypeError(f"a value of type {kind.__name__} cannot be sent")
 
 
 def _plain_time(value: Any) -> Any:
-    """A subclass, such as pandas' Timestamp, as its base class. Finer than that, it is text."""
+    """Convert a subclass of a time type, such as pandas' Timestamp, to its base class.
+
+    A value with nanoseconds does not fit the base class, and becomes text.
+    """
     if value != value:
         raise ValueError("NaT is not a time that JSON can hold")
     if getattr(value, "nanosecond", 0) or getattr(value, "nanoseconds", 0):
@@ -67,9 +70,8 @@ def _plain_time(value: Any) -> Any:
     if isinstance(value, datetime.timedelta):
         return datetime.timedelta(value.days, value.seconds, value.microseconds)
     if isinstance(value, datetime.datetime):
-        return datetime.datetime.combine(
-            datetime.datetime.date(value), datetime.datetime.timetz(value)
-        )
+        day, time = datetime.datetime.date(value), datetime.datetime.timetz(value)
+        return datetime.datetime.combine(day, time)
     if isinstance(value, datetime.date):
         return datetime.date(value.year, value.month, value.day)
     return datetime.time(
@@ -78,7 +80,7 @@ def _plain_time(value: Any) -> Any:
 
 
 def _numpy_time(value: Any) -> Any:
-    """`tolist` gives a bare integer for whatever Python's own classes cannot hold."""
+    """Convert a numpy time. `tolist` alone gives a bare integer for what Python cannot hold."""
     plain = value.tolist()
     if plain is None:
         raise ValueError("NaT is not a time that JSON can hold")
@@ -86,19 +88,20 @@ def _numpy_time(value: Any) -> Any:
         return plain
     if value.dtype.kind == "M":
         coarse = value.astype("M8[us]")
-        return (
-            coarse.tolist() if coarse == value and type(coarse.tolist()) is not int else str(value)
-        )
-    whole, part = divmod(
-        abs(nanoseconds := int(value.astype("m8[ns]", casting="safe").astype(int))), 10**9
-    )
+        is_exact = coarse == value and type(coarse.tolist()) is not int
+        return coarse.tolist() if is_exact else str(value)
+    nanoseconds = int(value.astype("m8[ns]", casting="safe").astype(int))
+    whole, part = divmod(abs(nanoseconds), 10**9)
     if not part % 1000:
         return datetime.timedelta(microseconds=nanoseconds // 1000)
     return f"{'-' * (nanoseconds < 0)}PT{whole}.{part:09}S"
 
 
 def without_pydantic_dataclasses(value: Any) -> Any:
-    """The value with each of those as pydantic dumps it. msgspec would write all their fields."""
+    """Replace each pydantic dataclass in a value by what pydantic dumps for it.
+
+    msgspec would write all of its fields, whatever pydantic was told about them.
+    """
     try:
         marshal.dumps(value)  # The quickest proof that it holds only built-in types
         return value
@@ -107,7 +110,7 @@ def without_pydantic_dataclasses(value: Any) -> Any:
 
 
 def _with_each_dumped(value: Any) -> Any:
-    """Returns the very same value if there is none in it."""
+    """Dump the pydantic objects in a value. Returns the very same value if it holds none."""
     kind = type(value)
     if kind is str or kind is int or kind is float:
         return value
@@ -128,17 +131,19 @@ def _with_each_dumped(value: Any) -> Any:
 
 
 def _field_names(value: Any) -> Sequence[str]:
-    """Those of a dataclass, a struct or an attrs class, and none for anything else."""
+    """Return the field names of a dataclass, struct or attrs instance, and otherwise none."""
     kind = type(value)
     if hasattr(kind, "__dataclass_fields__"):
         return [field.name for field in dataclasses.fields(value)]
-    return getattr(kind, "__struct_fields__", None) or [
-        field.name for field in getattr(kind, "__attrs_attrs__", ())
-    ]
+    attributes = getattr(kind, "__attrs_attrs__", ())
+    return getattr(kind, "__struct_fields__", None) or [field.name for field in attributes]
 
 
 def complete_dataclasses(value: Any) -> Any:
-    """msgspec writes only the fields that an instance has set, and not its class's defaults."""
+    """Copy class-level defaults onto each dataclass instance in a value, in place.
+
+    msgspec writes only the fields that an instance has set itself.
+    """
     if isinstance(value, list | tuple | set | frozenset):
         for member in value:
             complete_dataclasses(member)

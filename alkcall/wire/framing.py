@@ -18,7 +18,10 @@ _LARGE_PIECE: Final = 16 * 1024
 
 
 def starts_a_frame(first_byte: int) -> bool:
-    """Tells frames from HTTP and TLS on a shared port: no valid length begins higher."""
+    """Whether a stream with this first byte holds frames, and not HTTP or TLS.
+
+    No valid length begins with a higher byte, so the three can share a port.
+    """
     return first_byte <= MAX_FRAME_SIZE >> 24
 
 
@@ -31,7 +34,7 @@ class Oversized:
 
 @attrs.frozen
 class InvalidLength:
-    """The stream is out of step. Nothing follows this."""
+    """A length that no frame may have. The stream is out of step, so nothing more is read."""
 
     length: int
 
@@ -48,7 +51,8 @@ class FrameReader:
     def __init__(self, limit: int = MAX_FRAME_SIZE) -> None:
         self.limit = limit
         self.buffered = 0
-        self._pieces: list[Any] = []  # Of a length while `_missing` is 0, and then of a body
+        # Parts of a length prefix while `_missing` is 0, and otherwise parts of a body
+        self._pieces: list[Any] = []
         self._missing = 0
         self._skipping = self._broken = False
 
@@ -109,7 +113,10 @@ class FrameReader:
         return len(piece)
 
     def _keep(self, piece: memoryview) -> None:
-        """A large piece is not copied until its frame is whole. Small ones are run together."""
+        """Store a piece.
+
+        Small ones are joined, and a large one is copied only with its whole frame.
+        """
         self.buffered += len(piece)
         if len(piece) >= _LARGE_PIECE:
             self._pieces.append(piece)

@@ -9,7 +9,10 @@ _TICKS_PER_BEAT: Final = 4
 
 
 class Heartbeat:
-    """Counts ticks, not time: while this process is itself stalled, the peer is not to blame."""
+    """Decides when to send a heartbeat, and when the other end has been silent too long.
+
+    It counts ticks and not time, so that the peer is not blamed while this process is stalled.
+    """
 
     def __init__(self, ours: float, theirs: float | None) -> None:
         self.tick = min(ours, theirs or ours) / _TICKS_PER_BEAT
@@ -18,13 +21,13 @@ class Heartbeat:
         self._quiet = self._silent = 0
 
     def should_send(self, sends: int) -> bool:
-        """Call once a tick, with the number of sends so far."""
+        """Whether a heartbeat is due. Call it once a tick, with the number of sends so far."""
         self._quiet = self._quiet + 1 if sends == self._sends else 1
         self._sends = sends
         return self._quiet == _TICKS_PER_BEAT
 
     def is_dead(self, received: int, listening: bool) -> bool:
-        """Call once a tick, with the bytes received so far."""
+        """Whether the link is dead. Call it once a tick, with the bytes received so far."""
         self._silent = self._silent + 1 if received == self._received and listening else 0
         self._received = received
         return self._silent >= self._patience

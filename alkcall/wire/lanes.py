@@ -18,7 +18,7 @@ from alkcall.wire.framing import length_prefix
 from alkcall.wire.limits import KIB, MIB
 from alkcall.wire.waiters import Waiters
 
-LARGE_FRAME: Final = 128 * KIB  # Anything above it
+LARGE_FRAME: Final = 128 * KIB  # A frame above this size goes through a lane.
 _MOST_PER_SEND: Final = MIB
 _LEAST_WINDOW: Final = 128 * KIB
 _MOST_WINDOW: Final = 64 * MIB
@@ -26,7 +26,7 @@ _QUEUE_TIME: Final = 0.04
 
 
 class PieceWindow:
-    """How many bytes of pieces may be unacknowledged.
+    """Limits how many bytes of pieces may be unacknowledged.
 
     Kernels, proxies and routers on the way all take megabytes, and a small frame would wait behind
     those. So the window doubles only while pieces come back nearly as fast as they ever have, and
@@ -39,7 +39,8 @@ class PieceWindow:
         self._clock = clock
         self._fastest = math.inf
         self._total = 0
-        self._sends: deque[tuple[int, float]] = deque()  # The total after each, and its time
+        # For each send, the running total of bytes and the time
+        self._sends: deque[tuple[int, float]] = deque()
 
     def sent(self, count: int) -> None:
         self.in_flight += count
@@ -62,20 +63,23 @@ class PieceWindow:
 
 
 class Backlog:
+    """One call's large frame that is waiting to be sent, and the call's later frames."""
+
     __slots__ = ("begun", "frames", "id", "kind", "lane", "operation", "size", "unsent", "waiters")
 
     def __init__(self, id_: str, kind: str | None, operation: str | None) -> None:
         self.id = id_
-        self.kind = kind  # The event's type while a request or an answer is first in it
-        self.operation = operation  # Of a call that this end serves
-        self.frames: deque[tuple[bytes, bytes]] = deque()  # Those after the first
-        self.unsent: deque[memoryview] = deque()  # What is left of the first
+        self.kind = kind  # The type of the first frame, while that is a request or an answer
+        self.operation = operation  # Set if this end serves the call
+        self.frames: deque[tuple[bytes, bytes]] = deque()  # The frames after the first
+        self.unsent: deque[memoryview] = deque()  # What is left of the first frame
         self.size = 0
         self.lane = 0
         self.begun = False
-        self.waiters = Waiters()  # For it to shrink
+        self.waiters = Waiters()  # Woken when the backlog shrinks
 
     def cut(self, most: float) -> tuple[list[memoryview], int]:
+        """Take up to `most` bytes of the first frame. Returns the parts and their total size."""
         parts, count = [], 0
         while self.unsent and count < most:
             part = self.unsent.popleft()
@@ -90,12 +94,15 @@ class Backlog:
 
 
 class Lanes:
+    """All the backlogs of one link, and the order in which they are sent."""
+
     def __init__(self, clock: Callable[[], float]) -> None:
         self.backlogs: dict[str, Backlog] = {}
         self.size = 0
         self.window = PieceWindow(clock)
-        self.largest_piece = 0  # Until the other end says that it reads them
-        self._lanes: dict[int, dict[Backlog, None]] = {}  # Both in the order of their turns
+        self.largest_piece = 0  # Stays 0 until the other end says that it reads pieces
+        # The lanes, and the backlogs in each, are kept in the order of their turns.
+        self._lanes: dict[int, dict[Backlog, None]] = {}
 
     @property
     def ready(self) -> bool:
@@ -104,7 +111,7 @@ class Lanes:
     def add(
         self, id_: str, body: bytes, rest: bytes, kind: str | None, operation: str | None
     ) -> None:
-        """A large frame, or any frame of a call that has a backlog."""
+        """Queue a large frame, or any frame of a call that already has a backlog."""
         backlog = self.backlogs.get(id_)
         if backlog is None:
             backlog = self.backlogs[id_] = Backlog(id_, kind, operation)
@@ -116,7 +123,7 @@ class Lanes:
         self.size += size
 
     def take(self, parts: list[Any]) -> None:
-        """Append what should go in the next send."""
+        """Append to `parts` what should go in the next send."""
         window, taken = self.window, 0
         room = min(window.size - window.in_flight, _MOST_PER_SEND)
         piece_size = min(window.size // 4, self.largest_piece) or math.inf
@@ -138,7 +145,10 @@ class Lanes:
             window.sent(taken)
 
     def drop(self, id_: str) -> bytes | None:
-        """Forget a call's backlog. Returns the event that says so, if the other end has a part."""
+        """Forget a call's backlog.
+
+        If part of a frame has been sent, returns the event that tells the other end to drop it.
+        """
         backlog = self.backlogs.pop(id_, None)
         if backlog is None:
             return None
@@ -164,7 +174,7 @@ class Lanes:
             del self._lanes[backlog.lane]
 
     def _move_on(self, backlog: Backlog, parts: list[Any]) -> None:
-        """Its first frame has gone. The small ones behind it follow, up to the next large one."""
+        """After a backlog's first frame has gone, send the small ones up to the next large one."""
         backlog.kind = None
         while backlog.frames:
             body, rest = backlog.frames.popleft()

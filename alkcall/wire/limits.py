@@ -19,6 +19,7 @@ ATTEMPTS: Final = 3
 
 
 def limit_field(default: float, *, least: float = 0, most: float = math.inf) -> Any:
+    """Define a field of `Limits`, whose value is checked against the type and the bounds."""
     whole = isinstance(default, int)
 
     def check(_: object, field: attrs.Attribute[float], value: object) -> None:

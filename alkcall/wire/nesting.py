@@ -1,4 +1,4 @@
-"""How deep and how many-parted a JSON text is, found without decoding it."""
+"""Checks the depth of a JSON text, and its number of containers, without decoding it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _BLOCK: Final = 64 * KIB
 
 
 def limit_passed(text: bytes, limits: Limits) -> str | None:
-    """The name of the limit that a text is past, if any.
+    """Return the name of the limit that a JSON text exceeds, if any.
 
     Exact for valid JSON. Each step runs in C, so a large text does not hold up the loop.
     """
@@ -23,10 +23,8 @@ def limit_passed(text: bytes, limits: Limits) -> str | None:
         return None
     # `replace` counts with memchr, which is ten times as fast as `count` on ordinary text.
     most = limits.nesting + 1
-    if (
-        2 * len(text) - len(text.replace(b"[", b"", most)) - len(text.replace(b"{", b"", most))
-        < most
-    ):
+    without_openers = len(text.replace(b"[", b"", most)) + len(text.replace(b"{", b"", most))
+    if 2 * len(text) - without_openers < most:
         return None
     depth = count = 0
     for brackets in _brackets_outside_strings(text):
@@ -40,7 +38,10 @@ def limit_passed(text: bytes, limits: Limits) -> str | None:
 
 
 def _brackets_outside_strings(text: bytes) -> Iterator[bytes]:
-    """A block at a time, because splitting at quotes costs many times the size of the text."""
+    """Yield the brackets that are not inside strings, with braces turned into square ones.
+
+    It works a block at a time, because splitting at quotes costs many times the size of the text.
+    """
     if b"\\" in text:
         text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
     in_string = 0
@@ -52,6 +53,7 @@ def _brackets_outside_strings(text: bytes) -> Iterator[bytes]:
 
 
 def _highest(brackets: bytes) -> int:
+    """Return the greatest depth that a sequence of brackets reaches."""
     # Taking out a valley, "][", leaves the highest point where it was, and most texts are flat.
     for _ in range(3):
         brackets = brackets.replace(b"][", b"")

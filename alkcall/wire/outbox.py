@@ -1,4 +1,4 @@
-"""All that one end has yet to send. Its driver takes what is queued as one send."""
+"""The queue of everything that one end has yet to send. Its driver takes it as one send."""
 
 from __future__ import annotations
 
@@ -14,17 +14,21 @@ from alkcall.wire.runs import ItemBatch
 from alkcall.wire.values import Packed, pack
 from alkcall.wire.waiters import Waiters
 
-# Streams wait at a lower level than calls do, so that those pass them.
+# The queued bytes at which producers wait. Streams wait sooner, so that calls can pass them.
 STREAM_LEVEL: Final = 512 * 1024
 CALL_LEVEL: Final = 4 * 1024 * 1024
 _TURNS_PER_SEND: Final = 32
-_BURST: Final = 3 * 16  # Parts, of which a frame has three
-_LONGEST_ID: Final = 1024  # A frame that is large by its id stays among the forced ones.
-_REPLY_SIZE: Final = 200  # About that of a refusal, without its id
+_BURST: Final = 3 * 16  # Counted in parts; a frame has three
+# A frame with a longer id never enters a lane, so its size still counts as `forced`.
+_LONGEST_ID: Final = 1024
+_REPLY_SIZE: Final = 200  # The rough size of a refusal, without its id
 
 
 class Writer(Protocol):
-    """Sends what `Outbox.take` gives it, and then calls `sent`. Calls `rest` when it is done."""
+    """The driver's sending side.
+
+    It sends what `Outbox.take` returns and then calls `sent`. It calls `rest` before it sleeps.
+    """
 
     def wake_writer(self) -> None:
         """Send soon, so that whatever else is queued meanwhile goes too."""
@@ -34,15 +38,16 @@ class Writer(Protocol):
 
 
 class Outbox:
-    """Queueing never waits and never fails, so a frame is either whole in here or not at all.
+    """Holds the frames that one end has queued, until its driver sends them.
 
-    Whoever may produce without end waits for room; aborts, errors and credit just go. The levels
-    count only small frames, so nothing waits for another call's large one.
+    Queueing never waits, and a frame is queued either whole or not at all. Code that can produce
+    without end must wait for room itself; aborts, errors and credit need not. The levels count only
+    small frames, so nothing waits for another call's large one.
     """
 
     def __init__(self, writer: Writer, clock: Callable[[], float]) -> None:
         self.parts: list[Any] = []
-        self.size = 0  # Of small frames: queued, or in the send that is under way
+        self.size = 0  # Bytes of small frames, queued or in the send that is under way
         self.lanes = Lanes(clock)
         # The part of `size` that the other end forced on this one: errors and acknowledgements
         self.forced = 0
@@ -52,19 +57,20 @@ class Outbox:
         self.use_cbor = self.use_arrays = False
         self.frame_size = MAX_FRAME_SIZE  # The most that the other end accepts
         self.largest_small = LARGE_FRAME
-        self.largest_in_run = 0
+        self.largest_in_run = 0  # Stays 0 unless the other end reads runs; see `runs.py`
         self.run = ItemBatch()
         # The call whose item was queued last, while its next may join that one in a run
         self.last_streamed: object = None
         self.writer_rests = True
         self.work_in_hand: Sized = ()  # What the driver will run before it next sends
-        self.turns = Waiters()  # Streams, which are served in order, a few after each send
+        # Streams that wait for room. A few are woken, in order, after each send.
+        self.turns = Waiters()
         self.progress = Waiters()  # Everyone else who waits for room
         self._writer = writer
-        self._in_send = (0, 0)  # Of `size`, and of `forced`
+        self._in_send = (0, 0)  # How much of `size` and of `forced` the current send holds
 
     def post(self, type_: str, id_: str, payload: dict[str, Any]) -> None:
-        """An event that need not keep its place among those of its call."""
+        """Queue an event that may overtake the other frames of its call."""
         self._queue(codec.encode(type_, id_, payload))
 
     def acknowledge_pieces(self, count: int) -> None:
@@ -87,10 +93,10 @@ class Outbox:
     def post_call(
         self, type_: str, id_: str, body: bytes, alone: bool, operation: str | None = None
     ) -> None:
-        """A request or an answer, which does not always wait for the writer's turn.
+        """Queue a request or an answer, and send it at once where waiting would gain nothing.
 
-        One that is `alone` has nothing to wait for. And a long burst goes out in parts, so that
-        the other end can work on the first while this one makes the next. Raises `too_large`.
+        A call that is `alone` has no others to be sent with. A long burst goes out in parts, so
+        that the other end works on one while this end makes the next. Raises `too_large`.
         """
         if len(body) > self.largest_small or self.lanes.backlogs or self.closed:
             self.queue_in_order(id_, body, kind=type_, operation=operation)
@@ -113,7 +119,7 @@ class Outbox:
             else:
                 self.post_with(events.ERROR, id_, payload, "details", pack(error.details))
         except CallError as instead:
-            self._place(id_, codec.encode(events.ERROR, id_, instead.to_payload()))
+            self._queue_behind_backlog(id_, codec.encode(events.ERROR, id_, instead.to_payload()))
 
     def queue_in_order(
         self,
@@ -124,7 +130,7 @@ class Outbox:
         kind: str | None = None,
         operation: str | None = None,
     ) -> int:
-        """A frame, after all the earlier ones of its call. Returns its size; raises `too_large`."""
+        """Queue a frame behind its call's earlier ones, and return its size. Raises `too_large`."""
         size, self.last_streamed = len(body) + len(rest), None
         if size > self.frame_size:
             raise too_large(f"a frame of {size} bytes", "frame_size", self.frame_size)
@@ -132,18 +138,18 @@ class Outbox:
             self.lanes.add(id_, body, rest, kind, operation)
             self.wake_writer()
         else:
-            self._place(id_, body, rest)
+            self._queue_behind_backlog(id_, body, rest)
         return size
 
     def begin_run(self, id_: str) -> int:
-        """Returns its size so far."""
+        """Start a `call.items` frame, and return the size of its body so far."""
         if self.run:
             self.run.end(self.parts)
         size = self.run.begin(self.parts, codec.run_prefix(id_))
         self.size += size + 4
         return size
 
-    def _place(self, id_: str, body: bytes, rest: bytes = b"") -> None:
+    def _queue_behind_backlog(self, id_: str, body: bytes, rest: bytes = b"") -> None:
         if id_ in self.lanes.backlogs:
             self.lanes.add(id_, body, rest, None, None)
         else:
@@ -157,7 +163,7 @@ class Outbox:
             self.wake_writer()
 
     def drop(self, id_: str) -> None:
-        """A call has ended, so nobody wants what is left of its large frames."""
+        """Drop what is left of the large frames of a call that has ended."""
         if id_ in self.lanes.backlogs:
             if (notice := self.lanes.drop(id_)) is not None:
                 self._queue(notice)
@@ -175,7 +181,7 @@ class Outbox:
     # The driver's side
 
     def take(self) -> bytes:
-        """What to send next, if anything."""
+        """Return the bytes to send next, which may be none. `sent` must follow."""
         parts, self.parts, self.last_streamed = self.parts, [], None
         if self.run:
             self.run.end(parts)
@@ -188,7 +194,7 @@ class Outbox:
         return b"".join(parts)
 
     def sent(self) -> None:
-        """All that was last taken has gone, even if that was nothing."""
+        """Note that everything from the last `take` has gone, even if that was nothing."""
         if not self.closed:
             self.sending = False
             self.size -= self._in_send[0]
@@ -200,7 +206,7 @@ class Outbox:
                 self.turns.wake_first(_TURNS_PER_SEND)
 
     def rest(self) -> bool:
-        """False if there is more to do, once others have had their turn."""
+        """Return whether the writer may sleep. If not, it lets others run and then sends again."""
         self.writer_rests = not (self.parts or self.turns or self.lanes.ready)
         return self.writer_rests
 

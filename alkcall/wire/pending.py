@@ -20,7 +20,7 @@ from alkcall.wire.credit import (
 )
 from alkcall.wire.deadlines import Deadlines
 from alkcall.wire.errors import INVALID_OPERATION_TYPE, SLOW_CONSUMER, CallError
-from alkcall.wire.events import Notice, Response
+from alkcall.wire.events import Notice, Payload, Response
 from alkcall.wire.lanes import LARGE_FRAME
 from alkcall.wire.limits import Limits
 from alkcall.wire.outbox import CALL_LEVEL, Outbox
@@ -70,7 +70,10 @@ class CallEntry:
 
 
 class SubscribeEntry:
-    """A subscription. Its buffer outlasts the entry, until the reader has left."""
+    """A subscription that this end has made.
+
+    Its buffer stays readable after the call has ended, until the reader leaves.
+    """
 
     __slots__ = (
         "_asked_at", "_floor", "_map", "_pushed", "buffer", "id", "signal_balance",
@@ -84,8 +87,8 @@ class SubscribeEntry:
         self._floor = -2 * NOTICE_ALLOWANCE if notices else 0
         self.signal_balance = SIGNAL_WINDOW
         self.signal_waiters = Waiters()
-        self._pushed = 0  # Through the buffer's tap, and yet to be counted as consumed
-        self.unread_since = 0  # Not a time, but in the same order
+        self._pushed = 0  # Bytes that went through the tap, and are not yet counted as consumed
+        self.unread_since = 0  # A sequence number: the lower, the longer the buffer has gone unread
         self._asked_at: float | None = map_.clock()
         self.window = ReceiveWindow(first_window(map_.limits, map_.promised), self._asked_at)
         self.buffer = ItemBuffer(self.window.size // 4, self._consumed)
@@ -95,7 +98,10 @@ class SubscribeEntry:
             SubscribeEntry.respond(self, notice, size)
 
     def respond(self, response: Response[Any] | Notice, size: int) -> int:
-        """Returns how many more bytes of items may follow by `extend`, with no further check."""
+        """Accept one item or notice.
+
+        Returns how many more bytes of items may follow through `extend`, with no further check.
+        """
         window, map_ = self.window, self._map
         if window.balance <= self._floor and map_.peer_takes_credit:
             message = "the other end sent past its credit"
@@ -105,11 +111,8 @@ class SubscribeEntry:
             map_.round_trip = min(map_.round_trip, map_.clock() - self._asked_at)
             self._asked_at = None
         window.balance -= size
-        if (
-            (tap := self.buffer.tap) is not None
-            and type(response) is Response
-            and tap.push(response)
-        ):
+        tap = self.buffer.tap
+        if tap is not None and type(response) is Response and tap.push(response):
             self._pushed += size
             if self._pushed >= self.buffer.batch_size // 2:
                 size, self._pushed = self._pushed, 0
@@ -118,11 +121,8 @@ class SubscribeEntry:
         elif not self._keep(response, size):
             return 0
         if not map_.peer_takes_credit:
-            if (
-                window.balance <= 0
-                and self.buffer.size >= map_.base_buffer
-                and self not in map_.overfull
-            ):
+            is_overfull = window.balance <= 0 and self.buffer.size >= map_.base_buffer
+            if is_overfull and self not in map_.overfull:
                 map_.overfull[self] = _Stall(self, map_)
             return min(FIRST_WINDOW, self.buffer.batch_size)
         most = self.buffer.batch_size
@@ -179,7 +179,10 @@ class SubscribeEntry:
         self.signal_waiters.wake()
 
     def signal(self, value: Packed | None) -> None:
-        """None is the end mark. A value needs a positive `signal_balance`. Raises `too_large`."""
+        """Send a signal, or the end mark for None.
+
+        A value needs a positive `signal_balance`. Raises `too_large`.
+        """
         outbox = self._map.outbox
         if value is None:
             outbox.queue_in_order(self.id, codec.encode(events.SIGNAL, self.id, {"end": True}))
@@ -191,7 +194,7 @@ class SubscribeEntry:
         self.signal_waiters.wake()
 
     def discard(self, error: CallError) -> None:
-        """End it here, wherever it has got to, and drop what is unread."""
+        """Abort the subscription if it is still running, and drop its unread items."""
         self._map.abort(self.id, error)
         self._map.readers.pop(self, None)
         self.buffer.discard(error)
@@ -219,7 +222,11 @@ class NoticedCallEntry(SubscribeEntry):
 
 
 class _Stall:
-    """A peer that takes no credit is held back by not reading, while its stream is being read."""
+    """The timer of a stream whose buffer is full, and whose sender takes no credit.
+
+    Such a sender can be held back only by not reading the link, which stops every other call too.
+    So the stream is aborted if its reader takes nothing for `read_stall`.
+    """
 
     def __init__(self, entry: SubscribeEntry, map_: PendingRequestMap) -> None:
         self._entry = entry
@@ -243,7 +250,10 @@ class _Stall:
 
 
 class PendingRequestMap:
-    """An entry leaves the map exactly once, by `end`. Events for any other id are ignored."""
+    """The calls that this end has made and that are still open, by id.
+
+    An entry leaves the map exactly once, through `end`. Events for any other id are ignored.
+    """
 
     def __init__(
         self,
@@ -260,12 +270,14 @@ class PendingRequestMap:
         self.limits = limits
         self.clock = clock
         self.entries: dict[str, CallEntry | SubscribeEntry] = {}
-        self.readers: dict[SubscribeEntry, None] = {}  # Also those that have ended, until left
+        # Streams that still have a reader, including those that have ended
+        self.readers: dict[SubscribeEntry, None] = {}
         self.peer_takes_credit = False
-        self.base_buffer = limits.window // 4  # For each stream of a peer that takes none
-        self.round_trip = math.inf  # The least seen
+        # What each stream may buffer, if the peer takes no credit
+        self.base_buffer = limits.window // 4
+        self.round_trip = math.inf  # The shortest seen so far
         self.buffered = 0
-        self.promised = 0  # All the windows together
+        self.promised = 0  # The sum of all the streams' windows
         self.overfull: dict[SubscribeEntry, _Stall] = {}
         self.order = itertools.count(1)
         self._token = token
@@ -279,39 +291,33 @@ class PendingRequestMap:
             size > LARGE_FRAME and outbox.lanes.size > self.limits.buffered_bytes // 2
         )
 
-    # A `payload` holds `operationId` and any routing. All three raise `too_large`.
+    # The three kinds of request. Each raises `too_large` if its frame is too large to send.
 
-    def call(self, payload: dict[str, Any], input: Packed, deadline: float) -> CallEntry:
+    def call(self, payload: Payload, input: Packed, deadline: float) -> CallEntry:
         entry = CallEntry(self, next(self._ids))
         self._request_once(entry, payload, input, deadline)
         return entry
 
     def call_with_notices(
-        self, payload: dict[str, Any], input: Packed, deadline: float
+        self, payload: Payload, input: Packed, deadline: float
     ) -> NoticedCallEntry:
         entry = NoticedCallEntry(self, next(self._ids), notices=True)
         more = {"notices": True, "window": entry.window.size}
         self._request_once(entry, payload | more, input, deadline)
         return entry
 
-    def subscribe(self, payload: dict[str, Any], input: Packed) -> SubscribeEntry:
+    def subscribe(self, payload: Payload, input: Packed) -> SubscribeEntry:
         most = self.limits.buffered_bytes
-        # What a stream holds past its window is its own affair, which `make_room` settles.
-        if (
-            self.buffered > most
-            and sum(min(e.buffer.held, e.window.size) for e in self.readers) > most
-        ):
+        # Bytes past a stream's window are not counted here. `make_room` deals with those.
+        held = (min(entry.buffer.held, entry.window.size) for entry in self.readers)
+        if self.buffered > most and sum(held) > most:
             raise errors.overloaded("buffered_bytes", most)
         entry = SubscribeEntry(self, next(self._ids), payload.get("notices", False))
         self._request(entry, payload | {"expect": "stream", "window": entry.window.size}, input)
         return entry
 
     def _request_once(
-        self,
-        entry: CallEntry | NoticedCallEntry,
-        payload: dict[str, Any],
-        input: Packed,
-        deadline: float,
+        self, entry: CallEntry | NoticedCallEntry, payload: Payload, input: Packed, deadline: float
     ) -> None:
         left = deadline - self.clock()
         if left <= 0:
@@ -322,9 +328,7 @@ class PendingRequestMap:
         self.deadlines.add(entry, deadline)
         self._request(entry, payload, input)
 
-    def _request(
-        self, entry: CallEntry | SubscribeEntry, payload: dict[str, Any], input: Packed
-    ) -> None:
+    def _request(self, entry: CallEntry | SubscribeEntry, payload: Payload, input: Packed) -> None:
         outbox, id_ = self.outbox, entry.id
         self.entries[id_] = entry
         if not isinstance(entry, CallEntry):
@@ -358,7 +362,7 @@ class PendingRequestMap:
             self.outbox.post(events.ABORTED, id_, {})
 
     def make_room(self) -> None:
-        """Memory is short, so end the streams that hold it, starting with the longest unread.
+        """Free memory by ending the streams that hold too much, starting with the longest unread.
 
         The windows fit in the limit together, and each may be overdrawn by an item. So a stream
         that holds no more than twice its own is never ended.

@@ -7,15 +7,15 @@ from typing import Final
 from alkcall.wire.events import Piece
 from alkcall.wire.framing import Frame, FrameReader
 
-# One frame for each power of two of size comes to three times the largest, at most.
+# An honest sender has one frame under way in each lane: at most three times the largest in all.
 _FRAMES_AT_ONCE: Final = 4
 
 
 class Reassembly:
-    """Each lane is a stream of frames of its own."""
+    """Puts large frames together from their pieces. Each lane is a separate stream of frames."""
 
     def __init__(self) -> None:
-        self.lanes: dict[int, FrameReader] = {}  # Those that are in the middle of a frame
+        self.lanes: dict[int, FrameReader] = {}  # Only lanes with an unfinished frame
         self.unacknowledged = 0
 
     @property
@@ -23,7 +23,7 @@ class Reassembly:
         return sum(lane.buffered for lane in self.lanes.values())
 
     def add(self, piece: Piece, frame_size: int) -> list[Frame] | None:
-        """The frames that it completes, or None if the sender has too much under way at once."""
+        """Return the frames that a piece completes, or None if too many are unfinished."""
         lane = self.lanes.pop(piece.lane, None) or FrameReader()
         if not piece.data:
             return []

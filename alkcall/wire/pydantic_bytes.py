@@ -37,7 +37,7 @@ _CHILDREN: Final = (
 
 
 def _rewritten(node: Any, change: Callable[[Schema], Schema], skip: Callable[[Schema], Any]) -> Any:
-    """A copy of a core schema, in which each part has passed `change`, from the leaves up."""
+    """Copy a core schema, passing each part through `change`, from the leaves up."""
     if isinstance(node, list | tuple):
         return type(node)(_rewritten(member, change, skip) for member in node)
     if not isinstance(node, dict):
@@ -52,7 +52,7 @@ def _rewritten(node: Any, change: Callable[[Schema], Schema], skip: Callable[[Sc
 
 
 def _is_pydantics_own(node: Schema) -> bool:
-    """Types such as `Base64Bytes` and `SecretBytes` have a form of their own in JSON."""
+    """Whether it is a type such as `Base64Bytes` or `SecretBytes`, with its own JSON form."""
     functions = (node.get("function"), node.get("serialization", {}).get("function"))
     return any(
         getattr(f["function"] if isinstance(f, dict) else f, "__module__", "") == "pydantic.types"
@@ -61,6 +61,7 @@ def _is_pydantics_own(node: Schema) -> bool:
 
 
 def parts_of(schema: Any) -> list[Schema]:
+    """Return the schemas that a core schema is made of, including itself."""
     found: list[Schema] = []
     _rewritten(schema, lambda part: part, found.append)
     return found
@@ -68,7 +69,10 @@ def parts_of(schema: Any) -> list[Schema]:
 
 @contextmanager
 def _building_anew(schema: Schema) -> Iterator[None]:
-    """For a class that is complete, pydantic would reuse its own work and not read our schema."""
+    """Mark the schema's classes as incomplete for the length of the block.
+
+    For a complete class pydantic would reuse what it has built, and not read the changed schema.
+    """
     classes = {part.get("cls") for part in parts_of(schema) if part["type"] != "is-instance"}
     complete = [cls for cls in classes if cls and vars(cls).get("__pydantic_complete__")]
     for cls in complete:
@@ -84,7 +88,7 @@ def _building_anew(schema: Schema) -> Iterator[None]:
 
 
 def decoding_validator(schema: Any) -> SchemaValidator | None:
-    """One that takes a string for bytes as base64, or None if the schema has no bytes.
+    """Build a validator that reads base64 strings as bytes, or return None if there are no bytes.
 
     It decodes at the leaf, so that a user's before-validator still gets what the caller sent.
     """
@@ -150,7 +154,7 @@ _MARK: Final = os.urandom(16).hex()
 
 
 class Dumper:
-    """Makes plain data as pydantic's JSON has it, by alias, but keeps bytes, arrays and NaN."""
+    """Dumps a value as pydantic's JSON mode does, by alias, but keeps bytes, arrays and NaN."""
 
     def __init__(self, schema: Any) -> None:
         changed = _rewritten(
@@ -160,7 +164,10 @@ class Dumper:
             self._serializer = SchemaSerializer(changed)
 
     def __call__(self, value: Any, *, must_fit: bool = False, only: str | None = None) -> Any:
-        """Raises `ValueError`. With `must_fit`, also for a value of another type than declared."""
+        """Return the value as plain data, or raise `ValueError`.
+
+        With `must_fit`, a value that is not of the declared type is an error too.
+        """
         aside: list[Any] = []
         token = _set_aside.set(aside)
         try:
@@ -175,11 +182,12 @@ class Dumper:
 
 @functools.lru_cache(1024)
 def dumper_of(cls: Any) -> Dumper:
-    """For a model or a pydantic dataclass."""
+    """Return the `Dumper` of a model or a pydantic dataclass."""
     return Dumper(dict(cls.__pydantic_core_schema__))
 
 
 def _keeping(part: Schema) -> Schema:
+    """Change one part of a schema so that it sets bytes aside, and does not encode them."""
     kind = part["type"]
     if kind in ("bytes", "any") and "serialization" not in part:
         return part | {"serialization": _plainly(_bytes_marked if kind == "bytes" else _marked)}
@@ -194,15 +202,14 @@ def _keeping(part: Schema) -> Schema:
 
 
 def _seeing_no_marks(serializer: Callable[..., Any], *arguments: Any) -> Any:
-    """A user's wrap serializer looks into what pydantic's handler gives it."""
+    """Call a user's wrap serializer, with a handler that returns real values and not marks."""
 
-    def restoring(handler: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *given: _restored(handler(*given), _set_aside.get())
+    def restoring(argument: Any) -> Any:
+        if type(argument).__name__ != "SerializationCallable":
+            return argument
+        return lambda *given: _restored(argument(*given), _set_aside.get())
 
-    is_handler = [type(argument).__name__ == "SerializationCallable" for argument in arguments]
-    return serializer(
-        *(restoring(a) if yes else a for a, yes in zip(arguments, is_handler, strict=True))
-    )
+    return serializer(*map(restoring, arguments))
 
 
 def _plainly(function: Callable[[Any], Any]) -> Any:
@@ -210,7 +217,11 @@ def _plainly(function: Callable[[Any], Any]) -> Any:
 
 
 def _mark(thing: Any) -> str:
-    """Also for a type that pydantic does not know. Packing may know it, or will name it."""
+    """Set a value aside, and return the string that stands for it.
+
+    It is also the fallback for types that pydantic does not know, which `pack` may know or will
+    name in its error.
+    """
     (aside := _set_aside.get()).append(thing)
     return f"{_MARK}{len(aside) - 1}"
 
@@ -222,7 +233,7 @@ def _bytes_marked(value: Any) -> str:
 
 
 def _marked(value: Any) -> Any:
-    """For a value whose type pydantic would find by looking at it."""
+    """Set aside what JSON would spoil in a value that has no declared type."""
     kind: Any = type(value)
     if kind is str or kind is int or value is None:
         return value
@@ -240,6 +251,7 @@ def _marked(value: Any) -> Any:
 
 
 def _restored(data: Any, aside: list[Any]) -> Any:
+    """Replace each mark in dumped data by the value that it stands for."""
     if type(data) is dict:
         return {key: _restored(member, aside) for key, member in data.items()}
     if type(data) is list:

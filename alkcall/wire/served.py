@@ -29,7 +29,9 @@ def _is_chunk(value: Packed) -> bool:
 
 
 class ServedCall:
-    """It is `closed` from the moment that its ending is queued, or its caller has left.
+    """One call that the other end has made, with the credit and the signals that belong to it.
+
+    It is `closed` from the moment that its ending is queued, or its caller has left.
 
     A driver subclasses it to run the handler, and calls `release` when that has unwound.
     """
@@ -46,17 +48,21 @@ class ServedCall:
         self._calls = calls
         self._outbox = calls.outbox
         self._size = size
-        self._balance: float = request.window or math.inf  # A base caller is paced by the socket.
+        # A caller that gives no window is paced by the socket.
+        self._balance: float = request.window or math.inf
         self._prefix = self._chunk_prefix = b""
         # Most calls never need these.
         self._credited: Waiters | None = None
         self._inbox: ItemBuffer | None = None
 
     def stop(self) -> None:
-        """The call has ended from outside, so its handler must."""
+        """Stop the handler, because the call has been ended from outside."""
 
     def must_wait_to_start(self) -> bool:
-        """Until the outbox's progress: the caller is not reading what is already there."""
+        """Whether the handler must wait, because the caller is not reading earlier answers.
+
+        Ask again at each `outbox.progress`.
+        """
         outbox = self._outbox
         if outbox.lanes.size > self._calls.limits.buffered_bytes // 2:
             # Any other operation may have a small answer, which would pass the large ones.
@@ -66,7 +72,7 @@ class ServedCall:
         return outbox.size >= CALL_LEVEL and not self.closed
 
     def answer(self, output: Packed) -> None:
-        """Raises `CallError` if it cannot be sent."""
+        """Send the call's one answer. Raises `CallError` if it cannot be sent."""
         if not self.closed:
             calls, outbox, id_ = self._calls, self._outbox, self.id
             body = codec.encode_with(
@@ -89,7 +95,7 @@ class ServedCall:
             self._outbox.post_error(self.id, error)
 
     def end(self, error: CallError | None) -> None:
-        """Answer now, without waiting for the handler to unwind. None answers nothing."""
+        """Close the call and stop its handler, without waiting for it. None sends no error."""
         if not self.closed:
             if error is None:
                 self._close()
@@ -120,7 +126,7 @@ class ServedCall:
     # Items and notices
 
     def put(self, value: Packed, cursor: str | None) -> bool:
-        """True asks the producer to wait for its `obstacle`. Raises `too_large`."""
+        """Queue an item. True asks the producer to wait for `obstacle`. Raises `too_large`."""
         if self.closed:
             return True
         if type(value) is not Raw or cursor is not None:
@@ -179,7 +185,10 @@ class ServedCall:
         )
 
     def obstacle(self) -> Waiters | None:
-        """What the next item must wait for. After the outbox's `turns` it goes in any case."""
+        """Return what the next item must wait for, if anything.
+
+        A producer that has waited for the outbox's `turns` sends its item without asking again.
+        """
         if self.closed:
             return None
         if self._balance <= 0:
@@ -201,7 +210,7 @@ class ServedCall:
 
     @property
     def inbox(self) -> ItemBuffer:
-        """The caller's signals."""
+        """The buffer of the caller's signals, which is made on first use."""
         if self._inbox is None:
             self._inbox = ItemBuffer(SIGNAL_WINDOW // 4, self._signals_consumed)
             self._signal_window = ReceiveWindow(SIGNAL_WINDOW, 0.0)
@@ -236,26 +245,25 @@ class ServedCall:
 
 
 class ServedCalls:
+    """All the calls that one link is serving, and the totals that the limits apply to."""
+
     def __init__(self, outbox: Outbox, limits: Limits) -> None:
         self.outbox = outbox
         self.unanswered: set[ServedCall] = set()  # The queries and mutations that are open
         self.limits = limits
         self.open: dict[str, ServedCall] = {}
-        self.running = 0  # Also those that are closed, but whose handlers are still unwinding
-        self.exempt: set[ServedCall] = set()  # From the limit on their number
-        self.held_bytes = 0  # Inputs, and unread signals
+        self.running = 0  # Includes closed calls whose handlers are still unwinding
+        self.exempt: set[ServedCall] = set()  # Calls that `calls_in_flight` does not count
+        self.held_bytes = 0  # Bytes of inputs and of unread signals
 
     def check_room(self, size: int) -> None:
         """Raises `overloaded` if a request of this size cannot be served now."""
         limits = self.limits
         if self.running - len(self.exempt) >= limits.calls_in_flight:
             raise errors.overloaded("calls_in_flight", limits.calls_in_flight)
-        if (
-            size > _OWN_SHARE
-            and self.held_bytes + size > limits.buffered_bytes
-            # A lone input may be of any size. The small calls beside it do not change that.
-            and self.held_bytes > self.running * _OWN_SHARE
-        ):
+        is_too_much = size > _OWN_SHARE and self.held_bytes + size > limits.buffered_bytes
+        # A lone input may be of any size. The small calls beside it do not change that.
+        if is_too_much and self.held_bytes > self.running * _OWN_SHARE:
             raise errors.overloaded("buffered_bytes", limits.buffered_bytes)
 
     def add(self, call: ServedCall, size: int, *, streams: bool) -> None:
@@ -266,7 +274,10 @@ class ServedCalls:
             self.unanswered.add(call)
 
     def check_unread_answers(self, size: int) -> None:
-        """An answer is refused only for the memory that others of its own kind hold."""
+        """Raise `CallError` if too many answers are unread for one of this size to be queued.
+
+        Small and large answers are counted apart, so that neither kind is refused for the other.
+        """
         outbox, most = self.outbox, self.limits.buffered_bytes
         if size <= LARGE_FRAME:
             full = outbox.size > most + CALL_LEVEL

@@ -1,4 +1,4 @@
-"""Text from outside: files as editors really save them, and strings that are safe to show."""
+"""Decodes text files as editors really save them, and makes strings safe to show."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _MARKS: Final = (
 
 
 def decode_text(data: bytes) -> str:
-    """UTF-8, or what a byte-order mark says, with every line ending as a newline.
+    """Decode UTF-8, or what a byte-order mark names, and turn every line ending into a newline.
 
     A code page is not guessed at: the `ValueError` names the line instead.
     """
@@ -30,7 +30,7 @@ def decode_text(data: bytes) -> str:
 
 
 def printable(text: str) -> str:
-    """Text that cannot start a new line or steer a terminal."""
+    """Escape the characters that could start a new line or control a terminal."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -12,13 +12,14 @@ _TRACEPARENT: Final = re.compile(
 )
 _STATE_ENTRY: Final = re.compile(r"[a-z0-9][a-z0-9_*/@-]{0,255}=[ -+\--<>-~]{1,256}")
 _BAGGAGE_ENTRY: Final = re.compile(r"[\w!#$%&'*+.^`|~-]+[ \t]*=[\t -~]*", re.ASCII)
-# Both standards' limits: on entries, on characters, and on an entry that is the first to be dropped
+# Each standard's limits: the number of entries, the total length, and the length above which an
+# entry is dropped first.
 _STATE_LIMITS: Final = (32, 512, 128)
 _BAGGAGE_LIMITS: Final = (180, 8192, 8192)
 
 
 def checked(traceparent: str | None, tracestate: str | None) -> tuple[str | None, str | None]:
-    """What is malformed is dropped, as the standard says. It never fails a call."""
+    """Return a trace context without its malformed parts. A bad one never fails a call."""
     match = traceparent and _TRACEPARENT.fullmatch(traceparent.strip(" \t"))
     if not match or (match[1] == "00" and match[4] is not None):
         return None, None
@@ -34,7 +35,10 @@ def checked_baggage(baggage: str | None) -> str | None:
 def _entries(
     text: str | None, entry: re.Pattern[str], most: int, longest: int, long: int
 ) -> str | None:
-    """Only whole entries are ever dropped: long ones first, and then those at the end."""
+    """Keep the valid entries of a list, within its limits.
+
+    Only whole entries are dropped: long ones first, and then those at the end.
+    """
     if not text:
         return None
     parts = (part.strip(" \t") for part in text.split(",", 1000)[:1000])
@@ -49,7 +53,7 @@ def trace_id(traceparent: str) -> str:
 
 
 def sdk_is_loaded() -> bool:
-    """Nothing of OpenTelemetry is imported in a program that has not loaded its SDK."""
+    """Whether the program has loaded OpenTelemetry's SDK. If not, alkcall imports none of it."""
     return "opentelemetry.sdk.trace" in sys.modules
 
 
@@ -63,7 +67,7 @@ def propagator() -> Any:
 
 
 def current_context() -> dict[str, str]:
-    """`traceparent`, `tracestate` and `baggage`, as far as the current context has them."""
+    """Return whichever of `traceparent`, `tracestate` and `baggage` the current context has."""
     members: dict[str, str] = {}
     propagator().inject(members)
     return members

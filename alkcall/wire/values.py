@@ -56,7 +56,7 @@ _PLAIN: Final = frozenset({dict, list, str, int, float, bool, tuple, type(None)}
 
 
 def pack(value: Any) -> Packed:
-    """Raises `NotData` for what would not arrive as it was sent, such as NaN."""
+    """Encode a value for the wire. Raises `NotData` if it would arrive changed, as NaN would."""
     kind = type(value)
     if kind not in _PLAIN:
         if kind is Raw or kind is Binary:
@@ -103,11 +103,11 @@ def _pack_thoroughly(value: Any) -> Packed:
     builtins = msgspec.to_builtins(
         value, str_keys=True, builtin_types=(*_BYTES, Array), enc_hook=_simpler
     )
-    survey = PlainCopier(MAX_NESTING)
-    plain = survey.copy(builtins)
-    if not (survey.found_bytes or survey.found_arrays):
+    copier = PlainCopier(MAX_NESTING)
+    plain = copier.copy(builtins)
+    if not (copier.found_bytes or copier.found_arrays):
         return Raw(_to_json(plain))
-    return Binary(plain, _size_of(plain), survey.found_bytes, survey.found_arrays)
+    return Binary(plain, _size_of(plain), copier.found_bytes, copier.found_arrays)
 
 
 def _size_of(plain: Any) -> int:
@@ -124,6 +124,7 @@ def _size_of(plain: Any) -> int:
 
 
 def _path_of_fault(value: Any) -> str:
+    """Return the path, such as `$.a[0]`, of the member that keeps a value from being packed."""
     path = "$"
     for _ in range(32):
         for step, member in _members(value):
@@ -151,9 +152,9 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def unpack(value: Any, arrays: bool = False) -> Any:
-    """The plain data in a packed value. Anything else is returned as it is.
+    """Return the plain data in a packed value, and anything else as it is.
 
-    Its arrays become lists, or with `arrays` numpy's.
+    Arrays become lists, or numpy arrays if `arrays` is set.
     """
     kind = type(value)
     try:
@@ -178,7 +179,7 @@ def with_arrays_as(convert: Callable[[Array], Any], plain: Any) -> Any:
 
 
 def without_arrays(packed: Binary) -> Any:
-    """For a reader that takes no arrays. Raises `CallError` if one has no form as lists."""
+    """Return the plain data with its arrays as lists. Raises `CallError` if one cannot be."""
     if not packed.has_arrays:
         return packed.plain
     try:
@@ -188,13 +189,13 @@ def without_arrays(packed: Binary) -> Any:
 
 
 def as_lists(packed: Packed) -> Packed:
-    """The same, packed again."""
+    """Return a packed value in which any arrays have become lists."""
     has_arrays = isinstance(packed, Binary) and packed.has_arrays
     return pack(without_arrays(packed)) if has_arrays else packed  # type: ignore[arg-type]
 
 
 def plain_copy(value: Any) -> Any:
-    """As it would arrive where there are no arrays: in an error's details, or a notice."""
+    """Copy a value as it would arrive in an error's details or a notice, which hold no arrays."""
     packed = pack(value)
     if isinstance(packed, Binary) and packed.has_arrays:
         packed = pack(unpack(packed))

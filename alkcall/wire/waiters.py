@@ -7,9 +7,10 @@ from itertools import islice
 
 
 class Waiters(dict[Callable[[], object], None]):
-    """Functions to call once, in order. None may block, or feed the machine.
+    """An ordered set of callbacks, each called once, when something that they wait for happens.
 
-    A waiter may be woken for nothing, so it looks again at what it waits for.
+    A callback must not block, or feed the state machine. It may be woken for nothing, so it checks
+    again what it waits for.
     """
 
     __slots__ = ()
