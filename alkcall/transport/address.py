@@ -1,4 +1,4 @@
-"""Addresses, as people write them."""
+"""Parses and prints addresses, as people write them."""
 
 from __future__ import annotations
 
@@ -40,13 +40,16 @@ def is_loopback(host: str) -> bool:
 
 @attrs.frozen
 class Address:
+    """Where to dial or listen. `pins` are the fingerprints that the server may have."""
+
     scheme: str
     host: str = ""
     port: int = 0
     path: str = ""
     pins: tuple[str, ...] = ()
     others: tuple[str, ...] = ()  # More servers of a NATS cluster
-    userinfo: str = attrs.field(default="", repr=False)  # For the broker. Never shown
+    # The NATS broker's credentials, which are never shown
+    userinfo: str = attrs.field(default="", repr=False)
 
     @property
     def encrypted(self) -> bool:
@@ -77,7 +80,7 @@ class Address:
 
     @classmethod
     def parse(cls, text: str) -> Address:
-        """Raises `ValueError`, which says what is wrong."""
+        """Parse an address, or raise a `ValueError` that says what is wrong with it."""
         text = text.strip()
         scheme, separator, rest = text.partition("://")
         scheme, rest = (scheme.lower(), rest) if separator else ("tcp", text)

@@ -1,4 +1,4 @@
-"""What a TLS client's first message says of it. The listener's answer depends on that."""
+"""Reads a TLS client's first message, from which the listener chooses how to answer."""
 
 from __future__ import annotations
 
@@ -6,17 +6,20 @@ from typing import Final
 
 import attrs
 
-_HANDSHAKE_RECORD: Final = 0x16
+_HANDSHAKE_RECORD: Final = b"\x16"
 _LONGEST: Final = 64 * 1024
 _SERVER_NAME, _ALPN, _VERSIONS = 0, 16, 43
 _TLS_1_3: Final = 0x0304
 # Delegated credentials and encrypted hellos. Firefox offers them, and no command-line client does.
-_OF_BROWSERS: Final = frozenset({34, 0xFE0D})
+_BROWSER_EXTENSIONS: Final = frozenset({34, 0xFE0D})
 
 
 @attrs.frozen
 class ClientHello:
-    """One that cannot be read is the default, and OpenSSL then says what is wrong with it."""
+    """What a TLS client offers.
+
+    A message that cannot be read gives the defaults, and OpenSSL then says what is wrong with it.
+    """
 
     server_name: bytes = b""
     protocols: tuple[bytes, ...] = ()
@@ -25,6 +28,8 @@ class ClientHello:
 
 
 class _Reader:
+    """Consumes TLS's length-prefixed fields from the front of some bytes."""
+
     def __init__(self, data: bytes) -> None:
         self.data = data
 
@@ -42,13 +47,10 @@ class _Reader:
 
 
 def read_client_hello(data: bytes) -> ClientHello | None:
-    """None if more is needed. It may come in several records."""
+    """Parse the message, which may span several records. Returns None if more bytes are needed."""
     message, position = b"", 0
     while len(message) < 4 or len(message) < 4 + int.from_bytes(message[1:4]):
-        if len(data) > _LONGEST or data[position : position + 1] not in (
-            b"",
-            bytes([_HANDSHAKE_RECORD]),
-        ):
+        if len(data) > _LONGEST or data[position : position + 1] not in (b"", _HANDSHAKE_RECORD):
             return ClientHello()
         end = position + 5 + int.from_bytes(data[position + 3 : position + 5])
         if len(data) < end:
@@ -61,7 +63,7 @@ def read_client_hello(data: bytes) -> ClientHello | None:
 
 
 def _is_grease(number: int) -> bool:
-    """Chrome and Safari offer such meaningless values, to keep servers tolerant (RFC 8701)."""
+    """Whether it is a dummy value, which Chrome and Safari offer to test servers (RFC 8701)."""
     return number & 0x0F0F == 0x0A0A
 
 
@@ -82,5 +84,5 @@ def _parse(body: _Reader) -> ClientHello:
     while offered.data:
         protocols.append(offered.vector(1).data)
     versions = extensions[_VERSIONS].vector(1).numbers() if _VERSIONS in extensions else set()
-    from_browser = any(map(_is_grease, suites)) or not _OF_BROWSERS.isdisjoint(extensions)
+    from_browser = any(map(_is_grease, suites)) or not _BROWSER_EXTENSIONS.isdisjoint(extensions)
     return ClientHello(name, tuple(protocols), versions == {_TLS_1_3}, from_browser)

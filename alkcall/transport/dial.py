@@ -1,4 +1,4 @@
-"""From an address to a verified link."""
+"""Dials an address on trio, and returns a verified link."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from alkcall.wire.limits import Limits
 async def dial(
     nursery: trio.Nursery, address: Address, options: DialOptions, limits: Limits, token: str | None
 ) -> Link:
-    """Raises `ConnectError`. The caller closes `link.carrier`, and then cancels `nursery`.
+    """Open a link to `address`, or raise `ConnectError`.
+
+    When it is done, the caller closes `link.carrier` and then cancels `nursery`.
 
     A WebSocket shows `token` in its handshake too, where a server or a proxy may want it.
     """
@@ -27,7 +29,8 @@ async def dial(
             try:
                 return await _link(nursery, address, options, limits, shown)
             except TokenRefused:
-                # Without it, each call is told `FORBIDDEN`, as on every other transport.
+                # Dial without the token, so that each call gets `FORBIDDEN`, as on other
+                # transports.
                 return await _link(nursery, address, options, limits, None)
     except trio.TooSlowError:
         raise no_answer(address, limits.handshake_time) from None
@@ -39,11 +42,28 @@ async def _link(
     nursery: trio.Nursery, address: Address, options: DialOptions, limits: Limits, token: str | None
 ) -> Link:
     carrier = await _carrier(address, options, limits)
+    stream: ByteStream = carrier
+    fingerprint = None
     try:
-        return await _layers(nursery, carrier, address, options, limits, token)
+        if address.encrypted:
+            from alkcall.transport.tls_client import client_engine, verified
+
+            stream = TlsStream(stream, client_engine(address, options.key, options.ca))
+            await stream.handshake()
+            fingerprint = verified(stream.engine, address)
+        if address.websocket:
+            from alkcall.transport.websocket import WebSocket
+
+            websocket = WebSocket(nursery, stream, limits)
+            await websocket.dial(address, token)
+            stream = websocket.frames()
     except BaseException:
         carrier.close()
         raise
+    plain = address.scheme == "tcp"
+    return Link(
+        stream, carrier, str(address), fingerprint, pinged=address.websocket, dialled_plain=plain
+    )
 
 
 async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Carrier:
@@ -53,31 +73,3 @@ async def _carrier(address: Address, options: DialOptions, limits: Limits) -> Ca
         return await open_nats(address, limits)
     trusted = address.encrypted or options.allow_plaintext
     return await open_socket(address, limits, loopback_only=not trusted)
-
-
-async def _layers(
-    nursery: trio.Nursery,
-    carrier: Carrier,
-    address: Address,
-    options: DialOptions,
-    limits: Limits,
-    token: str | None,
-) -> Link:
-    stream: ByteStream = carrier
-    fingerprint = None
-    if address.encrypted:
-        from alkcall.transport.tls_client import client_engine, verified
-
-        stream = TlsStream(stream, client_engine(address, options.key, options.ca))
-        await stream.handshake()
-        fingerprint = verified(stream.engine, address)
-    if address.websocket:
-        from alkcall.transport.websocket import WebSocket
-
-        websocket = WebSocket(nursery, stream, limits)
-        await websocket.dial(address, token)
-        stream = websocket.frames()
-    plain = address.scheme == "tcp"
-    return Link(
-        stream, carrier, str(address), fingerprint, pinged=address.websocket, dialled_plain=plain
-    )

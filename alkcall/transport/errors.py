@@ -1,4 +1,4 @@
-"""Why a link could not be made."""
+"""The errors that say why a link could not be made."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def no_answer(address: Address, seconds: float) -> ConnectError:
 
 
 def describe(exc: BaseException) -> str:
-    """The cause of an `OSError` in a few words. trio wraps each failed attempt in another."""
+    """Return the root cause of an `OSError` in a few words, unwrapping trio's groups and causes."""
     while isinstance(exc, BaseExceptionGroup) or isinstance(
         exc.__cause__, OSError | ExceptionGroup
     ):

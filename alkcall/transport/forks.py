@@ -1,4 +1,4 @@
-"""A forked child holds none of its parent's ports or links.
+"""Keeps a forked child from holding its parent's ports and links.
 
 Otherwise a link would stay open after the parent had closed it, and the child could read or write
 in the middle of the parent's frames.
@@ -17,8 +17,11 @@ def keep_from_children(sock: socket.socket) -> None:
     _sockets.add(sock)
 
 
-def _let_go() -> None:
-    """Each descriptor is replaced, not closed, so its number cannot come to mean another file."""
+def _release_sockets() -> None:
+    """Release the sockets in a new child.
+
+    Each descriptor is replaced and not closed, so that its number cannot come to mean another file.
+    """
     held = [sock.fileno() for sock in _sockets if sock.fileno() != -1]
     _sockets.clear()
     if held:
@@ -29,4 +32,4 @@ def _let_go() -> None:
         os.close(dead)
 
 
-os.register_at_fork(after_in_child=_let_go)
+os.register_at_fork(after_in_child=_release_sockets)

@@ -45,7 +45,7 @@ class Key:
         return f"<Key {self.fingerprint}>"
 
     def certificate(self) -> x509.Certificate:
-        """TLS needs a certificate around the key. Only the key in it is ever checked."""
+        """Wrap the key in a certificate, which TLS requires. Only the key is ever checked."""
         name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "alkcall")])
         builder = x509.CertificateBuilder(
             issuer_name=name,
@@ -59,7 +59,7 @@ class Key:
 
 
 def create_key(path: Path) -> bool:
-    """Write a new key, whole or not at all. False, with nothing touched, if `path` exists."""
+    """Write a new key file, whole or not at all. Returns False, and does nothing, if it exists."""
     if os.path.lexists(path):
         return False
     pem = Ed25519PrivateKey.generate().private_bytes(

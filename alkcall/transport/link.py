@@ -1,4 +1,4 @@
-"""What every transport yields."""
+"""`Link`, which every transport produces, and the layers of streams that it is made of."""
 
 from __future__ import annotations
 
@@ -18,18 +18,23 @@ PROTOCOL_ERROR: Final = 1002
 
 
 class TokenRefused(trio.BrokenResourceError):
-    """A handshake failed, and the token that it showed may be why."""
+    """A handshake failed, possibly because of the token that was shown in it."""
 
 
 class ByteStream(trio.abc.HalfCloseableStream):
+    """A trio stream that can also send without waiting."""
+
     is_light = False  # Whether a light task can use it
 
     def try_send(self, data: bytes) -> bytes | None:
-        """Send what goes without waiting. Unless that was all, the result must go to `send_all`."""
+        """Send as much as goes without waiting.
+
+        Returns None if that was all. Any other result, even an empty one, must go to `send_all`.
+        """
         return data
 
     def say_goodbye(self, code: int = GOING_AWAY) -> None:
-        """Just before the carrier is closed: send what each layer ends with, if it goes at once."""
+        """Send each layer's closing message if it goes at once, just before the carrier closes."""
 
 
 class Carrier(ByteStream):
@@ -101,6 +106,7 @@ class Link:
     stream: ByteStream
     carrier: Carrier
     label: str
-    fingerprint: str | None = None  # Of the key that the other end proved to hold
+    fingerprint: str | None = None  # Identifies the key that the other end proved that it holds
     pinged: bool = False  # The transport draws bytes from a living peer, with or without a hello
-    dialled_plain: bool = False  # As bare TCP, which a listener for TLS closes without a word
+    # Dialled as bare TCP, which a listener for TLS closes without a word
+    dialled_plain: bool = False

@@ -30,11 +30,14 @@ from alkcall.wire.limits import Limits
 log = Log("link")
 
 _QUEUE_GROUP: Final = "alkcall"
-_LAST_WORDS_TIME: Final = 0.5
+_CLOSING_TIME: Final = 0.5
 
 
 class _Loop(asyncio.SelectorEventLoop):
-    """The only way to the client's sockets, which no forked child may keep open."""
+    """An asyncio loop that keeps the NATS client's sockets from forked children.
+
+    The client offers no other way to reach them.
+    """
 
     async def sock_connect(self, sock: socket.socket, address: Any) -> None:
         keep_from_children(sock)
@@ -44,7 +47,11 @@ class _Loop(asyncio.SelectorEventLoop):
 def _in_thread(
     work: Callable[[Future[None]], Coroutine[Any, Any, None]],
 ) -> tuple[Future[None], threading.Thread]:
-    """`work` resolves the future once it is under way. An earlier failure is an `OSError`."""
+    """Run `work` on asyncio in a new thread.
+
+    It must resolve the future once it is under way. If it fails before that, the future gets an
+    `OSError`.
+    """
     started: Future[None] = Future()
 
     def run() -> None:
@@ -55,9 +62,8 @@ def _in_thread(
             if started.done():
                 log.exception("the NATS client failed")
             else:
-                started.set_exception(
-                    exc if isinstance(exc, OSError) else OSError(type(exc).__name__)
-                )
+                failure = exc if isinstance(exc, OSError) else OSError(type(exc).__name__)
+                started.set_exception(failure)
 
     thread = threading.Thread(target=run, name="alkcall nats", daemon=True)
     thread.start()
@@ -69,7 +75,10 @@ def _subject(address: Address) -> str:
 
 
 async def open_nats(address: Address, limits: Limits) -> Socket:
-    """Raises `OSError`. Closing the socket ends the tunnel, and its thread."""
+    """Return a socket that is tunnelled to a node through the broker.
+
+    Raises `OSError`. Closing the socket ends the tunnel and its thread.
+    """
     ours, theirs = socket.socketpair()
     keep_from_children(theirs)
 
@@ -92,7 +101,10 @@ async def open_nats(address: Address, limits: Limits) -> Socket:
 
 @contextlib.contextmanager
 def listening_on_nats(address: Address, limits: Limits) -> Iterator[Listener]:
-    """Raises `OSError`. Blocks until the broker has the subscription."""
+    """Listen for tunnels under the address's name.
+
+    It blocks until the broker has the subscription, and raises `OSError` if that fails.
+    """
     with (
         tempfile.TemporaryDirectory() as folder,
         listening(Address("unix", path=f"{folder}/s")) as local,
@@ -104,11 +116,14 @@ def listening_on_nats(address: Address, limits: Limits) -> Iterator[Listener]:
             yield Listener(address, local.sockets, member.withdraw)
         finally:
             member.stop()
-            thread.join(4 * _LAST_WORDS_TIME)
+            thread.join(4 * _CLOSING_TIME)
 
 
 class _Member:
-    """This node in the queue group of its name. It outlasts any one server of a cluster."""
+    """This node's membership of the NATS queue group for its name.
+
+    It accepts tunnels, and connects again when its server is lost.
+    """
 
     def __init__(self, address: Address, path: str, limits: Limits) -> None:
         self._address = address
@@ -150,23 +165,22 @@ class _Member:
                 self._tunnels.add(task := asyncio.create_task(self._accept(broker, message)))
                 task.add_done_callback(self._tunnels.discard)
 
-        interest = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
+        subscription = await broker.join(_subject(self._address), _QUEUE_GROUP, on_request)
         while self._orphans:
             await Tunnel.disown(broker, self._orphans.pop())
-        fields = {"address": str(self._address)}
         if started.done():
-            log.info("the broker is back", **fields)
+            log.info("the broker is back", address=str(self._address))
         else:
             started.set_result(None)
         try:
             if await broker.lasts_until(self._withdrawn):
-                await broker.unsubscribe(interest)
+                await broker.unsubscribe(subscription)
                 await broker.lasts_until(self._stopped)
             else:
-                log.warning("the broker was lost; still trying", **fields)
+                log.warning("the broker was lost; still trying", address=str(self._address))
         finally:
             if self._tunnels:
-                await asyncio.wait(self._tunnels, timeout=_LAST_WORDS_TIME)
+                await asyncio.wait(self._tunnels, timeout=_CLOSING_TIME)
             for task in self._tunnels:
                 task.cancel()
 

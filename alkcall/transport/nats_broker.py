@@ -1,4 +1,4 @@
-"""The connection to a NATS broker, by the official client. On asyncio."""
+"""The connection to a NATS broker, made by the official client on asyncio."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ log = Log("link")
 _DENIED: Final = "permission denied"
 _CLOSING_TIME: Final = 0.5
 _SPREAD_TIME: Final = 0.25  # For a cluster to learn of a subscription, and to pass on what it has
-_HUNG_UP: Final = ("broken pipe", "connection reset by peer", "ConnectionResetError", "Error")
+_HANG_UPS: Final = ("broken pipe", "connection reset by peer", "ConnectionResetError", "Error")
 _MOST_PENDING: Final = 8 * MIB
 _MOST_UNCONFIRMED: Final = 16 * MIB
 _CREDENTIALS: Final = re.compile(
@@ -42,16 +42,21 @@ _tls_first: set[str] = set()
 
 @attrs.define(eq=False)
 class BrokerSubscription:
-    """A subscription, on whichever server is in use."""
+    """A NATS subscription, which moves with the `Broker` from one server to another."""
 
     subject: str
     group: str
     on_message: Callable[[Any], Awaitable[None]]
-    subscription: Any = None
+    handle: Any = None  # The official client's own object for it
+
+    async def open_on(self, client: Any, on_message: Callable[..., Any]) -> Any:
+        return await client.subscribe(
+            self.subject, self.group, on_message, pending_bytes_limit=_MOST_PENDING
+        )
 
 
 class Broker:
-    """A connection to one server. Once lost it stays so, since messages may have been lost too.
+    """A connection to one NATS server. Once lost it is not restored, since messages may be missing.
 
     A server that says it is closing is left for another, with an overlap in which nothing is lost,
     but a message may come twice.
@@ -63,7 +68,7 @@ class Broker:
         self._complaint = ""
         self._unconfirmed = 0
         self._confirming = asyncio.Lock()
-        self._interests: list[BrokerSubscription] = []
+        self._subscriptions: list[BrokerSubscription] = []
         self._moving = asyncio.Lock()
         self._mover: asyncio.Task[None] | None = None
         self._lame: set[str] = set()
@@ -84,11 +89,8 @@ class Broker:
             raise OSError("NATS needs the nats extra: pip install 'alkcall[nats]'") from None
         address, cause, options = self._address, "no answer", self._options()
         known = [address.authority, *address.others, *_discovered.get(address.authority, ())]
-        tries = [
-            (server, server in _tls_first)
-            for server in dict.fromkeys(known)
-            if server not in self._lame
-        ]
+        servers = [server for server in dict.fromkeys(known) if server not in self._lame]
+        tries = [(server, server in _tls_first) for server in servers]
         for server, tls_first in tries:
             client, others, self._complaint = Client(), asyncio.all_tasks(), ""
             options["lame_duck_mode_cb"] = partial(self._on_lame_duck, server)
@@ -107,7 +109,7 @@ class Broker:
                 for task in asyncio.all_tasks() - others:
                     task.add_done_callback(self._on_client_task_end)
                 return server, client
-        if options["tls"] and cause in _HUNG_UP and not os.environ.get("NATS_CERT"):
+        if options["tls"] and cause in _HANG_UPS and not os.environ.get("NATS_CERT"):
             cause += "; if it wants a client certificate, set NATS_CERT and NATS_KEY"
         raise OSError(f"the broker cannot be used ({cause})")
 
@@ -136,40 +138,43 @@ class Broker:
         self._lame.clear()  # They will be back.
 
     async def _move_to(self, client: Any) -> None:
-        """Nothing is published meanwhile, and what the new server brings waits for the old's."""
+        """Move the subscriptions to a new server.
+
+        Nothing is published meanwhile, and the new server's messages wait for the old one's.
+        """
         moved, self.has_moved = asyncio.Event(), True
 
-        async def later(interest: BrokerSubscription, message: Any) -> None:
+        async def later(subscription: BrokerSubscription, message: Any) -> None:
             await moved.wait()
-            await interest.on_message(message)
+            await subscription.on_message(message)
 
-        new = {i: await _subscribe(client, i, partial(later, i)) for i in self._interests}
+        handles = {s: await s.open_on(client, partial(later, s)) for s in self._subscriptions}
         for each in (client, client, self.client):  # A ping may overtake a subscription.
             await each.flush()
         await asyncio.sleep(_SPREAD_TIME)
-        for interest, subscription in new.items():
-            await interest.subscription.drain()
-            interest.subscription = subscription
+        for subscription, handle in handles.items():
+            await subscription.handle.drain()
+            subscription.handle = handle
         self.client = client
         moved.set()
 
-    async def subscribe(self, interest: BrokerSubscription) -> BrokerSubscription:
+    async def subscribe(self, subscription: BrokerSubscription) -> BrokerSubscription:
         async with self._moving:
-            interest.subscription = await _subscribe(self.client, interest, interest.on_message)
-            self._interests.append(interest)
-        return interest
+            subscription.handle = await subscription.open_on(self.client, subscription.on_message)
+            self._subscriptions.append(subscription)
+        return subscription
 
-    async def unsubscribe(self, interest: BrokerSubscription) -> None:
+    async def unsubscribe(self, subscription: BrokerSubscription) -> None:
         async with self._moving:
-            self._interests.remove(interest)
-            await interest.subscription.unsubscribe()
+            self._subscriptions.remove(subscription)
+            await subscription.handle.unsubscribe()
 
     async def publish(self, subject: str, data: bytes, reply: str = "") -> None:
         async with self._moving:
             await self.client.publish(subject, data, reply)
 
     async def __aexit__(self, *_: object) -> None:
-        """Toward a silent server the closing goes on behind, for as long as the loop does."""
+        """Close the client. If the server is silent, closing continues in the background."""
         closing = asyncio.create_task(self.client.close())
         closing.add_done_callback(self._on_client_task_end)
         await asyncio.wait([closing], timeout=_CLOSING_TIME)
@@ -177,14 +182,20 @@ class Broker:
             task.cancel()  # A closing that failed has left the subscriptions' tasks.
 
     def _on_client_task_end(self, task: asyncio.Task[Any]) -> None:
-        """The client's `closed_cb` never comes if it had data to send, but its tasks do end."""
+        """Notice a lost connection.
+
+        The client never calls its `closed_cb` if it had data to send, but its tasks do end.
+        """
         if not task.cancelled():
             task.exception()  # Or asyncio would print it.
         if self.client is not None and self.client.is_closed:
             self.lost.set()
 
     def _options(self) -> dict[str, Any]:
-        """Credentials come from the address, or from the variables that NATS's own tools read."""
+        """Return the client's options.
+
+        Credentials come from the address, or from the variables that NATS's own tools read.
+        """
 
         async def on_error(exc: Exception) -> None:
             if _describe(exc) == _DENIED != self._complaint:
@@ -216,12 +227,15 @@ class Broker:
 
     async def _remember_cluster(self) -> None:
         known = [url.netloc for url in self.client.servers]
-        _discovered[self._address.authority] = list(
-            dict.fromkeys([*known, *_discovered.get(self._address.authority, ())])
-        )[:64]
+        known += _discovered.get(self._address.authority, ())
+        _discovered[self._address.authority] = list(dict.fromkeys(known))[:64]
 
     async def make_room(self, size: int) -> None:
-        """Before publishing. By a round trip, as on some Pythons the client's writes never wait."""
+        """Wait until `size` more bytes may be published.
+
+        It makes a round trip when too much is unconfirmed, because on some Pythons the client's
+        writes never wait.
+        """
         async with self._confirming:
             if self._unconfirmed >= _MOST_UNCONFIRMED:
                 await self.client.flush(math.ceil(self._limits.send_stall))
@@ -229,18 +243,19 @@ class Broker:
             self._unconfirmed += size
 
     async def lasts_until(self, event: asyncio.Event) -> bool:
+        """Wait for `event`. Returns False if the connection is lost instead."""
         await first_of(event.wait(), self.lost.wait())
         return not self.lost.is_set()
 
     async def join(
         self, subject: str, group: str, on_message: Callable[[Any], Awaitable[None]]
     ) -> BrokerSubscription:
-        interest = await self.subscribe(BrokerSubscription(subject, group, on_message))
+        subscription = await self.subscribe(BrokerSubscription(subject, group, on_message))
         await self.client.flush()
         await self.client.flush()  # The first one's ping may overtake the subscription.
         if self._complaint:
             raise OSError(f"the broker refused the subject {subject} ({self._complaint})")
-        return interest
+        return subscription
 
     async def request(self, subject: str, data: bytes) -> bytes:
         from nats import errors
@@ -254,14 +269,6 @@ class Broker:
             raise OSError(f"no node answered ({self._complaint or _describe(exc)})") from None
 
 
-async def _subscribe(
-    client: Any, interest: BrokerSubscription, on_message: Callable[..., Any]
-) -> Any:
-    return await client.subscribe(
-        interest.subject, interest.group, on_message, pending_bytes_limit=_MOST_PENDING
-    )
-
-
 def _tls_context() -> ssl.SSLContext | None:
     context = _from_file("NATS_CA", lambda path: ssl.create_default_context(cafile=path))
     key = os.environ.get("NATS_KEY") or None
@@ -270,11 +277,8 @@ def _tls_context() -> ssl.SSLContext | None:
         try:  # With no password, OpenSSL would ask the terminal for one.
             context.load_cert_chain(os.environ["NATS_CERT"], key, password="")
         except OSError as exc:
-            cause = (
-                "they are no pair, or have a passphrase"
-                if isinstance(exc, ssl.SSLError)
-                else describe(exc)
-            )
+            is_unusable = isinstance(exc, ssl.SSLError)
+            cause = "they are no pair, or have a passphrase" if is_unusable else describe(exc)
             raise OSError(f"the files in NATS_CERT and NATS_KEY cannot be used ({cause})") from None
     elif key is not None:
         raise OSError("NATS_KEY needs NATS_CERT")
@@ -291,7 +295,10 @@ def _from_file(variable: str, read: Callable[[str], Any]) -> Any:
 
 
 def _credentials(path: str) -> Any:
-    """Read here, since the client fails on CRLF and loops for ever on any other kind of file."""
+    """Read a credentials file.
+
+    The client's own reader fails on CRLF, and loops for ever on any other kind of file.
+    """
     from nats.aio.client import RawCredentials
 
     with contextlib.suppress(ValueError):
@@ -301,7 +308,7 @@ def _credentials(path: str) -> Any:
 
 
 def _describe(exc: Exception) -> str:
-    """In our own words: the client's may quote a URL."""
+    """Describe a failure in alkcall's own words, since the client's message may quote a URL."""
     text = str(exc).lower()
     for sign, words in (
         ("authorization", "it refused the credentials"),

@@ -1,7 +1,7 @@
-"""A byte stream between two NATS inboxes. On asyncio.
+"""Carries a byte stream between two NATS inboxes, on asyncio.
 
-Core NATS may drop a message. Each one here states its place in the stream, so a gap is seen at
-the next and ends the link. A window keeps what is under way far below a broker's pending limits.
+Core NATS may drop a message. Each one here states its offset in the stream, so the next one reveals
+a gap, which ends the link. A window keeps what is under way far below a broker's pending limits.
 """
 
 from __future__ import annotations
@@ -22,6 +22,8 @@ _INBOX: Final = re.compile(rb"_INBOX\.[0-9A-Za-z]{1,64}")
 
 
 class Tunnel:
+    """One end of a tunnel, which copies bytes between a local socket and the peer's inbox."""
+
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
         self.inbox = broker.client.new_inbox()
@@ -32,36 +34,39 @@ class Tunnel:
         self._news, self._room = asyncio.Event(), asyncio.Event()
 
     def join_to(self, inbox: bytes) -> None:
-        """Checked, so that nobody can have a node publish to a subject of their choice."""
+        """Set the peer's inbox.
+
+        The name is checked, so that nobody can have a node publish to a subject of their choice.
+        """
         if not _INBOX.fullmatch(inbox):
             raise OSError("no node answered (the answer names no inbox)")
         self.peer = inbox.decode()
 
     @staticmethod
     async def disown(broker: Broker, peer: str) -> None:
+        """Tell a peer that its tunnel has ended."""
         await broker.publish(peer, _HEAD.pack(_END, 0))
 
     async def __aenter__(self) -> Self:
-        self._interest = await self._broker.subscribe(
-            BrokerSubscription(self.inbox, "", self._on_message)
-        )
+        self._subscription = BrokerSubscription(self.inbox, "", self._on_message)
+        await self._broker.subscribe(self._subscription)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         with contextlib.suppress(Exception):  # The broker may be gone.
-            await self._broker.unsubscribe(self._interest)
+            await self._broker.unsubscribe(self._subscription)
             if self.peer:
                 await self.disown(self._broker, self.peer)
 
     async def _on_message(self, message: Any) -> None:
         # The broker's "no responders", when the other end has gone, is a message with no data.
         data = message.data
-        kind, place = _HEAD.unpack_from(data) if len(data) >= _HEAD.size else (_END, 0)
-        in_turn = place == self._received and place - self._passed_on < _WINDOW
+        kind, offset = _HEAD.unpack_from(data) if len(data) >= _HEAD.size else (_END, 0)
+        in_turn = offset == self._received and offset - self._passed_on < _WINDOW
         if kind == _ACK:
-            self._acknowledged = max(self._acknowledged, place)
+            self._acknowledged = max(self._acknowledged, offset)
             self._room.set()
-        elif kind == _DATA and place < self._received and self._broker.has_moved:
+        elif kind == _DATA and offset < self._received and self._broker.has_moved:
             pass  # It came by both servers.
         elif kind == _DATA and in_turn and len(data) > _HEAD.size and not self._ended:
             self._received += len(data) - _HEAD.size
@@ -72,7 +77,7 @@ class Tunnel:
             self._news.set()
 
     async def carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        """Until either end closes, a message is lost, or the broker is."""
+        """Copy bytes both ways, until either end closes or a message or the broker is lost."""
         writer.transport.set_write_buffer_limits(0)
         try:
             await first_of(self._outward(reader), self._inward(writer), self._broker.lost.wait())

@@ -34,9 +34,9 @@ _BACKLOG: Final = 4096
 
 
 class Socket(Carrier):
-    """Leaner than `trio.SocketStream`: a send that fits costs no trip through the scheduler.
+    """A TCP or Unix socket that both trio tasks and light tasks can use.
 
-    A light task can use it too.
+    It is leaner than `trio.SocketStream`: a send that fits costs no trip through the scheduler.
     """
 
     __slots__ = (
@@ -74,7 +74,7 @@ class Socket(Carrier):
             return data
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        """Breaks the link if the other end takes no byte at all for `send_stall`."""
+        """Send everything. The link breaks if the other end takes no byte for `send_stall`."""
         while True:
             try:
                 sent = self.socket.send(data)
@@ -130,7 +130,7 @@ def _closed() -> Exception:
 
 
 async def open_socket(address: Address, limits: Limits, *, loopback_only: bool) -> Socket:
-    """Raises `OSError`. With `loopback_only`, nothing is sent to any other host."""
+    """Connect a socket, or raise `OSError`. With `loopback_only`, no other host is contacted."""
     if address.scheme == "unix":
         stream = await trio.open_unix_socket(address.path)
     elif loopback_only:
@@ -152,15 +152,20 @@ async def _open_loopback(address: Address) -> trio.SocketStream:
 
 @attrs.frozen
 class Listener:
+    """The listening sockets of one address."""
+
     address: Address  # With the port that was really bound
     sockets: list[socket.socket]
-    # Has new callers sent elsewhere, where that can be.
+    # Sends new callers to other nodes, on a transport that can do so.
     withdraw: Callable[[], None] = lambda: None
 
 
 @contextlib.contextmanager
 def listening(address: Address, beside: Iterable[Address] = ()) -> Iterator[Listener]:
-    """Raises `OSError`. `[::]` takes IPv4 too, unless an address `beside` it has that port."""
+    """Listen on an address for the length of the block.
+
+    Raises `OSError`. `[::]` takes IPv4 too, unless an IPv4 address in `beside` has the same port.
+    """
     with contextlib.ExitStack() as stack:
         if address.scheme == "unix":
             sockets = [stack.enter_context(_listening_unix(address.path))]
@@ -204,7 +209,7 @@ def _listening_unix(path: str) -> Iterator[socket.socket]:
 
 
 def _remove_if_stale(path: str) -> None:
-    """A killed daemon leaves its socket file behind. Any other file is not ours to remove."""
+    """Remove the socket file that a killed daemon left behind. Any other file is left alone."""
     with contextlib.suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
         if stat.S_ISSOCK(os.stat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:

@@ -10,9 +10,10 @@ from alkcall.transport.tls_engine import Engine, TlsFailure, decrypt, shake_hand
 
 
 class TlsStream(StreamLayer):
-    """With no renegotiation TLS never has to write in order to read, so this needs no lock.
+    """Encrypts another stream with TLS.
 
-    An end without close_notify is a plain end: the call protocol marks its own ends.
+    It needs no lock, because without renegotiation TLS never has to write in order to read. A
+    missing close_notify counts as a normal end, because the call protocol marks its own ends.
     """
 
     def __init__(self, inner: ByteStream, engine: Engine) -> None:
@@ -36,7 +37,7 @@ class TlsStream(StreamLayer):
         except TlsFailure as exc:
             raise trio.BrokenResourceError(str(exc)) from None
         unsent, self._unsent = self._unsent, b""
-        self._may_close = False  # Not if this is cut short, in the middle of a record
+        self._may_close = False  # Stays False if the send is cut short in the middle of a record
         await self.inner.send_all(unsent + self.engine.outgoing())
         self._may_close = True
 

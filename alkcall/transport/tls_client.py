@@ -22,20 +22,22 @@ from alkcall.transport.tls_engine import (
 
 
 def client_engine(address: Address, key: Key | None, ca: Path | None) -> Engine:
-    """Without pins, a CA must vouch for the server. With them, `verified` must follow."""
+    """Make the engine for dialling an address.
+
+    Without pins, a CA must vouch for the server. With pins, the caller must call `verified` after
+    the handshake.
+    """
     name = address.path if address.scheme == "nats" else address.host
     wants_key = any(pin.startswith("ed25519:") for pin in address.pins)
     return _Engine(_context(address, key, ca), KEY_SERVER_NAME if wants_key else name)
 
 
 def verified(engine: Engine, address: Address) -> str:
-    """The server's fingerprint, after the handshake. Raises `TlsFailure` if it is not pinned."""
+    """Return the server's fingerprint. Raises `TlsFailure` if it matches none of the pins."""
     fingerprints = certificate_fingerprints(engine.peer_certificate() or b"")
     if address.pins and not set(fingerprints) & set(address.pins):
-        raise TlsFailure(
-            f"the server's fingerprint is {fingerprints[0]}, "
-            f"not the pinned {' or '.join(address.pins)}"
-        )
+        pinned = " or ".join(address.pins)
+        raise TlsFailure(f"the server's fingerprint is {fingerprints[0]}, not the pinned {pinned}")
     return fingerprints[0]
 
 
@@ -59,7 +61,11 @@ def _context(address: Address, key: Key | None, ca: Path | None) -> ssl.SSLConte
 
 
 def _present(context: ssl.SSLContext, key: Key) -> None:
-    """`ssl` loads only from files, so the key goes there encrypted by a password that does not."""
+    """Have the context present `key` as its client certificate.
+
+    `ssl` loads keys only from files, so the key is written encrypted, by a password that stays in
+    memory.
+    """
     password = ssl.RAND_bytes(32).hex().encode()
     pem = serialization.Encoding.PEM
     locked = key.private.private_bytes(
@@ -72,6 +78,8 @@ def _present(context: ssl.SSLContext, key: Key) -> None:
 
 
 class _Engine:
+    """The dialling `Engine`, made with the standard `ssl` module."""
+
     def __init__(self, context: ssl.SSLContext, server_name: str) -> None:
         self._in, self._out = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._in, self._out, server_hostname=server_name)
@@ -111,7 +119,8 @@ class _Engine:
             raise TlsFailure(f"TLS failed ({exc.reason})") from None
 
     def shutdown(self) -> None:
-        with suppress(ssl.SSLError):  # Also because the other end's has yet to come
+        # Also raised because the other end's close_notify has yet to come
+        with suppress(ssl.SSLError):
             self._tls.unwrap()
 
     def outgoing(self) -> bytes:

@@ -22,10 +22,12 @@ class NeedsInput(Exception):
 
 
 class TlsFailure(Exception):
-    """Its message says why, and holds no secret."""
+    """TLS has failed. The message says why, and holds no secret."""
 
 
 class Engine(Protocol):
+    """One side of a TLS session. Ciphertext goes in by `feed`, and comes out by `outgoing`."""
+
     def handshake(self) -> None: ...
     def feed(self, ciphertext: bytes) -> None: ...
     def read(self) -> bytes: ...
@@ -47,7 +49,7 @@ async def shake_hands(
         try:
             with suppress(NeedsInput):
                 return engine.handshake()
-        finally:  # Also the alert that says why it failed
+        finally:  # After a failure, this sends the alert that says why.
             if ciphertext := engine.outgoing():
                 await send(ciphertext)
         data = await receive()
@@ -57,7 +59,7 @@ async def shake_hands(
 
 
 def decrypt(engine: Engine) -> tuple[bytes, bool, TlsFailure | None]:
-    """Every whole record that has arrived, whether the stream ended after them, and any failure."""
+    """Return the plaintext that has arrived, whether the stream has ended, and any failure."""
     records = []
     try:
         while record := engine.read():

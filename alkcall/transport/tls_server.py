@@ -28,7 +28,7 @@ _DRAIN_SIZE: Final = 120 * 1024
 
 
 class TlsServer:
-    """Presents the ordinary certificate if there is one, and the node's key to whoever pins it.
+    """Accepts TLS, with the node's key for clients that pin it and any certificate for the rest.
 
     alkcall's own protocol is always TLS 1.3, and its callers are asked for their keys. HTTP under
     the ordinary certificate may be TLS 1.2. A browser is not asked there, since it would ask its
@@ -45,7 +45,8 @@ class TlsServer:
     ) -> None:
         """Raises `ValueError` if the certificate cannot be used."""
         self._knows_keys = knows_keys
-        self._public: dict[bool, SSL.Context] = {}  # By whether it asks for a key
+        # The contexts for HTTP under the certificate, by whether they ask the client for a key
+        self._public: dict[bool, SSL.Context] = {}
         contexts = []
         if certificate is not None:
             contexts.append(_with_certificate(_context(), *certificate))
@@ -120,6 +121,8 @@ def _broken(exc: SSL.Error) -> TlsFailure:
 
 
 class _Engine:
+    """The listening `Engine`, made with pyOpenSSL."""
+
     def __init__(self, context: SSL.Context) -> None:
         self._tls = SSL.Connection(context, None)
         self._tls.set_accept_state()

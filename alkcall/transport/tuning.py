@@ -1,4 +1,4 @@
-"""What holds for every link's socket, whichever loop drives it."""
+"""Socket options and checks that apply to every link, whichever loop drives it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ bytes(8 * 1024 * 1024)
 
 
 def prepare(sock: socket.socket, limits: Limits, *, tuned: bool = False) -> None:
-    """It is `tuned` if it has its options already, from its listener."""
+    """Make a socket ready for a link. `tuned` means that it inherited its listener's options."""
     keep_from_children(sock)
     sock.setblocking(False)
     if not tuned and sock.family != socket.AF_UNIX:
@@ -56,7 +56,7 @@ def _options(heartbeat: float) -> list[tuple[int, int, int]]:
 
 
 def unacknowledged(sock: socket.socket) -> int:
-    """Bytes that the system has taken and the other end has not. 0 where it does not say."""
+    """Return how many sent bytes the other end has yet to acknowledge, or 0 if that is unknown."""
     try:
         return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
     except (OSError, ValueError):

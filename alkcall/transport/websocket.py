@@ -29,14 +29,17 @@ PLAIN_SUBPROTOCOL: Final = "alkcall"
 _OFFERED: Final = (PLAIN_SUBPROTOCOL, FRAMES_SUBPROTOCOL)
 _PIECE_SIZE: Final = 256 * 1024
 _READ_SIZE: Final = 120 * 1024
-# What sending on a closed one raises: the library's word, or wsproto's
+# What sending on a closed WebSocket raises, in trio-websocket or in wsproto
 SEND_ERRORS: Final = (ConnectionClosed, LocalProtocolError)
 
 
 class WebSocket:
-    """Owns trio-websocket's reader task, whose failures must end this link and nothing else."""
+    """One WebSocket connection, dialled or accepted with trio-websocket.
 
-    connection: WebSocketConnection  # After `dial` or `accept`
+    It owns that library's reader task, whose failures must end this link and nothing else.
+    """
+
+    connection: WebSocketConnection  # Set by `dial` or `accept`
 
     def __init__(
         self, nursery: trio.Nursery, stream: ByteStream, limits: Limits, largest: int | None = None
@@ -57,7 +60,7 @@ class WebSocket:
         }
 
     def start_soon(self, reader: Callable[[], Awaitable[None]]) -> None:
-        """trio-websocket takes this object for its nursery."""
+        """Start the library's reader. trio-websocket is given this object as its nursery."""
         self._nursery.start_soon(self._guard, reader)
 
     async def _guard(self, reader: Callable[[], Awaitable[None]]) -> None:
@@ -72,7 +75,7 @@ class WebSocket:
             self._handshake.cancel()
 
     async def dial(self, address: Address, token: str | None) -> None:
-        """Raises `TokenRefused` if the token in its handshake may be why that failed."""
+        """Make the client's handshake. Raises `TokenRefused` if the token may be why it failed."""
         nursery: Any = self
         raw: Any = self._raw
         headers = [(b"authorization", f"Bearer {token}".encode())] if token else []
@@ -98,13 +101,13 @@ class WebSocket:
         return _Frames(self._raw, self)
 
     async def next_message(self) -> bytes:
-        """Raises `ConnectionClosed`."""
+        """Return the next message as bytes. Raises `ConnectionClosed`."""
         message = await self.connection.get_message()
         self._raw.since_message = 0
         return message.encode() if isinstance(message, str) else bytes(message)
 
     def say_goodbye(self, code: int) -> None:
-        """The library can only send its Close frame by waiting, so this is one made by hand."""
+        """Send a Close frame without waiting. The library cannot, so the frame is built here."""
         if self.connection.closed is None and not self._raw.is_sending and not self._said_goodbye:
             self._said_goodbye, mask = True, self._mask
             payload = bytes(a ^ b for a, b in zip(code.to_bytes(2), mask or bytes(2), strict=False))
@@ -112,7 +115,7 @@ class WebSocket:
         self._raw.say_goodbye(code)
 
     async def _ping(self) -> None:
-        """Each pong is a received byte, so the heartbeat works for a peer that sends no hello."""
+        """Ping at each heartbeat, so that even a peer that sends no hello shows signs of life."""
         try:
             while True:
                 await trio.sleep(self._limits.heartbeat)
@@ -122,7 +125,10 @@ class WebSocket:
 
 
 class _MeteredStream(StreamLayer):
-    """The library bounds a message by its payload alone, which empty fragments never add to."""
+    """Limits the raw bytes that may arrive for one message.
+
+    The library limits only the payload, to which endless empty fragments would never add.
+    """
 
     def __init__(self, inner: ByteStream, most: int) -> None:
         super().__init__(inner)
@@ -144,6 +150,8 @@ class _MeteredStream(StreamLayer):
 
 
 class _Frames(StreamLayer):
+    """Presents a WebSocket's messages as a stream of length-prefixed frames."""
+
     def __init__(self, raw: _MeteredStream, websocket: WebSocket) -> None:
         super().__init__(raw)
         self.is_light = False
@@ -164,7 +172,7 @@ class _Frames(StreamLayer):
         try:
             for message in messages:
                 await self._connection.send_message(message)
-        except Exception as exc:  # ConnectionClosed, or wsproto's own word for the same
+        except Exception as exc:  # ConnectionClosed, or wsproto's equivalent
             raise trio.BrokenResourceError("the WebSocket closed") from exc
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
