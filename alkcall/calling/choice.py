@@ -1,4 +1,4 @@
-"""Which of a client's addresses to use."""
+"""Chooses which of a client's addresses to use."""
 
 from __future__ import annotations
 
@@ -15,12 +15,16 @@ from alkcall.wire.waiters import Waiters
 
 Dial: TypeAlias = Callable[[Address], Awaitable[CallingLink]]
 
-_HELLO_TIME: Final = 0.2  # After it, the other end may be a base peer that waits to be asked.
+# A peer that is silent this long may speak only the base protocol, and be waiting for a request.
+_HELLO_TIME: Final = 0.2
 _HEAD_START: Final = 1.0
 
 
 class _Candidates:
-    """Links that have been accepted. A frozen or loading node's port accepts too."""
+    """The links that have connected so far.
+
+    None is chosen until it has been heard from, since a frozen or loading node's port accepts too.
+    """
 
     def __init__(self, runtime: Runtime) -> None:
         self.links: dict[CallingLink, Address] = {}
@@ -46,7 +50,10 @@ class _Candidates:
 async def first_to_answer(
     runtime: Runtime, addresses: Sequence[Address], dial: Dial, limits: Limits
 ) -> tuple[CallingLink, Address]:
-    """Each address has a head start on the next. Raises `ConnectError`, with every cause."""
+    """Dial the addresses in order, and return the first link whose node answers.
+
+    Each address has a head start on the next. Raises a `ConnectError` that gives every cause.
+    """
     if len(addresses) == 1:
         return await dial(addresses[0]), addresses[0]
     candidates, failures, give_up = _Candidates(runtime), [], 0.0

@@ -1,4 +1,4 @@
-"""A client's calls over whichever of its addresses is up."""
+"""Makes a client's calls over whichever of its addresses is up."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
 from alkcall.wire.end import CLOSED_HERE
 from alkcall.wire.errors import CallError
+from alkcall.wire.events import Payload
 from alkcall.wire.values import Packed, pack, unpack
 from alkcall.wire.waiters import Waiters
 
@@ -37,25 +38,31 @@ class Client:
     itself lost it.
     """
 
-    def __init__(self, plan: ConnectSettings, runtime: Runtime, dial: Dial, spawn: Spawn) -> None:
-        self.limits = plan.limits
+    def __init__(
+        self, settings: ConnectSettings, runtime: Runtime, dial: Dial, spawn: Spawn
+    ) -> None:
+        self.limits = settings.limits
         self.runtime = runtime
         self.link: CallingLink | None = None
         self.changed = Waiters()
         self.closed = False
-        self._plan = plan
+        self._settings = settings
         self._dial = dial
         self._spawn = spawn
-        self._addresses = list(plan.addresses)  # The next to try comes first.
+        self._addresses = list(settings.addresses)  # The next to try comes first.
         # A draining node's link stays open beside the new one, for the calls still on it.
-        self._links: dict[CallingLink, dict[Any, bool]] = {}  # With what is repeatable on each
+        # Each maps to what is known of which operations may be repeated over it.
+        self._links: dict[CallingLink, dict[Any, bool]] = {}
         self._backoff = Backoff()
         self._dialling = False
         self._cause = ""  # Why the last dialling failed
 
     async def start(self) -> None:
-        """Raises `ConnectError` if no address answers, unless it is lazy."""
-        if self._plan.lazy:
+        """Connect, or raise `ConnectError`.
+
+        A lazy client only starts dialling in the background.
+        """
+        if self._settings.lazy:
             self._dial_again(0)
         else:
             await self._connect()
@@ -87,11 +94,13 @@ class Client:
         self.changed.wake()
 
     def _watch(self, link: CallingLink, since: float) -> None:
+        """Forget a link once it has closed, and dial again once it is ending."""
         if link.end.closed:
             self._links.pop(link, None)
         else:
             link.end.changed[partial(self._watch, link, since)] = None
-        if link.end.ending and link is self.link and self._plan.reconnect and not self._dialling:
+        is_lost = link.end.ending and link is self.link
+        if is_lost and self._settings.reconnect and not self._dialling:
             self._backoff.note_uptime(self.runtime.now() - since)
             self._dial_again(0 if link.lost_here else self._backoff.next_delay())
 
@@ -109,18 +118,18 @@ class Client:
                 return await self._connect()
             except ConnectError as exc:
                 self._cause = str(exc)
-            if not self._plan.reconnect:
+            if not self._settings.reconnect:
                 break
             delay = self._backoff.next_delay()
         self._dialling = False
         self.changed.wake()
 
     def _link_at_hand(self) -> CallingLink | None:
-        """None if a call should wait for a new one."""
+        """Return the link to call on now, or None if a call should wait for a new one."""
         link = self.link
         if link is not None:
             link.catch_up()
-            if link.end.ending and (self._plan.reconnect or link.lost_here):
+            if link.end.ending and (self._settings.reconnect or link.lost_here):
                 return None
         return link
 
@@ -140,21 +149,17 @@ class Client:
         return errors.turned_away(errors.CONNECTION_CLOSED, f"connection closed{cause}")
 
     def call(
-        self,
-        payload: dict[str, Any],
-        input: Packed,
-        deadline: float,
-        on_notice: OnNotice | None = None,
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice | None = None
     ) -> Awaitable[Packed]:
-        if not self._plan.reconnect and (link := self._link_at_hand()) is not None:
+        if not self._settings.reconnect and (link := self._link_at_hand()) is not None:
             return link.call(payload, input, deadline, on_notice)
         return self._call_when_linked(payload, input, deadline, on_notice)
 
     async def _call_when_linked(
-        self, payload: dict[str, Any], input: Packed, deadline: float, on_notice: OnNotice | None
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice | None
     ) -> Packed:
         try:
-            if self._plan.reconnect:
+            if self._settings.reconnect:
                 return await failover.call(_Routes(self, payload, input), deadline, on_notice)
             if (link := await self.wait_for_link(deadline)) is None:
                 raise errors.timed_out() if self.runtime.now() >= deadline else self.no_link()
@@ -164,9 +169,9 @@ class Client:
             raise
         return await link.call(payload, input, deadline, on_notice)
 
-    def subscribing(self, payload: dict[str, Any], input: Packed) -> Subscribing:
+    def subscribing(self, payload: Payload, input: Packed) -> Subscribing:
         async def open_feed() -> OpenFeed:
-            if self._plan.reconnect:
+            if self._settings.reconnect:
                 return await ResumingFeed(_Routes(self, payload, input)).open()
             if (link := await self.wait_for_link(math.inf)) is None:
                 raise self.no_link()
@@ -175,19 +180,21 @@ class Client:
         return Subscribing(open_feed)
 
     async def is_repeatable(
-        self, link: CallingLink, payload: dict[str, Any], deadline: float, *, afresh: bool
+        self, link: CallingLink, payload: Payload, deadline: float, *, afresh: bool
     ) -> bool:
-        """Asked before the call, since the node that knows may be gone after it."""
+        """Ask the node whether an operation is safe to repeat, and remember the answer.
+
+        It is asked before the call, since the node may be gone afterwards.
+        """
         known, key = self._links.get(link, {}), (payload["operationId"], payload.get("peer"))
         shown = {"auth_token": payload["auth_token"]} if "auth_token" in payload else {}
         if afresh or key not in known:
             known.pop(key, None)
             deadline = min(deadline, self.runtime.now() + self.limits.deadline)
             asked = pack({"name": key[0][1:], "peer": key[1]})
+            request = {"operationId": "/services/schema", **shown}
             try:
-                spec = unpack(
-                    await link.call({"operationId": "/services/schema", **shown}, asked, deadline)
-                )
+                spec = unpack(await link.call(request, asked, deadline))
             except CallError:
                 return False
             known[key] = isinstance(spec, dict) and (
@@ -202,11 +209,13 @@ class Client:
 
 
 class _Routes:
+    """The `failover.Routes` of one call by a client. Its only route is the current link."""
+
     first = True
     patience = 0.0
     resumption: failover.Resumption | None = None
 
-    def __init__(self, client: Client, payload: dict[str, Any], input: Packed) -> None:
+    def __init__(self, client: Client, payload: Payload, input: Packed) -> None:
         self._client = client
         self._payload = payload
         self._input = input
@@ -222,9 +231,8 @@ class _Routes:
         if resuming and not repeatable:  # A restarted hub may not have its routes yet.
             return None
         node = link.end.greeting.node if link.end.greeting else None
-        return Hop(
-            link, dict(self._payload), self._input, repeatable, link, node.id if node else None
-        )
+        node_id = node.id if node else None
+        return Hop(link, dict(self._payload), self._input, repeatable, link, node_id)
 
     def release(self, hop: Hop) -> None:
         pass  # There is no load to share.

@@ -12,13 +12,13 @@ from alkcall.flow.subscription import Feed, OnNotice, Subscribed, Subscription
 from alkcall.loops.runtime import Runtime
 from alkcall.operation.schemas import pack_input, read_output
 from alkcall.wire import trace
-from alkcall.wire.events import affinity_key
+from alkcall.wire.events import Payload, affinity_key
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
 
 class Caller(Protocol):
-    """Where a connection's calls go: one link, whichever of several is up, or a registry."""
+    """Carries a connection's calls: over one link, over one of several, or to a registry."""
 
     @property
     def limits(self) -> Limits: ...
@@ -27,24 +27,20 @@ class Caller(Protocol):
     def runtime(self) -> Runtime: ...
 
     def call(
-        self,
-        payload: dict[str, Any],
-        input: Packed,
-        deadline: float,
-        on_notice: OnNotice | None = None,
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice | None = None
     ) -> Awaitable[Packed]: ...
 
-    def subscribing(
-        self, payload: dict[str, Any], input: Packed
-    ) -> AbstractAsyncContextManager[Feed]: ...
+    def subscribing(self, payload: Payload, input: Packed) -> AbstractAsyncContextManager[Feed]: ...
 
 
 class CountingCaller(Caller, Protocol):
+    """A `Caller` that can report its statistics."""
+
     def statistics(self) -> ConnectionStatistics: ...
 
 
 class AsyncCalls(ABC):
-    """What the trio and asyncio connections share."""
+    """The `call` and `subscribe` methods, which the trio and asyncio connections share."""
 
     _arrays: bool
 
@@ -72,10 +68,8 @@ class AsyncCalls(ABC):
         Cancelling the task aborts the call.
         """
         caller = self.caller
-        payload, deadline = (
-            request_of(operation, peer, traceparent, affinity, token),
-            deadline_of(caller, timeout),
-        )
+        payload = request_of(operation, peer, traceparent, affinity, token)
+        deadline = deadline_of(caller, timeout)
         output = await caller.call(payload, pack_input(input), deadline, on_notice)
         return read_output(output, self._arrays)
 
@@ -106,7 +100,7 @@ class AsyncCalls(ABC):
 
 
 class CallConnection(AsyncCalls):
-    """Made by `alkcall.connect`. Any number of tasks may call through one at the same time."""
+    """A connection for trio, made by `alkcall.connect`. Any number of tasks may share one."""
 
     def __init__(self, caller: CountingCaller, *, arrays: bool = False) -> None:
         self._arrays = arrays
@@ -132,10 +126,8 @@ def request_of(
     token: str | None,
     resume_from: str | None = None,
     notices: bool = False,
-) -> dict[str, Any]:
-    payload: dict[str, Any] = {
-        "operationId": operation if operation.startswith("/") else "/" + operation
-    }
+) -> Payload:
+    payload: Payload = {"operationId": operation if operation.startswith("/") else "/" + operation}
     if peer is not None:
         payload["peer"] = peer
     if affinity is not None:

@@ -1,8 +1,8 @@
-"""When a call may go again by another route, for forwarding nodes and reconnecting clients alike.
+"""Decides when a call is tried again, for forwarding nodes and reconnecting clients alike.
 
-A call that certainly never started may always. One that was cut off may only if it is a query, or
-a resumable subscription, which then goes on from its last delivered cursor. A stream that
-has been sent a signal never does, since the signal would be lost.
+A call that certainly never started may always be repeated. One that was cut off is repeated only if
+it is a query, or a resumable subscription, which then goes on from its last delivered cursor. A
+stream that has been sent a signal is never repeated, since the signal would be lost.
 
 Each start that is cut off spends one of the call's `attempts`, since the call may be what killed
 its worker. A request says how many are left, and an error how many were spent, so the client and
@@ -21,25 +21,16 @@ from msgspec import Struct
 from alkcall.calling.link import LinkFeed
 from alkcall.flow.subscription import OnNotice
 from alkcall.loops.runtime import Runtime, sleep_until
+from alkcall.wire import errors
 from alkcall.wire.buffer import Tap
-from alkcall.wire.errors import (
-    CONNECTION_CLOSED,
-    NOT_FOUND,
-    OVERLOADED,
-    SHUTTING_DOWN,
-    CallError,
-    aborted,
-    copy_of,
-    is_busy,
-    never_started,
-    timed_out,
-)
-from alkcall.wire.events import Response
+from alkcall.wire.errors import CallError, copy_of, never_started
+from alkcall.wire.events import Payload, Response
 from alkcall.wire.limits import ATTEMPTS, Limits
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
-_TRIES_OF_A_ROUTE: Final = 4  # That spend no attempt
+# How often one route is tried, not counting tries that spend an attempt
+_TRIES_OF_A_ROUTE: Final = 4
 _MOST_FAILURES: Final = 1024
 # Before a route that failed is tried again: time for the news of the failure to spread.
 _PAUSE: Final = 0.05
@@ -47,21 +38,21 @@ _LONGEST_PAUSE: Final = 1.0
 
 
 class Hop(Struct):
-    """One way to make a call."""
+    """One try of a call: the link to use, the request to send, and how it turned out."""
 
     link: Any  # A `CallingLink`, or for a stream anything else with its `subscribe`
-    payload: dict[str, Any]
+    payload: Payload
     input: Packed
     repeatable: bool  # A query, or a resumable subscription
     key: Hashable = None
-    node: str | None = None  # The id of the one that it leads to
+    node: str | None = None  # The id of the node that it leads to
     began: float = 0.0
     has_items: Callable[[], bool] = bool
-    outcome: CallError | bool | None = None  # True for an answer, and None if it was left
+    outcome: CallError | bool | None = None  # True for an answer, and None if the caller left first
 
 
 class Resumption(Protocol):
-    """How a stream goes on after a cut if not from a cursor, as a model's answer does."""
+    """Continues a broken stream by some other means than a cursor, as for a model's answer."""
 
     def is_whole(self) -> bool:
         """Whether the items so far are all that its reader needs."""
@@ -73,7 +64,7 @@ class Resumption(Protocol):
 
 
 class Routes(Protocol):
-    """The ways that one call could go."""
+    """Supplies the routes that one call could take."""
 
     runtime: Runtime
     # False on a node in mid-path. It deals only with the loss of its own link, and leaves the
@@ -85,7 +76,10 @@ class Routes(Protocol):
     resumption: Resumption | None
 
     async def pick(self, failed: list[Hashable], resuming: bool, deadline: float) -> Hop | None:
-        """The best way now, counted as in use until `release`. It may wait, or refuse."""
+        """Return the best hop now, which counts as in use until `release`.
+
+        It may wait, or raise `CallError`. None means that there is no route.
+        """
 
     def release(self, hop: Hop) -> None: ...
 
@@ -95,11 +89,14 @@ class Routes(Protocol):
 
 
 def _was_cut_off(error: CallError) -> bool:
-    """Not if the handler only passed on what befell a call of its own."""
-    return error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN) and not error.details.get("nested")
+    """Whether the call lost its own link or node. An error from a nested call does not count."""
+    is_cut = error.reason in (errors.CONNECTION_CLOSED, errors.SHUTTING_DOWN)
+    return is_cut and not error.details.get("nested")
 
 
 class _Attempts:
+    """Tracks one call's failures and its budget of attempts, and chooses each next hop."""
+
     __slots__ = ("_budget", "_error", "_failed", "_first_failure", "_give_up", "_routes", "spent")
 
     def __init__(self, routes: Routes) -> None:
@@ -107,10 +104,12 @@ class _Attempts:
         self._budget = routes.attempts
         self.spent = 0
         self._failed: list[Hashable] = []
-        self._error: CallError | None = None  # The first: the rest are only its consequences.
+        # The first failure. Later ones are only its consequences.
+        self._error: CallError | None = None
         self._give_up: float | None = None  # Set while a stream that has begun looks for a route
 
     async def next(self, deadline: float = math.inf) -> Hop:
+        """Return the next hop to try, or raise the call's final error."""
         routes, failed, paused = self._routes, self._failed, False
         resuming = self._give_up is not None
         deadline = deadline if self._give_up is None else self._give_up
@@ -139,14 +138,14 @@ class _Attempts:
             if routes.runtime.now() >= deadline:
                 break
         if not resuming and routes.runtime.now() >= deadline:
-            raise timed_out()
+            raise errors.timed_out()
         raise self._final(self._error or routes.no_route())
 
     def _is_worth_another_try(self, hop: Hop) -> bool:
         error, routes = self._error, self._routes
-        if error is None or error.reason == OVERLOADED:
+        if error is None or error.reason == errors.OVERLOADED:
             return False
-        stale = error.code == NOT_FOUND or error.reason == SHUTTING_DOWN
+        stale = error.code == errors.NOT_FOUND or error.reason == errors.SHUTTING_DOWN
         return self._failed.count(hop.key) < _TRIES_OF_A_ROUTE + self.spent or (
             stale and routes.runtime.now() < self._first_failure + routes.patience
         )
@@ -159,15 +158,15 @@ class _Attempts:
         return error
 
     def failed(self, hop: Hop, error: CallError, *, may_repeat: bool) -> None:
-        """Raises the call's final error, unless it may go again."""
+        """Record a hop's failure. Raises the call's final error, unless it may be tried again."""
         routes, resuming = self._routes, self._give_up is not None
-        if routes.first and "ticket" in hop.payload and is_busy(error):
+        if routes.first and "ticket" in hop.payload and errors.is_busy(error):
             return  # It goes back to its place in the queue.
         # A restarted hub has no routes at first.
-        if not (never_started(error) or (resuming and error.code == NOT_FOUND)):
+        if not (never_started(error) or (resuming and error.code == errors.NOT_FOUND)):
             if not (may_repeat and _was_cut_off(error)):
                 raise copy_of(error) from None
-            self.spent += error.attempts - (error.reason == SHUTTING_DOWN)
+            self.spent += error.attempts - (error.reason == errors.SHUTTING_DOWN)
         if not self._failed:
             self._first_failure: float = routes.runtime.now()
         self._failed.append(hop.key)
@@ -181,7 +180,10 @@ class _Attempts:
             raise self._final(self._error)
 
     def stream_broke(self, *, progressed: bool, lasted: bool) -> None:
-        """Each break of a running stream gets the whole of `resume_time`."""
+        """Note that a running stream has broken.
+
+        If it had delivered an item or lasted a while, it gets the whole of `resume_time` again.
+        """
         routes = self._routes
         if progressed:
             self._budget, self.spent = routes.limits.attempts, 0
@@ -191,6 +193,7 @@ class _Attempts:
 
 
 async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> Packed:
+    """Make a query or mutation, trying other hops for as long as that is allowed."""
     attempts = _Attempts(routes)
     while True:
         hop = await attempts.next(deadline)
@@ -206,7 +209,10 @@ async def call(routes: Routes, deadline: float, on_notice: OnNotice | None) -> P
 
 
 class ResumingFeed:
-    """A stream over one hop after another. It has no task: whoever finds it broken moves it on."""
+    """A subscription that continues over a new hop when its current one breaks.
+
+    It has no task of its own: whichever task finds it broken looks for the next hop.
+    """
 
     def __init__(self, routes: Routes) -> None:
         self.runtime = routes.runtime
@@ -214,8 +220,8 @@ class ResumingFeed:
         self._attempts = _Attempts(routes)
         self._hop: Hop | None = None
         self._feed: LinkFeed | None = None
-        self._moving: Waiters | None = None  # While one task looks for the next hop
-        self._failure: CallError | None = None  # Final
+        self._moving: Waiters | None = None  # Set while one task looks for the next hop
+        self._failure: CallError | None = None  # The error that has ended the stream for good
         self._unread: deque[list[Any]] | None = None  # What a broken hop had delivered
         self._tap: Tap | None = None
         self._began = 0.0
@@ -225,7 +231,7 @@ class ResumingFeed:
         self._signalled = self._signals_ended = False
 
     async def open(self) -> Self:
-        """If that fails, its reader is told."""
+        """Open the first hop. If that fails, the reader gets the error from `take`."""
         try:
             await self._current()
         except BaseException:
@@ -261,7 +267,9 @@ class ResumingFeed:
         )
 
     def _noted(self, batch: list[Any]) -> list[Any]:
-        if (tap := self._tap) is not None and tap.was_used:  # Before this batch came
+        """Record the cursor of the last item delivered, and return the batch unchanged."""
+        # The tap's items came before this batch.
+        if (tap := self._tap) is not None and tap.was_used:
             self._cursor, tap.was_used = tap.cursor, False
             self._has_items = self._hop_has_items = True
         for item in reversed(batch):
@@ -309,7 +317,7 @@ class ResumingFeed:
             self._failure = self._failure or copy_of(error)
             return
         if hop.node is not None and hop.node == self._cut_from and self._attempts.spent:
-            self._attempts.spent -= 1  # That node lives, so only the way to it broke.
+            self._attempts.spent -= 1  # That node is alive, so only the route to it broke.
         self._cut_from, hop.has_items = None, self._is_delivering
         if self._has_items and self._routes.resumption is not None:
             self._routes.resumption.continue_in(hop)
@@ -331,6 +339,7 @@ class ResumingFeed:
         return self._hop_has_items or (self._tap is not None and self._tap.was_used)
 
     def _broke(self, error: CallError) -> None:
+        """Release the hop that failed, and set `_failure` unless the stream may continue."""
         self._noted([])
         hop, delivered = self._hop, self._hop_has_items
         if hop is not None:
@@ -345,12 +354,8 @@ class ResumingFeed:
                 may_repeat = resumption.can_go_on(hop.repeatable)
             else:  # After an item without a cursor, nobody can say where to go on from.
                 may_repeat = hop.repeatable and (not self._has_items or self._cursor is not None)
-            if (
-                may_repeat
-                and hop.repeatable
-                and _was_cut_off(error)
-                and (delivered or not never_started(error))
-            ):
+            has_started = delivered or not never_started(error)
+            if may_repeat and hop.repeatable and _was_cut_off(error) and has_started:
                 lasted = self.runtime.now() - self._began > _LONGEST_PAUSE
                 self._attempts.stream_broke(progressed=delivered, lasted=lasted)
                 # A node outlives its model's server, so its return would prove nothing.
@@ -377,7 +382,7 @@ class ResumingFeed:
     def leave(self) -> None:
         feed = self._feed
         if self._failure is None or self._unread:
-            self._failure = aborted()
+            self._failure = errors.aborted()
         self._unread = None
         if self._hop is not None and self._is_delivering():
             self._hop.outcome = True

@@ -1,4 +1,4 @@
-"""Calls over one link: the waiting that the state machine leaves to others."""
+"""Makes calls over one link, and does the waiting that the state machine cannot do."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from alkcall.wire import errors, events
 from alkcall.wire.buffer import Tap
 from alkcall.wire.end import End
 from alkcall.wire.errors import CallError
-from alkcall.wire.events import Notice
+from alkcall.wire.events import Notice, Payload
 from alkcall.wire.lanes import LARGE_FRAME
 from alkcall.wire.pending import SubscribeEntry
 from alkcall.wire.values import Binary, Packed, pack
@@ -25,7 +25,7 @@ FAREWELL_TIME: Final = 0.3
 
 @attrs.frozen
 class ConnectionStatistics:
-    """All are zero when nothing is going on."""
+    """Counts what a connection holds. Every count is zero when it is idle."""
 
     pending_calls: int = 0
     pending_subscriptions: int = 0
@@ -35,11 +35,15 @@ class ConnectionStatistics:
 
 
 class OpenFeed(Feed, Protocol):
+    """A `Feed` that its reader must `leave`."""
+
     def leave(self) -> None:
-        """The reader is done, wherever the stream has got to."""
+        """Abort the stream if it is still running, and drop its unread items."""
 
 
 class Subscribing(AbstractAsyncContextManager[Feed]):
+    """Opens a feed when the block is entered, and leaves the feed when the block ends."""
+
     def __init__(self, open_feed: Callable[[], Awaitable[OpenFeed]]) -> None:
         self._open_feed = open_feed
 
@@ -52,7 +56,7 @@ class Subscribing(AbstractAsyncContextManager[Feed]):
 
 
 class CallingLink:
-    """A driver subclasses this. A `payload` holds `operationId` and any routing."""
+    """The calling side of one link. Each driver subclasses it, and adds the I/O."""
 
     # The link was lost by this program's own doing, so a new one may take its place unasked.
     lost_here = False
@@ -63,7 +67,7 @@ class CallingLink:
         self.limits = end.limits
 
     def catch_up(self) -> None:
-        """For a driver that does not read all the time: see what has come meanwhile."""
+        """Read what has arrived. Only a driver that does not read all the time needs this."""
 
     async def finish(self) -> None:
         """Send what is queued, and close."""
@@ -71,7 +75,7 @@ class CallingLink:
 
     async def call(
         self,
-        payload: dict[str, Any],
+        payload: Payload,
         input: Packed,
         deadline: float,
         on_notice: OnNotice | None = None,
@@ -99,7 +103,7 @@ class CallingLink:
         return entry.output  # type: ignore[no-any-return]
 
     async def _call_with_notices(
-        self, payload: dict[str, Any], input: Packed, deadline: float, on_notice: OnNotice
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice
     ) -> Packed:
         entry = self.end.pending.call_with_notices(payload, input, deadline)
         try:
@@ -111,17 +115,15 @@ class CallingLink:
         finally:
             entry.discard(errors.aborted())
 
-    async def subscribe(
-        self, payload: dict[str, Any], input: Packed, deadline: float = math.inf
-    ) -> LinkFeed:
+    async def subscribe(self, payload: Payload, input: Packed) -> LinkFeed:
         if (check := self.runtime.check_cancelled()) is not None:
             await check
         end = self.end
         if not end.heard or end.ending or end.pending.must_wait(len(input)):
-            await self._wait_to_send(input, deadline)
+            await self._wait_to_send(input, math.inf)
         return LinkFeed(self, end.pending.subscribe(payload, input))
 
-    def subscribing(self, payload: dict[str, Any], input: Packed) -> Subscribing:
+    def subscribing(self, payload: Payload, input: Packed) -> Subscribing:
         return Subscribing(lambda: self.subscribe(payload, input))
 
     async def _wait_to_send(self, input: Packed, deadline: float) -> None:
@@ -142,7 +144,7 @@ class CallingLink:
         return await wait_until(self.runtime, lambda: not must_wait(size), progress, deadline)
 
     async def settle(self, deadline: float = math.inf) -> None:
-        """Return once it is known whether the other end says hello, which would come first."""
+        """Wait until it is known whether the other end says hello, which is its first frame."""
         if not self.end.heard:
             await self.round_trip(deadline)
 
@@ -158,7 +160,7 @@ class CallingLink:
         return None
 
     def provoke(self, deadline: float) -> None:
-        """Have a base peer, which says no hello, say something."""
+        """Send a request without waiting, so that even a peer with no hello says something."""
         if not self.end.closed and self.runtime.now() < deadline - 0.01:
             self.end.pending.call(*_probe(), deadline)
 
@@ -185,11 +187,13 @@ class CallingLink:
         )
 
 
-def _probe() -> tuple[dict[str, Any], Packed]:
+def _probe() -> tuple[Payload, Packed]:
     return {"operationId": "/services/schema"}, pack({"name": "services/list"})
 
 
 class LinkFeed:
+    """The `Feed` of a subscription over one link."""
+
     __slots__ = ("_entry", "_link", "buffer", "runtime")
 
     def __init__(self, link: CallingLink, entry: SubscribeEntry) -> None:
@@ -219,7 +223,10 @@ class LinkFeed:
         return True
 
     def end_signals(self) -> None:
-        """The end mark needs no credit. If the hello is still to come, it is sent after that."""
+        """Send the end mark, which needs no credit.
+
+        If the hello is still to come, it follows that.
+        """
         end = self._link.end
         if self.buffer.ended:
             return

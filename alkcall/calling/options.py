@@ -18,6 +18,8 @@ FilePath: TypeAlias = str | os.PathLike[str]
 
 
 class ConnectOptions(TypedDict, total=False):
+    """The keyword arguments of `connect`, as the user gave them."""
+
     token: str | None
     key: FilePath | None
     ca: FilePath | None
@@ -31,7 +33,7 @@ class ConnectOptions(TypedDict, total=False):
 
 @attrs.frozen
 class ConnectSettings:
-    """Those arguments, checked."""
+    """The arguments of `connect`, checked and with their defaults filled in."""
 
     addresses: tuple[Address, ...]
     dialling: DialOptions
