@@ -10,6 +10,7 @@ from contextvars import copy_context
 from typing import Final
 
 import attrs
+import trio
 
 from alkcall.http.messages import BadRequest, Exchange, HttpPeer
 from alkcall.loops.scheduler import LightScope, LightTask, Scheduler
@@ -32,33 +33,37 @@ class ServerState:
 
     limits: Limits
     scheduler: Scheduler
-    begin: Callable[[Exchange], None]  # Has it answered, by a light task
+    begin: Callable[[Exchange], None]  # Starts the light task that answers an exchange
     date: Callable[[], str]
     draining: bool = False
 
 
 class HttpConnection(ABC):
-    """One light task reads. Whoever has something to write sends it, and another is started only
-    for what does not go at once."""
+    """One client's connection, which `Http1` and `Http2` subclass.
+
+    One light task reads. Whoever has something to write sends it directly, and a second task is
+    started only for what does not go at once.
+    """
 
     __slots__ = (
-        "_queued", "_reading", "changed", "client", "closing", "deadline", "linger_time", "site",
+        "_queued", "_reading", "changed", "client", "closing", "deadline", "linger_time", "server",
         "socket", "stream", "unsent",
     )  # fmt: skip
 
     def __init__(
-        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+        self, server: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
     ) -> None:
-        self.site = site
+        self.server = server
         self.stream = stream
         self.socket = socket
         self.client = client
         self.unsent = 0
-        self.closing = False  # Once all is sent
+        self.closing = False  # It will close once everything is sent.
         self.linger_time = _LINGER_TIME
-        self.deadline = math.inf  # For the connection as a whole, while it runs no request
-        self.changed = Waiters()  # For the reader
-        self._queued: list[bytes] | None = None  # While a task is sending
+        # When to close the connection. It is infinite while a request is being answered.
+        self.deadline = trio.current_time() + server.limits.handshake_time
+        self.changed = Waiters()  # Wakes the reader
+        self._queued: list[bytes] | None = None  # None unless a task is sending
         self._reading = LightScope()
 
     @abstractmethod
@@ -69,14 +74,14 @@ class HttpConnection(ABC):
 
     @abstractmethod
     def exchanges(self) -> list[Exchange]:
-        """Those that are being answered."""
+        """Return the exchanges that are being answered."""
 
     @abstractmethod
     def sent(self) -> None:
-        """Something that had to wait has gone."""
+        """React to the sending of output that had been queued."""
 
     def drain(self) -> None:  # noqa: B027 (HTTP/1.1 can say so only in a response.)
-        """The node has begun to drain."""
+        """React to the node's starting to drain."""
 
     def tick(self, now: float) -> None:
         if now >= self.deadline:
@@ -86,7 +91,7 @@ class HttpConnection(ABC):
                 exchange.ticker(now)
 
     async def run(self, data: bytes) -> None:
-        """Returns when the client has left, or when `stop_reading` has been called."""
+        """Feed `data` and then all that arrives, until the client leaves or `stop_reading`."""
         receive = self.stream.receive_some
         try:
             with self._reading:
@@ -107,7 +112,10 @@ class HttpConnection(ABC):
         self._reading.cancel()
 
     async def linger(self) -> None:
-        """Closing on unread bytes resets the connection, and can destroy the last response."""
+        """Give the client time to read the last response before the socket is closed.
+
+        Closing on unread bytes resets the connection, which can destroy that response.
+        """
         if not self._reading.cancel_called:
             # A client that has only half closed may still be reading an answer that is whole.
             while self._queued is not None and self.socket.socket.fileno() != -1:
@@ -117,7 +125,7 @@ class HttpConnection(ABC):
             with LightScope(TRIO.now() + self.linger_time):
                 await self.end_output()
             held, moved_at = math.inf, TRIO.now()
-            while held and TRIO.now() - moved_at < self.site.limits.send_stall:
+            while held and TRIO.now() - moved_at < self.server.limits.send_stall:
                 with LightScope(TRIO.now() + self.linger_time):
                     while await self.socket.receive_some():
                         pass
@@ -129,7 +137,7 @@ class HttpConnection(ABC):
         await self.stream.send_eof()
 
     def close(self) -> None:
-        """Once what has been written has gone."""
+        """Close the connection, once everything that was written has been sent."""
         self.closing = True
         if self._queued is None:
             self.stop_reading()
@@ -140,7 +148,7 @@ class HttpConnection(ABC):
             self.unsent += len(data)
         elif (rest := self.stream.try_send(data)) is not None:
             self._queued, self.unsent = [rest], len(rest) + 1  # TLS may hold all of it.
-            LightTask(self.site.scheduler, self._send_queued(), copy_context())
+            LightTask(self.server.scheduler, self._send_queued(), copy_context())
 
     async def _send_queued(self) -> None:
         try:
@@ -162,7 +170,7 @@ class HttpConnection(ABC):
             self.changed.wake()
 
     def add_to_body(self, exchange: Exchange, data: bytes) -> None:
-        body, client, limits = exchange.body, self.client, self.site.limits
+        body, client, limits = exchange.body, self.client, self.server.limits
         if body is None:
             return
         body += data

@@ -45,6 +45,8 @@ _RESET_DELAY: Final = 0.1
 
 
 class Http1Exchange(Exchange):
+    """One request and its response, in HTTP/1.1 or 1.0."""
+
     __slots__ = ("_chunked", "_connection", "_head", "is_modern", "keeps_alive")
 
     def __init__(
@@ -52,7 +54,7 @@ class Http1Exchange(Exchange):
     ) -> None:
         super().__init__(request)
         self._connection = connection
-        self.is_modern = is_modern  # Not 1.0
+        self.is_modern = is_modern  # HTTP/1.1, and not 1.0
         self.keeps_alive = keeps_alive
         self._chunked = False
         self._head = b""
@@ -62,8 +64,8 @@ class Http1Exchange(Exchange):
             self._connection.send(b"HTTP/1.1 100 Continue\r\n\r\n")
 
     def start(self, status: int, headers: Mapping[str, str], length: int | None) -> None:
-        site, self.started = self._connection.site, True
-        if not self.body_ended or site.draining or (length is None and not self.is_modern):
+        server, self.started = self._connection.server, True
+        if not self.body_ended or server.draining or (length is None and not self.is_modern):
             self.keeps_alive = False
         if self.extra_headers:
             headers = {**headers, **self.extra_headers}
@@ -79,8 +81,8 @@ class Http1Exchange(Exchange):
         elif not self.is_modern:
             head.append("connection: keep-alive\r\n")
         if self.keeps_alive:
-            head.append(f"keep-alive: timeout={int(site.limits.http_idle)}\r\n")
-        head.append(f"date: {site.date()}\r\n\r\n")
+            head.append(f"keep-alive: timeout={int(server.limits.http_idle)}\r\n")
+        head.append(f"date: {server.date()}\r\n\r\n")
         self._head = "".join(head).encode("latin-1")
 
     def write(self, data: bytes, last: bool = False) -> int:
@@ -112,25 +114,28 @@ class Http1Exchange(Exchange):
 
 
 class Http1(HttpConnection):
-    """Requests are answered one at a time, in order. One may take the connection elsewhere."""
+    """An HTTP/1 connection, which answers its requests one at a time, in order.
+
+    A request may upgrade the connection to a WebSocket or to HTTP/2.
+    """
 
     def __init__(
-        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+        self, server: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
     ) -> None:
-        super().__init__(site, stream, socket, client)
-        self.deadline = trio.current_time() + site.limits.handshake_time
+        super().__init__(server, stream, socket, client)
         # A request to change protocols, and its head as it came. `unparsed` has what followed it.
         self.upgrade: tuple[Request, bytes] | None = None
         self.unparsed: deque[bytes] = deque()
         self._unparsed_size = 0
         self.upgraded = False
         self._parser: httptools.HttpRequestParser | None = httptools.HttpRequestParser(self)
-        self._current: Http1Exchange | None = None  # Being answered
+        self._current: Http1Exchange | None = None  # The one being answered
         self._waiting: list[Http1Exchange] = []
-        self._arriving: Http1Exchange | None = None  # Its head has come, and not its end
+        # The one whose head has arrived, but not yet its end
+        self._arriving: Http1Exchange | None = None
         self._target = b""
-        self._headers: dict[str, str] | None = None  # While a head arrives
-        self._overhead = 0  # Bytes since the last that were of any use
+        self._headers: dict[str, str] | None = None  # None unless a head is arriving
+        self._overhead = 0  # Bytes received since the last head or part of a body
         self._head_size = 0
         self._resets = False
 
@@ -198,7 +203,7 @@ class Http1(HttpConnection):
     def on_message_begin(self) -> None:
         self._target, self._headers, self._head_size = b"", {}, 0
         if self._current is None:
-            self.deadline = trio.current_time() + self.site.limits.handshake_time
+            self.deadline = trio.current_time() + self.server.limits.handshake_time
 
     def on_url(self, part: bytes) -> None:
         self._target += part
@@ -242,7 +247,10 @@ class Http1(HttpConnection):
             exchange.progress.wake()
 
     def _on_upgrade(self, rest: bytes) -> bytes:
-        """The parser has stopped after the head. Returns what a new one should read, if any."""
+        """Accept or decline a request to upgrade, after whose head the parser has stopped.
+
+        Returns the bytes that a new parser should read, if any.
+        """
         exchange, self._arriving = self._arriving, None
         assert exchange is not None
         request, headers = exchange.request, exchange.request.headers
@@ -265,7 +273,7 @@ class Http1(HttpConnection):
         return b""
 
     def _refuse(self, refusal: BadRequest) -> None:
-        """Nothing after this can be read, so it is the connection's last request."""
+        """Refuse a request that cannot be parsed. It is the last that this connection answers."""
         self._parser, exchange = None, self._arriving
         if exchange is not None and exchange is self._current and not exchange.started:
             exchange.take_body()
@@ -284,22 +292,22 @@ class Http1(HttpConnection):
     # Taking turns
 
     def move_on(self) -> None:
-        """To the next request, if the last has been answered and its answer has gone."""
+        """Start the next request, if the current one has been answered and its answer sent."""
         current = self._current
         if self.closing or (current is not None and (self.unsent or not current.finished)):
             return
         self._current = None
         if current is not None:
             current.take_body()
-            if not current.keeps_alive or self.site.draining:
+            if not current.keeps_alive or self.server.draining:
                 self.linger_time = self.linger_time if current.body_ended else DISCARD_TIME
                 return self.close()
-            limits = self.site.limits
+            limits = self.server.limits
             patience = limits.http_idle if self._headers is None else limits.handshake_time
             self.deadline = trio.current_time() + patience
         if self._waiting:
             self._current, self.deadline = self._waiting.pop(0), math.inf
-            self.site.begin(self._current)
+            self.server.begin(self._current)
             while self.unparsed and self._may_parse():
                 self._unparsed_size -= len(data := self.unparsed.popleft())
                 self._parse(data)

@@ -43,11 +43,12 @@ PREFACE: Final = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
 _STREAM_WINDOW: Final = MIB
 _CONNECTION_WINDOW: Final = 16 * MIB
-_MOST_UNSENT: Final = 4 * MIB  # Far above `SEND_LEVEL`, so only replies that it forces reach it
+# Far above `SEND_LEVEL`, so that only replies that the client forces can reach it.
+_MOST_UNSENT: Final = 4 * MIB
 # GOAWAY tells a client that an idle connection ends. A proxy's pool is given `http_idle`.
 _DIRECT_IDLE_TIME: Final = 30.0
-_FROM_A_PROXY: Final = frozenset({"forwarded", "x-forwarded-for", "x-forwarded-proto", "via"})
-_OF_HTTP_1: Final = frozenset({"connection", "keep-alive", "transfer-encoding", "upgrade"})
+_PROXY_HEADERS: Final = frozenset({"forwarded", "x-forwarded-for", "x-forwarded-proto", "via"})
+_HTTP1_HEADERS: Final = frozenset({"connection", "keep-alive", "transfer-encoding", "upgrade"})
 _NAME: Final = re.compile(rb":?[a-z0-9!#$%&'*+.^_`|~-]+")
 _LENGTH: Final = re.compile(r"[0-9]{1,20}")
 _NOT_IN_A_VALUE: Final = re.compile(rb"[\0\r\n]")
@@ -67,6 +68,8 @@ class _LengthHider(Decoder):
 
 
 class Http2Exchange(Exchange):
+    """One request and its response, on one HTTP/2 stream."""
+
     __slots__ = ("_connection", "body_due", "ended", "id", "moved_at", "queued", "queued_size")
 
     def __init__(self, connection: Http2, request: Request, id_: int) -> None:
@@ -88,10 +91,9 @@ class Http2Exchange(Exchange):
         head = {":status": str(status), **headers, **self.extra_headers}
         if length is not None and status != 204:
             head["content-length"] = str(length)
-        head["date"] = self._connection.site.date()
-        self._connection.send_head(
-            self, [item for item in head.items() if item[0] not in _OF_HTTP_1]
-        )
+        head["date"] = self._connection.server.date()
+        fields = [(name, value) for name, value in head.items() if name not in _HTTP1_HEADERS]
+        self._connection.send_head(self, fields)
 
     def write(self, data: bytes, last: bool = False) -> int:
         if not self.finished:
@@ -108,19 +110,19 @@ class Http2Exchange(Exchange):
 
 
 class Http2(HttpConnection):
+    """An HTTP/2 connection, which answers many requests at once."""
+
     def __init__(
-        self, site: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
+        self, server: ServerState, stream: ByteStream, socket: Socket, client: HttpPeer
     ) -> None:
-        super().__init__(site, stream, socket, client)
-        self.deadline = trio.current_time() + site.limits.handshake_time
-        self._h2 = H2Connection(
-            H2Configuration(
-                client_side=False,
-                validate_inbound_headers=False,  # It would fail the connection for one stream's.
-                validate_outbound_headers=False,
-                normalize_outbound_headers=False,
-            )
+        super().__init__(server, stream, socket, client)
+        config = H2Configuration(
+            client_side=False,
+            validate_inbound_headers=False,  # One stream's bad header would fail them all.
+            validate_outbound_headers=False,
+            normalize_outbound_headers=False,
         )
+        self._h2 = H2Connection(config)
         self._h2.decoder = _LengthHider(_LONGEST_DECODED_HEAD)
         self._streams: dict[int, Http2Exchange] = {}
         self._sending: dict[Http2Exchange, None] = {}  # In the order of their turns
@@ -131,10 +133,10 @@ class Http2(HttpConnection):
         self._passing, self._skipping = len(PREFACE), 0
 
     def open(self, upgraded: Request | None = None) -> None:
-        """`upgraded` came as HTTP/1.1, and is answered on the first stream."""
+        """Start the connection. `upgraded` is an HTTP/1.1 request to answer on the first stream."""
         h2 = self._h2
         settings: Any = {
-            SettingCodes.MAX_CONCURRENT_STREAMS: self.site.limits.http2_streams,
+            SettingCodes.MAX_CONCURRENT_STREAMS: self.server.limits.http2_streams,
             SettingCodes.INITIAL_WINDOW_SIZE: _STREAM_WINDOW,
             SettingCodes.MAX_HEADER_LIST_SIZE: LONGEST_HEAD,
         }
@@ -173,6 +175,7 @@ class Http2(HttpConnection):
         self._flush_soon()
 
     def _without_goaway(self, data: bytes) -> bytes:
+        """Remove the client's GOAWAY frames from its bytes, and note that it is leaving."""
         data, self._partial = self._partial + data, b""
         kept, position = [], 0
         while position < len(data):
@@ -222,7 +225,7 @@ class Http2(HttpConnection):
         self.add_to_body(exchange, data)
 
     def _on_request(self, id_: int, fields: list[tuple[bytes, bytes]]) -> None:
-        if len(self._streams) >= self.site.limits.http2_streams:
+        if len(self._streams) >= self.server.limits.http2_streams:
             return self._reset(id_, ErrorCodes.REFUSED_STREAM)
         if sum(len(name) + len(value) + 4 for name, value in fields) > LONGEST_HEAD:
             self._admit(id_, Request("GET", b"/", {}, self.client)).refusal = head_too_long()
@@ -238,7 +241,7 @@ class Http2(HttpConnection):
         if ":authority" in headers:
             headers["host"] = headers.pop(":authority")
         headers.pop(":scheme", None)
-        odd = any(name[0] == ":" or name in _OF_HTTP_1 for name in headers)
+        odd = any(name[0] == ":" or name in _HTTP1_HEADERS for name in headers)
         length = headers.get("content-length")
         odd = odd or (length is not None and not _LENGTH.fullmatch(length))
         if odd or not method or not target.startswith(("/", "*")):
@@ -249,8 +252,8 @@ class Http2(HttpConnection):
     def _admit(self, id_: int, request: Request) -> Http2Exchange:
         exchange = self._streams[id_] = Http2Exchange(self, request, id_)
         self._last_id, self.deadline = id_, math.inf
-        self._proxied = self._proxied or not _FROM_A_PROXY.isdisjoint(request.headers)
-        self.site.begin(exchange)
+        self._proxied = self._proxied or not _PROXY_HEADERS.isdisjoint(request.headers)
+        self.server.begin(exchange)
         return exchange
 
     # Output
@@ -284,10 +287,10 @@ class Http2(HttpConnection):
     def _flush_soon(self) -> None:
         if not self._flush_is_due:
             self._flush_is_due = True
-            self.site.scheduler.soon(self._flush)
+            self.server.scheduler.soon(self._flush)
 
     def _flush(self) -> None:
-        """The streams take turns, a frame each, until the socket or their windows are full."""
+        """Send a frame of each stream in turn, until the socket or their windows are full."""
         self._flush_is_due = False
         if self.closing:
             return
@@ -304,20 +307,16 @@ class Http2(HttpConnection):
             self.send(data)
         if turns and not self.unsent:
             self._flush_soon()
-        if not self._streams and (
-            self._client_is_leaving or (self.site.draining and self._last_id)
-        ):
+        is_ending = self._client_is_leaving or (self.server.draining and self._last_id)
+        if is_ending and not self._streams:
             self.close()
 
     def _send_frame(self, exchange: Http2Exchange) -> int:
         h2, queued, count = self._h2, exchange.queued, 0
         assert queued is not None
         if queued:
-            count = min(
-                len(queued[0]),
-                h2.local_flow_control_window(exchange.id),
-                h2.max_outbound_frame_size,
-            )
+            window = h2.local_flow_control_window(exchange.id)
+            count = min(len(queued[0]), window, h2.max_outbound_frame_size)
             if count <= 0:
                 return 0
             piece = queued.popleft()
@@ -357,10 +356,9 @@ class Http2(HttpConnection):
         exchange.queued, exchange.queued_size, exchange.finished = None, 0, True
         exchange.task.cancel()
         if not self._streams:
-            idle = self.site.limits.http_idle
-            self.deadline = trio.current_time() + (
-                idle if self._proxied else min(idle, _DIRECT_IDLE_TIME)
-            )
+            idle = self.server.limits.http_idle
+            patience = idle if self._proxied else min(idle, _DIRECT_IDLE_TIME)
+            self.deadline = trio.current_time() + patience
 
     # Time, and the end
 
@@ -368,12 +366,15 @@ class Http2(HttpConnection):
         for exchange in [] if self.closing else list(self._streams.values()):
             if exchange.ended and now - exchange.moved_at >= DISCARD_TIME:
                 self._reset(exchange.id, ErrorCodes.NO_ERROR)
-            elif exchange.queued and now - exchange.moved_at >= self.site.limits.send_stall:
+            elif exchange.queued and now - exchange.moved_at >= self.server.limits.send_stall:
                 self._reset(exchange.id, ErrorCodes.CANCEL)
         super().tick(now)
 
     def drain(self) -> None:
-        """GOAWAY waits for the running streams, since clients built on h2 would drop them at it."""
+        """Send GOAWAY once the running streams have ended.
+
+        Clients built on h2 would drop their streams if it came sooner.
+        """
         self._flush_soon()
 
     def close(self, code: ErrorCodes = ErrorCodes.NO_ERROR) -> None:

@@ -40,15 +40,15 @@ def head_too_long() -> BadRequest:
 class HttpPeer:
     """One connection, as its requests see it."""
 
-    identify: Callable[[str | None], Any]  # For the application: from a token to its caller
+    identify: Callable[[str | None], Any]  # The application's function from a token to its caller
     local: bool  # Only this machine can reach its listener
-    on_loopback: bool  # And by TCP, so a browser can too
+    on_loopback: bool  # The listener is local and on TCP, so a browser can reach it too
     encrypted: bool = False
-    body_bytes: int = 0  # In the request bodies that it has open
+    body_bytes: int = 0  # The size of the request bodies that are held for it
 
 
 class Request:
-    """Header names are in lower case, and the values of one that came twice are joined."""
+    """The head of a request. Header names are in lower case, and repeated ones are joined."""
 
     __slots__ = (
         "_query",
@@ -67,7 +67,7 @@ class Request:
         self, method: str, target: bytes, headers: dict[str, str], client: HttpPeer
     ) -> None:
         path, _, self.query_string = target.decode(errors="replace").partition("?")
-        if not path.startswith("/") and "://" in path:  # As one writes to a proxy
+        if not path.startswith("/") and "://" in path:  # An absolute URL, as sent to a proxy
             headers["host"], _, rest = path.partition("://")[2].partition("/")
             path = "/" + rest
         self.method = method
@@ -103,7 +103,7 @@ def add_header(headers: dict[str, str], name: bytes, value: bytes) -> None:
 class Exchange(ABC):
     """One request's body coming in, and its response going out. A driver subclasses it.
 
-    Nothing here waits. A response that is neither finished nor cut by its route is cut, so that
+    Nothing here waits. If a route leaves its response unfinished, the server cuts it off, so that
     no client takes it for whole.
     """
 
@@ -118,32 +118,37 @@ class Exchange(ABC):
         self.body: bytearray | None = bytearray()  # None once nobody will read more of it
         self.body_ended = self.started = self.finished = False
         self.body_failure: BadRequest | None = None
-        self.refusal: CallError | None = None  # The driver's, in place of any route's answer
-        self.extra_headers: Mapping[str, str] = _NOTHING  # For any response
-        self.progress = Waiters()  # Of either body
+        # Set by the driver to refuse the request before any route sees it.
+        self.refusal: CallError | None = None
+        self.extra_headers: Mapping[str, str] = _NOTHING  # Added to whichever response is sent
+        self.progress = Waiters()  # Woken when the request's or the response's body moves
         self.task: Any = None  # The light task that answers it
         self.ticker: Any = None  # Called with the time, a few times in each heartbeat
 
     def take_body(self) -> bytearray:
-        """What has come of it. The rest is discarded."""
+        """Return as much of the body as has arrived. Whatever arrives later is discarded."""
         body, self.body = self.body or bytearray(), None
         self.request.client.body_bytes -= len(body)
         return body
 
     @abstractmethod
     def invite_body(self) -> None:
-        """For a client that waits to be asked."""
+        """Send `100 Continue`, if the client is waiting for it."""
 
     @abstractmethod
     def start(self, status: int, headers: Mapping[str, str], length: int | None) -> None:
-        """The head leaves with the first `write`. Without a length, the body is a stream."""
+        """Begin the response.
+
+        Without a length, the body is a stream. The head may be held back until the first `write`.
+        """
 
     @abstractmethod
     def write(self, data: bytes, last: bool = False) -> int:
-        """Returns `unsent`."""
+        """Send part of the body without waiting, and return `unsent`."""
 
     @abstractmethod
-    def cut(self) -> None: ...
+    def cut(self) -> None:
+        """End the response so that the client can tell that it is incomplete."""
 
     @property
     @abstractmethod
@@ -151,6 +156,8 @@ class Exchange(ABC):
 
 
 class Response:
+    """A response whose whole body is known. A subclass may stream one by overriding `send`."""
+
     __slots__ = ("body", "headers", "status")
 
     def __init__(

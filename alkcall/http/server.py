@@ -30,26 +30,31 @@ from alkcall.wire.waiters import Waiters
 
 log = Log("http")
 
-_TICKS: Final = 4  # In the shortest of the times that they measure
-_SWITCHING: Final = (
+_TICKS: Final = 4  # Timer ticks within the shortest time limit
+_H2C_RESPONSE: Final = (
     b"HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: h2c\r\n\r\n"
 )
 
 
 class Application(Protocol):
-    """What answers the server's requests. It refuses one by raising `CallError`."""
+    """Answers the server's requests. It refuses one by raising `CallError`."""
 
     @property
     def refusal(self) -> Callable[[CallError], Response]: ...
 
     def respond(self, request: Request) -> Awaitable[Response]:
-        """This runs in a light task."""
+        """Return the response to a request. This runs in a light task."""
 
     async def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
-        """What serves this WebSocket, or None if the caller of `HttpServer.serve` is to have it."""
+        """Return the function that serves this WebSocket.
+
+        None hands the WebSocket back to the caller of `HttpServer.serve`.
+        """
 
 
 class HttpServer:
+    """Serves HTTP/1 and HTTP/2 for an `Application`, on streams that others have accepted."""
+
     def __init__(self, app: Application, limits: Limits) -> None:
         self.requests = self.websockets = self._lingering = 0
         self._app = app
@@ -60,19 +65,22 @@ class HttpServer:
         self._date = (0, "")
 
     def start(self, nursery: trio.Nursery) -> None:
-        self._site = ServerState(self._limits, current_scheduler(), self._begin, self._now)
+        self._state = ServerState(self._limits, current_scheduler(), self._begin, self._now)
         self._nursery = nursery
         nursery.start_soon(keep_running, "HTTP timers", self._tick)
 
     async def _tick(self) -> None:
-        """One timer for all: a timer each would cost every token of every stream."""
+        """Run every connection's timers.
+
+        A timer for each would add a cost to every streamed item.
+        """
         limits = self._limits
         shortest = min(limits.heartbeat, limits.handshake_time, limits.send_stall, limits.http_idle)
         while True:
             await trio.sleep(shortest / _TICKS)
-            self._site.scheduler.catch_up()
+            self._state.scheduler.catch_up()
             for connection in list(self._connections):
-                self._site.scheduler.batch(connection.tick, trio.current_time())
+                self._state.scheduler.batch(connection.tick, trio.current_time())
 
     def _now(self) -> str:
         if (second := int(time.time())) != self._date[0]:
@@ -82,14 +90,18 @@ class HttpServer:
     async def serve(
         self, stream: ByteStream, socket: Socket, client: HttpPeer, data: bytes
     ) -> Upgrade | None:
-        """In a light task, with what has been read. Returns an upgrade, if it is to frames."""
+        """Serve one connection, of which `data` has been read already.
+
+        Call it in a light task. Returns an `Upgrade` if the client opens a WebSocket that the
+        application does not serve.
+        """
         if len(data) < 4:
             with LightScope(TRIO.now() + self._limits.handshake_time):
                 while len(data) < 4 and (more := await stream.receive_some()):
                     data += more
         request = None
         if not data.startswith(PREFACE[:4]):
-            first = Http1(self._site, stream, socket, client)
+            first = Http1(self._state, stream, socket, client)
             await self._run(first, data)
             if not first.upgraded or first.upgrade is None:
                 await self._linger(first)
@@ -98,8 +110,8 @@ class HttpServer:
             first.unparsed.clear()
             if request.wants_websocket:
                 return await self._upgrade(Upgrade(request, Rewound(stream, head + data)), socket)
-            await stream.send_all(_SWITCHING)
-        second = Http2(self._site, stream, socket, client)
+            await stream.send_all(_H2C_RESPONSE)
+        second = Http2(self._state, stream, socket, client)
         second.open(request)
         await self._run(second, data)
         await self._linger(second)
@@ -132,7 +144,7 @@ class HttpServer:
                 self.websockets -= 1
                 self._changed.wake()
         except CallError as refusal:
-            last = Http1(self._site, upgrade.stream.inner, socket, upgrade.request.client)
+            last = Http1(self._state, upgrade.stream.inner, socket, upgrade.request.client)
             last.answer_last(upgrade.request, refusal)
             await self._run(last, b"")
             await self._linger(last)
@@ -140,9 +152,8 @@ class HttpServer:
 
     def _begin(self, exchange: Exchange) -> None:
         self.requests += 1
-        exchange.task = LightTask(
-            self._site.scheduler, self._answer(exchange), self._context.copy()
-        )
+        scheduler = self._state.scheduler
+        exchange.task = LightTask(scheduler, self._answer(exchange), self._context.copy())
 
     async def _answer(self, exchange: Exchange) -> None:
         try:
@@ -171,19 +182,18 @@ class HttpServer:
                 self._changed.wake()
 
     def drain(self) -> None:
-        self._site.draining = True
+        self._state.draining = True
         for connection in self._connections:
             connection.drain()
 
     async def wait_until_idle(self, *, websockets: bool) -> None:
-        await wait_until(
-            TRIO,
-            lambda: not (self.requests or self._lingering or (websockets and self.websockets)),
-            self._changed,
-        )
+        def is_idle() -> bool:
+            return not (self.requests or self._lingering or (websockets and self.websockets))
+
+        await wait_until(TRIO, is_idle, self._changed)
 
     async def close(self) -> None:
-        """Say so on every connection, as its protocol does."""
+        """Close every connection as its protocol prescribes, and wait until none is reading."""
         for connection in list(self._connections):
             connection.close()
         await wait_until(TRIO, lambda: not self._connections, self._changed)

@@ -11,11 +11,14 @@ import attrs
 
 
 class TooLong(ValueError):
-    pass
+    """A line or an event is longer than the limit."""
 
 
 class Lines:
-    """The same lines however the stream was cut. Holds one unfinished line, of `limit` at most."""
+    """Splits chunks into lines, the same ones however the stream was cut.
+
+    It holds one unfinished line, of at most `limit` bytes.
+    """
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
@@ -48,7 +51,7 @@ class Event:
 
 
 class EventParser:
-    """The event stream of the WHATWG HTML standard, from its lines."""
+    """Builds server-sent events from lines, as the WHATWG HTML standard says."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
@@ -63,7 +66,10 @@ class EventParser:
 
     @property
     def has_only_strays(self) -> bool:
-        """The standard passes over a line that is no field. But these were meant as data."""
+        """Whether the stream has had lines that are not fields, and no data at all.
+
+        The standard ignores such lines, but then they were probably meant as the data.
+        """
         return self._has_strays and not self._has_data
 
     def line(self, line: bytes) -> Event | None:

@@ -20,10 +20,13 @@ def subprotocols_in(headers: Mapping[str, str]) -> list[str]:
 
 @attrs.frozen
 class Upgrade:
+    """A request for a WebSocket that has yet to be accepted, and the stream that it came on."""
+
     request: Request
     stream: Rewound  # From the start of the request, which the WebSocket library reads again
 
     def choose(self, *subprotocols: str) -> str | None:
+        """Return the first of `subprotocols` that the client offers, if any."""
         offered = subprotocols_in(self.request.headers)
         return next((name for name in subprotocols if name in offered), None)
 
