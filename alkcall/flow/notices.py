@@ -20,7 +20,7 @@ _LARGEST_DATA: Final = 64 * 1024
 
 
 def log_notice(message: str, level: str, data: dict[str, Any]) -> Notice:
-    """Raises `ValueError` for a level that is none, or data that cannot be sent."""
+    """Make a log notice. Raises `ValueError` for an unknown level, or data that cannot be sent."""
     size = len(pack(data))
     data = {"left_out": f"{size} bytes of data"} if size > _LARGEST_DATA else plain_copy(data)
     fields = {"message": _text(message), "level": level, "data": msgspec.to_builtins(data) or None}
@@ -43,15 +43,21 @@ def _text(message: object) -> str:
 
 
 class NoticeSink(Protocol):
+    """Receives a call's notices."""
+
     def put_notice(self, notice: Notice) -> bool:
-        """Like `Sink.put`."""
+        """Accept a notice, always. True asks a producer that can wait to do so."""
 
     def is_overdrawn(self) -> bool:
         """Whether notices have gone `NOTICE_ALLOWANCE` past the point where an item would wait."""
 
 
 class Notifier:
-    """`ctx.log` cannot wait, so when its reader is far behind it counts instead, and says so."""
+    """Passes a handler's notices to a sink, from any thread.
+
+    `ctx.log` cannot wait, so while the reader is far behind notices are dropped and counted. A
+    later notice reports the count.
+    """
 
     def __init__(self, sink: NoticeSink) -> None:
         self._sink = sink

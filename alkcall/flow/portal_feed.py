@@ -19,7 +19,10 @@ from alkcall.wire.values import Packed
 
 
 class PortalFeed(AbstractAsyncContextManager[Feed]):
-    """A trio task holds the subscription open, and its items cross one batch at a time."""
+    """A `Feed` for another loop or thread, of a subscription that runs on trio.
+
+    A trio task holds the subscription open, and its items cross one batch at a time.
+    """
 
     def __init__(
         self,
@@ -32,7 +35,8 @@ class PortalFeed(AbstractAsyncContextManager[Feed]):
         self._opener = opener
         self._feed: Any = None
         self._released = trio.Event()
-        self._coming: Future[list[Any] | None] | None = None  # So a cancelled wait loses no batch
+        # The batch being fetched. It is kept here so that a cancelled wait does not lose it.
+        self._coming: Future[list[Any] | None] | None = None
 
     async def __aenter__(self) -> Feed:
         entered: Future[None] = Future()

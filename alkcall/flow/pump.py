@@ -25,13 +25,15 @@ from alkcall.wire.values import Packed, pack
 
 
 class Outlet(Protocol):
+    """The part of a sink that `pump` needs: it accepts items, and says when to wait."""
+
     closed: bool
 
     def put(self, value: Packed, cursor: str | None) -> bool:
         """Accept an item, always. True asks the producer to `wait_for_room` before the next."""
 
     async def wait_for_room(self) -> None:
-        """Return when there is room, or it has closed. A checkpoint if it waits."""
+        """Wait until there is room or the outlet has closed. It is a checkpoint if it waits."""
 
 
 class Sink(Outlet, NoticeSink, Protocol):
@@ -79,12 +81,12 @@ async def pour(take: Callable[[Tap], Awaitable[list[Any]]], sink: Sink) -> None:
 
 
 class Pace:
-    """How the pump waits: on trio, unless a subclass says otherwise."""
+    """Decides how the pump waits and lets other tasks run. This base class does so on trio."""
 
     __slots__ = ()
 
     def has_given_way(self) -> bool:
-        """Whether others have run since this was last asked, and its items have left."""
+        """Whether other tasks have run since the last time this was asked, so no pause is due."""
         return False
 
     async def give_way(self, outlet: Outlet) -> None:
@@ -92,7 +94,10 @@ class Pace:
         await outlet.wait_for_room()
 
     async def wait_uninterrupted(self, outlet: Outlet) -> BaseException | None:
-        """Returns an interruption that it has put off, and that would not come again by itself."""
+        """Wait for room, shielded from cancellation.
+
+        Returns an interruption that was put off, if it would not come again by itself.
+        """
         with trio.CancelScope(shield=True):
             await outlet.wait_for_room()
         return None
@@ -102,7 +107,7 @@ _ON_TRIO = Pace()
 
 
 def pack_item(item: Any) -> Response[Packed]:
-    """Any of the things that a handler may yield, packed. Raises an envelope's error."""
+    """Pack anything that a handler may yield. An envelope that holds an error raises it."""
     if type(item) is Item:
         value, cursor = item.value, item.cursor
     elif type(item) is ResponseEnvelope:
@@ -120,7 +125,10 @@ async def pump(
     prepare: Callable[[Any], Any] | None = None,
     pace: Pace = _ON_TRIO,
 ) -> None:
-    """Return when the source ends or the outlet closes. Raises what the source raises."""
+    """Put each item of `source` into `outlet`, until the source ends or the outlet closes.
+
+    Raises whatever the source raises.
+    """
     items = source if isinstance(source, AsyncGeneratorType) else _as_generator(source)
     step, put = items.__anext__, outlet.put
     interruption: BaseException | None = None
@@ -135,8 +143,8 @@ async def pump(
                     item = await items.athrow(thrown)
                 finally:
                     del thrown
-                # It caught that, as its own timeout would. The last wait is still owed, and
-                # cannot be interrupted now without dropping this item. Closing the outlet ends it.
+                # The generator caught the interruption, as its own timeout would. The last wait is
+                # still owed, and interrupting it would drop this item. Closing the outlet ends it.
                 interruption = await pace.wait_uninterrupted(outlet)
         except StopAsyncIteration:
             return

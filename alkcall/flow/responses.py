@@ -28,10 +28,12 @@ _ITEM_OVERHEAD: Final = 32
 
 
 class StoppableSink(Sink, Protocol):
+    """A `Sink` that can be closed from the producer's side."""
+
     takes_arrays: bool
 
     def stop(self) -> None:
-        """Close, and so take nothing more. Its producer still says how the stream ended."""
+        """Accept no more items. The producer still says how the stream ended."""
 
 
 class LocalFeed:
@@ -40,7 +42,7 @@ class LocalFeed:
     runtime = TRIO
 
     def __init__(self, scope: trio.CancelScope | LightScope) -> None:
-        """The scope must suit the kind of task that will `run` it."""
+        """`scope` must suit the task that will call `run`: a trio task or a light one."""
         self.closed = False
         self.takes_arrays = True
         self.buffer = ItemBuffer(_BATCH_SIZE, self._consumed)
@@ -91,7 +93,7 @@ class LocalFeed:
         self.signals.inbox.end(None)
 
     def leave(self) -> None:
-        """The reader is done, wherever the stream has got to."""
+        """Stop the handler if it is still running, and drop the unread items."""
         self.buffer.discard(aborted())
         self.end(aborted())
 
@@ -123,7 +125,7 @@ class LocalFeed:
 
 @asynccontextmanager
 async def open_feed(produce: Callable[[LocalFeed], Awaitable[None]]) -> AsyncIterator[LocalFeed]:
-    """Runs `produce` for as long as the block lasts."""
+    """Run `produce` in a task that fills a feed, for as long as the block lasts."""
     feed = LocalFeed(trio.CancelScope())
     async with background() as nursery:
         nursery.start_soon(feed.run, produce)

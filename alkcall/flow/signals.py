@@ -19,17 +19,20 @@ from alkcall.wire.values import Packed
 
 
 class Signals:
-    """`ctx.signals`. Iterate it, with `for` in a plain generator, or `poll` it between items.
+    """The values that the caller sends, which a handler reads as `ctx.signals`.
+
+    Iterate it, with `for` in a plain generator, or `poll` it between items.
 
     Iteration ends at the caller's end mark. A value that does not fit the declared type raises
     `INVALID_INPUT` where it is read; a handler that catches that can read on.
     """
 
     def __init__(self, inbox: ItemBuffer) -> None:
-        self.inbox = inbox  # Where a way in puts what its caller sends
+        self.inbox = inbox  # Filled by the link or route that the call came by
         self.check: Callable[[Any], Any] = read_input
         self._taken: list[Packed] = []  # Reversed. Only trio's thread adds to it.
-        self._refilling: Future[bool] | None = None  # It ends with the inbox, at the latest.
+        # A task that waits for more values. It ends when the inbox does, at the latest.
+        self._refilling: Future[bool] | None = None
         self._portal = Portal(current_mailbox())
 
     @property
@@ -38,7 +41,7 @@ class Signals:
         return self.inbox.ended and not self.inbox.ready and not self._taken
 
     def poll(self) -> list[Any]:
-        """The values that have arrived, without waiting."""
+        """Return the values that have arrived, without waiting."""
         if not self._taken and self.inbox.size:
             # Taking gives credit back, so what was taken is finished first.
             if trio.lowlevel.in_trio_run():
@@ -62,14 +65,14 @@ class Signals:
             self._taken[:0] = reversed(batch)
 
     async def _refill(self) -> bool:
-        """False after the end mark."""
+        """Wait until there is a value to read. Returns False after the end mark."""
         if not self._taken:
             batch = await take(TRIO, self.inbox)
             self._taken[:0] = reversed(batch)
         return bool(self._taken)
 
     async def next_packed(self) -> Packed | None:
-        """The next value as it arrived, or None after the end mark. For trio's thread."""
+        """Return the next value still packed, or None after the end mark. Only on trio's thread."""
         if TRIO.is_cancelled():
             await TRIO.pause()
         return self._taken.pop() if await self._refill() else None
@@ -88,7 +91,10 @@ class Signals:
         return self.check(packed)
 
     async def _refill_from_asyncio(self) -> bool:
-        """The task outlasts a cancelled wait, or a loop of short waits might never see it end."""
+        """Run `_refill` on trio's thread, and wait for it on asyncio.
+
+        Its task outlasts a cancelled wait, or a loop of short waits might never see it finish.
+        """
         while not self._taken:
             refill = self._refilling = self._refilling or self._portal.start(self._refill)
             await refill.wait(asyncio_runtime())

@@ -26,33 +26,36 @@ class Feed(Protocol):
     def runtime(self) -> Runtime: ...
 
     async def take(self, tap: Tap | None = None) -> list[Any]:
-        """`Response`s and `Notice`s, or nothing at the end. Raises the stream's error.
+        """Return a batch of `Response`s and `Notice`s, empty at the end. Raises the stream's error.
 
         It is cancel-safe. A reader that may pause empties the list as it goes; see `ItemBuffer`.
         While it waits, items may go through `tap` instead.
         """
 
     async def send_signal(self, value: Packed | None) -> bool:
-        """None is the end mark. Waits for room. False if there is nobody to take it."""
+        """Send a signal once there is room, or the end mark for None.
+
+        Returns False if there is nobody to receive it.
+        """
 
     def end(self, error: CallError) -> None:
         """Stop the handler. The reader gets what has already arrived, and then `error`."""
 
 
 class SubscriptionReader:
-    """What the asynchronous and the blocking subscription share."""
+    """Unpacks a feed's items. It is the base of the asynchronous and blocking subscriptions."""
 
     def __init__(self, feed: Feed, on_notice: OnNotice | None, arrays: bool = False) -> None:
         self._arrays = arrays
         self.feed = feed
-        self.cursor: str | None = None  # Of the last item, to pass as `resume_from`
+        self.cursor: str | None = None  # The last item's cursor, to pass as `resume_from`
         self._on_notice = on_notice
         self._batch: list[Any] = []  # Reversed
         self._failure: CallError | None = None
         self._signals_ended = False
 
     async def _refill(self) -> bool:
-        """False at the end of the stream."""
+        """Wait for the next batch. Returns False at the end of the stream."""
         if self._failure is not None:
             raise copy_of(self._failure)
         self._batch = await self.feed.take()
@@ -115,9 +118,10 @@ class Subscription(SubscriptionReader):
 
 
 class Subscribed(AbstractAsyncContextManager[Subscription]):
-    """The block around a subscription.
+    """The context manager that `subscribe` returns.
 
-    It is no generator, since asyncio closes all of those at once at its end, inner and outer alike.
+    It is a class and not a generator, because at its end asyncio closes all generators at once,
+    inner and outer alike.
     """
 
     def __init__(
