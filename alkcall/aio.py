@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Connection(AsyncCalls):
-    """As `alkcall.CallConnection`.
+    """The asyncio form of `alkcall.CallConnection`.
 
     Another loop, in a thread or a forked child, gets a link of its own until its tasks are
     cancelled, as `asyncio.run` does at its end.
@@ -67,12 +67,15 @@ class Connection(AsyncCalls):
         return guests[running][1]
 
     def close_guests(self) -> None:
+        """Close the links of the other loops that have used this connection."""
         guests, self._guests = self._guests, None
         for loop, _ in list((guests or {}).values()):
             loop.call_soon_threadsafe(loop.cancel_spawned)
 
 
 class Connecting(AbstractAsyncContextManager[Connection]):
+    """The context manager that `connect` returns, which opens and closes a `Connection`."""
+
     def __init__(self, callers: Callable[[], MakeCaller], *, arrays: bool) -> None:
         self._arrays = arrays
         self._callers = callers
@@ -101,11 +104,9 @@ class Connecting(AbstractAsyncContextManager[Connection]):
 def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> AbstractAsyncContextManager[Connection]:
-    """As `alkcall.connect`."""
-    return Connecting(
-        lambda: callers_for(ConnectSettings.of(address, options)),
-        arrays=options.get("arrays", False),
-    )
+    """Connect as `alkcall.connect` does, on asyncio."""
+    arrays = options.get("arrays", False)
+    return Connecting(lambda: callers_for(ConnectSettings.of(address, options)), arrays=arrays)
 
 
 def open_node(
@@ -116,18 +117,14 @@ def open_node(
     peers: Iterable[str] = (),
     limits: Limits | None = None,
 ) -> AbstractAsyncContextManager[EmbeddedNode]:
-    """As `alkcall.open_node`. Handlers and resources with `runtime="asyncio"` run on this loop."""
+    """Open a node as `alkcall.open_node` does, from asyncio.
+
+    Handlers and resources with `runtime="asyncio"` run on the calling loop.
+    """
     from alkcall.node.embedded import Embedding
     from alkcall.node.opening import open_node as on_trio
 
-    return Embedding(
-        partial(
-            on_trio,
-            *registries,
-            config=config,
-            name=name,
-            listen=listen,
-            peers=peers,
-            limits=limits,
-        )
+    opener = partial(
+        on_trio, *registries, config=config, name=name, listen=listen, peers=peers, limits=limits
     )
+    return Embedding(opener)

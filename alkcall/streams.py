@@ -65,7 +65,10 @@ async def _move_on_after(seconds: float, *, shield: bool = False) -> AsyncIterat
 async def _messages(
     generate: Callable[[], AsyncGenerator[T, None]],
 ) -> AsyncGenerator[tuple[T] | Exception, None]:
-    """A failure takes its place in line, to be raised where the next item would have come."""
+    """Yield each item in a tuple, and a failure as a value.
+
+    The reader then raises the failure where the next item would have come.
+    """
     async with aclosing(generate()) as items:
         while True:
             message: tuple[T] | Exception
@@ -79,6 +82,8 @@ async def _messages(
 
 
 class _Items(Generic[T]):
+    """Iterates what `_messages` yields, unwrapping the items and raising a failure."""
+
     def __init__(self, messages: AsyncIterator[tuple[T] | Exception]) -> None:
         self._messages = messages
 
@@ -93,7 +98,10 @@ class _Items(Generic[T]):
 
 
 class Flow(Generic[T]):
-    """Its generator runs in a task of its own, and so may yield inside its sources' scopes."""
+    """The stream that an operator returns. Open it with `async with`, and then iterate it.
+
+    Its generator runs in a task of its own, and so may yield inside its sources' scopes.
+    """
 
     def __init__(self, generate: Callable[[], AsyncGenerator[T, None]], *sources: Any) -> None:
         self._sources = sources
@@ -117,7 +125,7 @@ class Flow(Generic[T]):
                 await self.aclose()
 
     async def aclose(self) -> None:
-        """Close the sources that it never got to, since one may have been started elsewhere."""
+        """Close the sources, even unread ones, since one may have been started elsewhere."""
         for source in self._sources:
             if hasattr(source, "aclose"):
                 await source.aclose()
@@ -128,6 +136,8 @@ class Flow(Generic[T]):
 
 @asynccontextmanager
 async def _open(source: Source[T]) -> AsyncIterator[AsyncIterable[T]]:
+    """Open any kind of source as an async iterable, for the length of the block."""
+
     async def from_iterable(items: Iterable[T]) -> AsyncGenerator[T, None]:
         try:
             for item in items:
@@ -178,7 +188,7 @@ def filter(source: Source[T], keep: Callable[[T], object]) -> Flow[T]:
 
 
 def take(source: Source[T], count: int) -> Flow[T]:
-    """The first `count` items. The source is closed as soon as it has given the last."""
+    """Give the first `count` items. The source is closed as soon as it has given the last."""
     _at_least(0, count=count)
 
     async def generate() -> AsyncGenerator[T, None]:
@@ -200,7 +210,7 @@ def take(source: Source[T], count: int) -> Flow[T]:
 def dedupe(
     source: Source[T], key: Callable[[T], Hashable] | None = None, *, remember: int = 10_000
 ) -> Flow[T]:
-    """Without the items whose key was among the last `remember` distinct ones."""
+    """Drop each item whose key was among the last `remember` distinct keys."""
     _at_least(1, remember=remember)
     seen: dict[Hashable, None] = {}
 
@@ -224,7 +234,7 @@ def _hashable(value: Any) -> Hashable:
 
 
 def window(source: Source[T], size: int, step: int = 1) -> Flow[list[T]]:
-    """The last `size` items, once there are that many, and then after every `step` more."""
+    """Give the last `size` items, once there are that many and then after every `step` more."""
     _at_least(1, size=size, step=step)
 
     async def generate() -> AsyncGenerator[list[T], None]:
@@ -242,7 +252,7 @@ def window(source: Source[T], size: int, step: int = 1) -> Flow[list[T]]:
 
 
 def batch(source: Source[T], count: int, seconds: float = math.inf) -> Flow[list[T]]:
-    """Lists of `count` items, or fewer once the first has waited `seconds` or the source ends.
+    """Give lists of `count` items, or fewer once the first has waited `seconds` or the source ends.
 
     If the source fails, the items that it had given come before its error.
     """
@@ -273,9 +283,9 @@ def batch(source: Source[T], count: int, seconds: float = math.inf) -> Flow[list
 
 
 def group_by(source: Source[T], key: Callable[[T], Awaitable[U] | U]) -> Flow[tuple[U, list[T]]]:
-    """Each run of neighbours with the same key, as `itertools.groupby` gives them.
+    """Group neighbouring items that have the same key, as `itertools.groupby` does.
 
-    If the source fails, the run that it was in is not given: nobody can say that it is whole.
+    If the source fails, the unfinished group is not given, since it may not be whole.
     """
 
     async def generate() -> AsyncGenerator[tuple[U, list[T]], None]:
@@ -303,17 +313,17 @@ async def _flattened(source: Source[Source[T]]) -> AsyncGenerator[T, None]:
 
 
 def flatten(source: Source[Source[T]]) -> Flow[T]:
-    """The items of each item in turn."""
+    """Treat each item as a source, and give the items of each in turn."""
     return Flow(lambda: _flattened(source), source)
 
 
 def chain(*sources: Source[T]) -> Flow[T]:
-    """One source after another. Each is opened only when its turn comes."""
+    """Give the items of one source after another. Each is opened only when its turn comes."""
     return Flow(lambda: _flattened(sources), *sources)
 
 
 def join(*sources: Source[T]) -> Flow[T]:
-    """The items of all the sources, as they come. The first failure closes the rest."""
+    """Give the items of all the sources as they come. The first failure closes the rest."""
 
     async def generate() -> AsyncGenerator[T, None]:
         on_trio, changed = trio.lowlevel.in_trio_run(), Waiters()
@@ -353,7 +363,7 @@ def join(*sources: Source[T]) -> Flow[T]:
 
 
 def pipe(source: Source[Any], *steps: Callable[[Any], Source[Any]]) -> Flow[Any]:
-    """`source` through each step in turn. A step takes a source and returns one."""
+    """Pass `source` through each step in turn. A step takes a source and returns one."""
     for step in steps:
         source = step(source)
     return chain(source)

@@ -27,12 +27,15 @@ T = TypeVar("T")
 
 
 async def _awaited(function: Callable[..., Awaitable[T]], *arguments: Any) -> T:
-    """So that even the making of the awaitable is under the loop's lock."""
+    """Call `function` inside a coroutine, so that even that call is under the loop's lock."""
     return await function(*arguments)
 
 
 def _clean_up(loop: BlockingLoop, work: Callable[[], Coroutine[Any, Any, Any]]) -> None:
-    """The collector may ask for this anywhere: inside a step, on our own thread, or at exit."""
+    """Run clean-up work, in the background if this thread must not wait.
+
+    The garbage collector may ask for it anywhere: inside a step, on the loop's thread, or at exit.
+    """
     if not loop.is_usable:
         return
     if loop.is_stepping or isinstance(threading.current_thread(), OwnThread):
@@ -43,7 +46,7 @@ def _clean_up(loop: BlockingLoop, work: Callable[[], Coroutine[Any, Any, Any]]) 
 
 
 class Subscription(SubscriptionReader):
-    """As `alkcall.Subscription`, blocking."""
+    """The blocking form of `alkcall.Subscription`."""
 
     def __init__(
         self, loop: BlockingLoop, feed: Feed, on_notice: OnNotice | None, arrays: bool
@@ -76,7 +79,7 @@ class Subscription(SubscriptionReader):
 
 
 class Connection:
-    """As `alkcall.CallConnection`, blocking. Any number of threads may share one.
+    """The blocking form of `alkcall.CallConnection`. Any number of threads may share one.
 
     A forked child gets a link of its own at its first call.
     """
@@ -96,6 +99,7 @@ class Connection:
             raise
 
     def _here(self) -> tuple[BlockingLoop, OwnedCaller]:
+        """Return this process's loop and caller, making them on first use."""
         pid = os.getpid()
         if (known := self._by_process.get(pid)) is not None:
             return known
@@ -119,19 +123,16 @@ class Connection:
         loop, caller = self._here()
         call = (request_of(operation, peer, traceparent, affinity, token), pack_input(input))
         deadline = deadline_of(caller, timeout)
-        if not loop.is_stepping:
-            return read_output(
-                loop.run(_awaited(caller.call, *call, deadline, on_notice)), self._arrays
-            )
-        # A finalizer or a signal handler, in the middle of another call's step
-        loop = BlockingLoop()
-        caller = self._make(loop, owner=False)
+        # A finalizer or signal handler that has interrupted another call needs a loop of its own.
+        if is_nested := loop.is_stepping:
+            loop = BlockingLoop()
+            caller = self._make(loop, owner=False)
         try:
-            return read_output(
-                loop.run(_awaited(caller.call, *call, deadline, on_notice)), self._arrays
-            )
+            output = loop.run(_awaited(caller.call, *call, deadline, on_notice))
+            return read_output(output, self._arrays)
         finally:
-            _clean_up(loop, partial(_close, loop, caller))
+            if is_nested:
+                _clean_up(loop, partial(_close, loop, caller))
 
     @contextmanager
     def subscribe(
@@ -183,7 +184,6 @@ async def _close(loop: BlockingLoop, caller: OwnedCaller) -> None:
 def connect(
     address: str | Sequence[str] = DEFAULT_ADDRESS, **options: Unpack[ConnectOptions]
 ) -> Connection:
-    """As `alkcall.connect`. Use it in a `with` block, or `close` it."""
-    return Connection(
-        callers_for(ConnectSettings.of(address, options)), arrays=options.get("arrays", False)
-    )
+    """Connect as `alkcall.connect` does, but blocking. Use a `with` block, or call `close`."""
+    settings = ConnectSettings.of(address, options)
+    return Connection(callers_for(settings), arrays=options.get("arrays", False))

@@ -18,7 +18,7 @@ from alkcall import aio, sync
 from alkcall.calling.connection import CallConnection
 from alkcall.calling.link import ConnectionStatistics
 from alkcall.dispatch.gate import Gate
-from alkcall.drivers.threaded import Threaded
+from alkcall.drivers.threaded import ThreadCallerFactory
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.gateway.dispatch import GatewayDispatch
 from alkcall.loops.tasks import require_trio
@@ -26,7 +26,7 @@ from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.registry.resources import Resource
-from alkcall.wire.events import Notice
+from alkcall.wire.events import Notice, Payload
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
@@ -41,7 +41,7 @@ async def connect(
     resources: Mapping[Resource[Any], Any] | None = None,
     arrays: bool = False,
 ) -> AsyncIterator[CallConnection]:
-    """For trio. The calls are made as `identity`, or anonymously.
+    """Connect to a registry from trio. The calls are made as `identity`, or anonymously.
 
     Each resource in `resources` is not opened, and has the value given there instead.
     """
@@ -52,7 +52,7 @@ async def connect(
                 raise TypeError(f"{resource!r} is not a resource; name one that ops.resource made")
             stack.enter_context(resource.replaced(value))
         async with registry.open():
-            yield CallConnection(_InMemory(registry, identity), arrays=arrays)
+            yield CallConnection(_InMemoryCaller(registry, identity), arrays=arrays)
 
 
 def sync_connect(
@@ -62,9 +62,9 @@ def sync_connect(
     resources: Mapping[Resource[Any], Any] | None = None,
     arrays: bool = False,
 ) -> sync.Connection:
-    """For plain test functions."""
+    """Connect to a registry from a plain test function. The arguments are those of `connect`."""
     opener = partial(connect, registry, identity=identity, resources=resources)
-    return sync.Connection(Threaded(opener, Limits()), arrays=arrays)
+    return sync.Connection(ThreadCallerFactory(opener, Limits()), arrays=arrays)
 
 
 def aio_connect(
@@ -74,12 +74,17 @@ def aio_connect(
     resources: Mapping[Resource[Any], Any] | None = None,
     arrays: bool = False,
 ) -> AbstractAsyncContextManager[aio.Connection]:
-    """For asyncio. Handlers and resources with `runtime="asyncio"` run on the test's own loop."""
+    """Connect to a registry from asyncio. The arguments are those of `connect`.
+
+    Handlers and resources with `runtime="asyncio"` run on the test's own loop.
+    """
     opener = partial(connect, registry, identity=identity, resources=resources)
-    return aio.Connecting(lambda: Threaded(opener, Limits()), arrays=arrays)
+    return aio.Connecting(lambda: ThreadCallerFactory(opener, Limits()), arrays=arrays)
 
 
 class _Notices:
+    """A `NoticeSink` that hands each notice straight to the caller's `on_notice`."""
+
     def __init__(self, on_notice: OnNotice) -> None:
         self._on_notice = on_notice
 
@@ -91,7 +96,9 @@ class _Notices:
         return False
 
 
-class _InMemory:
+class _InMemoryCaller:
+    """A `Caller` that dispatches to a registry in this process, with no link."""
+
     runtime = TRIO
 
     def __init__(self, registry: OperationRegistry, identity: Identity | None) -> None:
@@ -101,11 +108,7 @@ class _InMemory:
         self._identity = identity
 
     async def call(
-        self,
-        payload: dict[str, Any],
-        input: Packed,
-        deadline: float,
-        on_notice: OnNotice | None = None,
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice | None = None
     ) -> Packed:
         outcome = await self._dispatch.invoke(
             self._identity,
@@ -118,7 +121,7 @@ class _InMemory:
         return outcome.carried()  # type: ignore[no-any-return]
 
     @asynccontextmanager
-    async def subscribing(self, payload: dict[str, Any], input: Packed) -> AsyncIterator[Feed]:
+    async def subscribing(self, payload: Payload, input: Packed) -> AsyncIterator[Feed]:
         async with self._dispatch.invoke_streaming(
             self._identity,
             payload["operationId"],

@@ -11,6 +11,8 @@ from alkcall.loops.asyncio_runtime import AsyncioRuntime
 
 
 class AsyncioLoop(AsyncioRuntime):
+    """Adapts a running asyncio loop to `Loop`, and keeps track of the tasks that it spawns."""
+
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
         self.on_interruption: set[Callback] = set()  # asyncio makes Ctrl-C a cancellation.
@@ -24,6 +26,7 @@ class AsyncioLoop(AsyncioRuntime):
 
     @classmethod
     def running(cls, on_trio: str) -> AsyncioLoop:
+        """Wrap the running loop. If there is none, the error suggests `on_trio` instead."""
         try:
             return cls(asyncio.get_running_loop())
         except RuntimeError:

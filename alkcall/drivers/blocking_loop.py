@@ -38,7 +38,7 @@ _LONGEST_WAIT: Final = 3600.0  # Neither `poll` nor a lock takes infinity.
 
 
 class _Poll:
-    """A set of sockets and a waker, for one task at a time."""
+    """A reusable `select.poll` of the loop's sockets and a waker, for one task at a time."""
 
     __slots__ = ("_poll", "timeout", "version", "waker", "waker_descriptor")
 
@@ -47,7 +47,7 @@ class _Poll:
         for end in self.waker.ends:
             keep_from_children(end)
         self.waker_descriptor = self.waker.reader.fileno()
-        self.version = -1  # Of the loop's readers and writers
+        self.version = -1  # The version of the loop's readers and writers that it watches
         self.timeout = 0.0
 
     def watch(self, readers: Collection[int], writers: Collection[int], version: int) -> None:
@@ -62,12 +62,16 @@ class _Poll:
         return self._poll.poll(math.ceil(1000 * self.timeout))
 
 
-class _Waiter:
-    """One `run`. Called, it is woken. Between steps it polls, sleeps, or runs a user's function."""
+class _BlockingTask:
+    """A coroutine that one thread is running.
+
+    Calling the task wakes it, so it can be used as a callback. Between steps its thread polls,
+    sleeps, or runs a user's function.
+    """
 
     __slots__ = (
-        "block", "coroutine", "deadline", "done", "events", "failure", "gate", "poll", "thread",
-        "value", "woken",
+        "block", "coroutine", "deadline", "done", "events", "failure", "poll", "sleep_lock",
+        "thread", "value", "woken",
     )  # fmt: skip
 
     def __init__(self, coroutine: Coroutine[Any, Any, Any]) -> None:
@@ -81,20 +85,20 @@ class _Waiter:
         self.block: Callable[[], Any]  # What to do outside the lock
         self.events: Any  # What that returned
         self.poll: _Poll | None = None
-        self.gate: Any = None
+        self.sleep_lock: Any = None
 
     def __call__(self) -> None:
         self.woken = True
-        if self.poll is not None or self.gate is not None:
-            self.rouse()
+        if self.poll is not None or self.sleep_lock is not None:
+            self.unblock()
 
-    def rouse(self) -> None:
-        """Have it take the lock and look again."""
+    def unblock(self) -> None:
+        """End the thread's poll or sleep, so that it takes the lock and checks its state again."""
         if self.poll is not None:
             self.poll.waker.wake()
-        elif self.gate is not None:
-            gate, self.gate = self.gate, None
-            gate.release()
+        elif self.sleep_lock is not None:
+            sleep_lock, self.sleep_lock = self.sleep_lock, None
+            sleep_lock.release()
 
 
 class _Timer:
@@ -108,34 +112,38 @@ class _Timer:
 
 @types.coroutine
 def _suspend(outside: Callback) -> Generator[Callback, None, None]:
+    """Have the task's thread call `outside` without the lock, and then resume the task."""
     yield outside
 
 
 class BlockingLoop:
+    """The event loop of a blocking connection, which the calling threads take turns to run."""
+
     now = staticmethod(time.monotonic)
 
     def __init__(self) -> None:
         self.on_interruption: set[Callback] = set()
         self.pid = os.getpid()
         self._lock = threading.Lock()
-        self._thread = threading.local()  # `stepping` while it takes or holds the lock
-        self._torn = self._closed = self._changed = False
+        # Its `stepping` is true while that thread takes or holds the lock.
+        self._thread = threading.local()
+        self._mid_step = self._closed = self._changed = False
         self._readers: dict[int, Callback] = {}
         self._writers: dict[int, Callback] = {}
         self._timers: dict[_Timer, float] = {}
         self._next_timer = math.inf  # Or earlier, if that one was cancelled
         self._soon: list[Callback] = []
-        self._current: _Waiter
-        self._pollers: list[_Waiter] = []
-        self._sleepers: dict[_Waiter, None] = {}
-        self._keeper: _Waiter | None = None
+        self._current: _BlockingTask
+        self._pollers: list[_BlockingTask] = []
+        self._sleepers: dict[_BlockingTask, None] = {}
+        self._idle_task: _BlockingTask | None = None  # Polls in its own thread while no caller does
         self._last_poll = self.now()
-        self._polls: list[_Poll] = []  # Those that no task is using
+        self._polls: list[_Poll] = []  # Spare ones, which no task is using
         self._version = 0
 
     @property
     def is_usable(self) -> bool:
-        """Not in a forked child, or once threads have been frozen for the program's exit."""
+        """False in a forked child, and once threads have been frozen for the program's exit."""
         return self.pid == os.getpid() and not sys.is_finalizing()
 
     @property
@@ -144,9 +152,9 @@ class BlockingLoop:
         return getattr(self._thread, "stepping", False)
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        return self._run(_Waiter(coroutine))  # type: ignore[no-any-return]
+        return self._run(_BlockingTask(coroutine))  # type: ignore[no-any-return]
 
-    def _run(self, task: _Waiter) -> Any:
+    def _run(self, task: _BlockingTask) -> Any:
         try:
             while True:
                 if self.pid != os.getpid() or sys.is_finalizing():
@@ -172,37 +180,41 @@ class BlockingLoop:
         return value
 
     def _locked(self, step: Callable[[Any], object], argument: Any) -> None:
-        """The lock is only ever held by a `with`, which no exception can get between."""
+        """Run one step under the lock.
+
+        The lock is only ever held by a `with`, so that not even Ctrl-C can leave it locked.
+        """
         thread = self._thread
         if getattr(thread, "stepping", False):
             raise RuntimeError("a finalizer or signal handler cannot wait inside another call")
         try:
             thread.stepping = True
             with self._lock:
-                torn, self._torn = self._torn, True
-                if torn:
-                    self._mend()
+                interrupted, self._mid_step = self._mid_step, True
+                if interrupted:
+                    self._recover()
                 step(argument)
                 if self._soon:
                     self._run_soon()
                 if self._changed or self._sleepers:
-                    self._tell_others(argument)
-                self._torn = False
+                    self._unblock_others(argument)
+                self._mid_step = False
         finally:
             thread.stepping = False
 
-    def _mend(self) -> None:
-        """The last step was cut short, and may have lost bytes that it had read or sent."""
+    def _recover(self) -> None:
+        """Recover from an interrupted step, which may have lost bytes that it had read or sent."""
         self._sockets_changed()
         for callback in list(self.on_interruption):
             callback()
         for task in (*self._pollers, *self._sleepers):
             task()
 
-    def _advance(self, task: _Waiter) -> None:
+    def _advance(self, task: _BlockingTask) -> None:
+        """Step a task until it ends, or has something to do outside the lock."""
         if task.poll is not None:
             self._after_poll(task, task.poll)
-        elif self._sleepers or task.gate is not None:
+        elif self._sleepers or task.sleep_lock is not None:
             self._stop_waiting(task)
         while task.woken or self.now() >= task.deadline:
             self._current = task
@@ -225,36 +237,38 @@ class BlockingLoop:
         else:
             self._plan_wait(task)
 
-    def _abandon(self, task: _Waiter) -> None:
+    def _abandon(self, task: _BlockingTask) -> None:
         self._stop_waiting(task)
-        task.coroutine.close()  # Which aborts its call
+        task.coroutine.close()  # This aborts its call.
 
-    def _plan_wait(self, task: _Waiter) -> None:
+    def _plan_wait(self, task: _BlockingTask) -> None:
+        """Choose whether the task's thread polls or sleeps, and set `task.block` to do that."""
         now, until = self.now(), task.deadline
-        if task is self._keeper:
+        if task is self._idle_task:
             polls = not self._pollers and now - self._last_poll >= _IDLE_TIME
             until = until if polls else now + _IDLE_TIME
         else:
-            # One on this thread is a call that a signal handler has interrupted, or a greenlet.
+            # A poller on this same thread cannot be polling now: it is a call that a signal handler
+            # has interrupted, or a greenlet.
             polls = not self._pollers or all(o.thread == task.thread for o in self._pollers)
         if polls:
             poll = task.poll = self._polls.pop() if self._polls else _Poll()
-            if task is not self._keeper:
+            if task is not self._idle_task:
                 self._pollers.append(task)
             if poll.version != self._version:
                 poll.watch(self._readers, self._writers, self._version)
             poll.timeout = _seconds((until if until < self._next_timer else self._next_timer) - now)
             task.block = poll.wait
         else:
-            if task is not self._keeper:
+            if task is not self._idle_task:
                 self._sleepers[task] = None
-            task.gate = threading.Lock()
-            task.gate.acquire()
-            task.block = partial(task.gate.acquire, True, _seconds(until - now))
+            task.sleep_lock = threading.Lock()
+            task.sleep_lock.acquire()
+            task.block = partial(task.sleep_lock.acquire, True, _seconds(until - now))
 
-    def _stop_waiting(self, task: _Waiter) -> None:
+    def _stop_waiting(self, task: _BlockingTask) -> None:
         self._sleepers.pop(task, None)
-        poll, task.poll, task.gate = task.poll, None, None
+        poll, task.poll, task.sleep_lock = task.poll, None, None
         if task in self._pollers:
             self._pollers.remove(task)
             self._last_poll = self.now()
@@ -263,9 +277,10 @@ class BlockingLoop:
         elif poll is not None:
             self._polls.append(poll)
 
-    def _after_poll(self, task: _Waiter, poll: _Poll) -> None:
+    def _after_poll(self, task: _BlockingTask, poll: _Poll) -> None:
         self._stop_waiting(task)
-        yields = task is self._keeper and self._pollers  # Its caller reads that answer.
+        # A caller that is polling reads its own answer.
+        yields = task is self._idle_task and self._pollers
         for descriptor, event in task.events:
             if descriptor == poll.waker_descriptor:
                 poll.waker.clear()
@@ -283,7 +298,10 @@ class BlockingLoop:
             self._run_soon()
 
     def _run_soon(self) -> None:
-        """One round. What a callback puts off again waits for a poll, so that reading goes on."""
+        """Run one round of callbacks.
+
+        Any that they add wait for the next poll, so that reading goes on.
+        """
         callbacks, self._soon = self._soon, []
         for callback in callbacks:
             callback()
@@ -291,19 +309,20 @@ class BlockingLoop:
             self.call_later(0, callback)
         self._soon = []
 
-    def _tell_others(self, current: object) -> None:
+    def _unblock_others(self, current: object) -> None:
+        """Have other pollers see changed sockets and timers, and a sleeper poll if nobody does."""
         if self._changed:
             self._changed = False
-            for task in (*self._pollers, self._keeper):
+            for task in (*self._pollers, self._idle_task):
                 if task is not None and task is not current and task.poll is not None:
-                    task.rouse()
+                    task.unblock()
         if self._sleepers and not self._pollers:
-            next(iter(self._sleepers)).rouse()
+            next(iter(self._sleepers)).unblock()
 
     def close(self) -> None:
-        """From inside a step. Whatever waits, or comes to, fails."""
+        """Close the loop, from inside a step. Every task that waits, now or later, fails."""
         self._closed = True
-        for task in (*self._pollers, *self._sleepers, self._keeper):
+        for task in (*self._pollers, *self._sleepers, self._idle_task):
             if task is not None:
                 task()
         while self._polls:
@@ -333,9 +352,9 @@ class BlockingLoop:
     def add_reader(self, descriptor: int, callback: Callback) -> None:
         self._readers[descriptor] = callback
         self._sockets_changed()
-        if self._keeper is None:
-            self._keeper = _Waiter(sleep_until(self, math.inf))
-            self._start_thread(self._keeper)
+        if self._idle_task is None:
+            self._idle_task = _BlockingTask(sleep_until(self, math.inf))
+            self._start_thread(self._idle_task)
 
     def remove_reader(self, descriptor: int) -> None:
         self._readers.pop(descriptor, None)
@@ -368,9 +387,9 @@ class BlockingLoop:
         return timer
 
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        self._start_thread(_Waiter(work()))
+        self._start_thread(_BlockingTask(work()))
 
-    def _start_thread(self, task: _Waiter) -> None:
+    def _start_thread(self, task: _BlockingTask) -> None:
         def run() -> None:
             task.thread = threading.get_ident()
             with suppress(CallError):  # The loop has closed.

@@ -1,4 +1,4 @@
-"""Which driver a blocking or asyncio connection gets."""
+"""Chooses the driver for a blocking or asyncio connection."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from alkcall.transport.errors import ConnectError
 
 
 class OwnedCaller(Caller, Protocol):
-    """One that was never started connects at its first call."""
+    """A `Caller` that its connection starts and closes.
+
+    If never started, it connects at its first call.
+    """
 
     async def start(self) -> None: ...
     async def close(self) -> None: ...
@@ -24,14 +27,22 @@ class OwnedCaller(Caller, Protocol):
 
 
 class MakeCaller(Protocol):
-    """A connection makes a caller for each process and loop that uses it. One owns the rest."""
+    """Makes a connection's caller for each process and loop that uses the connection.
+
+    Closing the `owner` also closes whatever the callers share.
+    """
 
     def __call__(self, loop: Loop, *, owner: bool) -> OwnedCaller: ...
 
 
-def callers_for(plan: ConnectSettings) -> MakeCaller:
-    if plan.registry is None and all(address.scheme in SCHEMES for address in plan.addresses):
-        return lambda loop, *, owner: Client(plan, loop, partial(open_link, loop, plan), loop.spawn)
+def callers_for(settings: ConnectSettings) -> MakeCaller:
+    """Use plain sockets on the program's own loop if possible, and otherwise trio in a thread."""
+
+    def make_client(loop: Loop, *, owner: bool) -> Client:
+        return Client(settings, loop, partial(open_link, loop, settings), loop.spawn)
+
+    if settings.registry is None and all(each.scheme in SCHEMES for each in settings.addresses):
+        return make_client
     monkey = sys.modules.get("gevent.monkey")
     if monkey is not None and monkey.is_module_patched("select"):
         raise ConnectError(
@@ -39,6 +50,6 @@ def callers_for(plan: ConnectSettings) -> MakeCaller:
             "use host:port, tls:// or unix://"
         )
     from alkcall.drivers.connect import connected
-    from alkcall.drivers.threaded import Threaded
+    from alkcall.drivers.threaded import ThreadCallerFactory
 
-    return Threaded(partial(connected, plan), plan.limits)
+    return ThreadCallerFactory(partial(connected, settings), settings.limits)

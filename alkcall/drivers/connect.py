@@ -1,4 +1,4 @@
-"""`connect`: a trio program's way into the graph."""
+"""`connect`, by which a trio program connects to a node."""
 
 from __future__ import annotations
 
@@ -61,23 +61,23 @@ async def connect(
 
 
 @asynccontextmanager
-async def connected(plan: ConnectSettings) -> AsyncIterator[CallConnection]:
-    registry = OperationRegistry() if plan.registry is None else plan.registry
-    endpoint = Endpoint(registry.spine, Gate(plan.limits))
-    start = partial(
-        Session, endpoint=endpoint, identify=identify_nobody, token=plan.token, dialled=True
-    )
+async def connected(settings: ConnectSettings) -> AsyncIterator[CallConnection]:
+    """Open a trio connection from settings that have been checked already."""
+    registry = OperationRegistry() if settings.registry is None else settings.registry
+    limits, token = settings.limits, settings.token
+    endpoint = Endpoint(registry.spine, Gate(limits))
+    start = partial(Session, endpoint=endpoint, identify=identify_nobody, token=token, dialled=True)
 
     async def hold(address: Address, task_status: trio.TaskStatus[CallingLink]) -> None:
-        async with dialled(address, plan.dialling, plan.limits, plan.token, start) as session:
+        async with dialled(address, settings.dialling, limits, token, start) as session:
             task_status.started(session)
             await session.wait_until_closed()
 
     async with AsyncExitStack() as stack:
-        if plan.registry is not None:
+        if settings.registry is not None:
             await stack.enter_async_context(registry.open())
         nursery = await stack.enter_async_context(background())
-        client = Client(plan, TRIO, partial(nursery.start, hold), nursery.start_soon)
+        client = Client(settings, TRIO, partial(nursery.start, hold), nursery.start_soon)
         try:
             await client.start()
             yield CallConnection(client)

@@ -22,7 +22,7 @@ async def dialled(
     token: str | None,
     start: Callable[[Link], Session],
 ) -> AsyncIterator[Session]:
-    """A running session, closed with the block. Raises `ConnectError`."""
+    """Dial an address, and run its session for the length of the block. Raises `ConnectError`."""
     async with background() as nursery:
         link = await dial(nursery, address, options, limits, token)
         try:

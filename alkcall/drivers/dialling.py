@@ -1,4 +1,4 @@
-"""From an address to a verified socket, on any `Loop`."""
+"""Dials an address on any `Loop`, and returns a verified socket."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ _HEAD_START: Final = 0.25  # For each of a host's IP addresses, as RFC 8305 advi
 _BACKLOG_PAUSE: Final = 0.02
 
 
-class _TooSlow(Exception):
-    pass
+class _DialTimeout(Exception):
+    """Dialling has taken longer than `handshake_time`."""
 
 
 async def dial(
     loop: Loop, address: Address, options: DialOptions, limits: Limits
 ) -> tuple[socket.socket, Engine | None]:
-    """Raises `ConnectError`."""
+    """Return a connected socket, and its TLS engine if it has one. Raises `ConnectError`."""
     dialler = _Dialler(loop, limits)
     try:
         sock = await dialler.open(address, trusted=address.encrypted or options.allow_plaintext)
@@ -43,13 +43,15 @@ async def dial(
         except BaseException:
             sock.close()
             raise
-    except _TooSlow:
+    except _DialTimeout:
         raise no_answer(address, limits.handshake_time) from None
     except (OSError, UnicodeError, TlsFailure) as exc:
         raise cannot_connect(address, describe(exc)) from None
 
 
 class _Dialler:
+    """Resolves, connects and makes the TLS handshake, all within one deadline."""
+
     def __init__(self, loop: Loop, limits: Limits) -> None:
         self._loop = loop
         self._limits = limits
@@ -69,38 +71,39 @@ class _Dialler:
         return await self._connect([(entry[0], entry[4]) for entry in found])
 
     async def _resolve(self, address: Address) -> list[Any]:
-        place = (address.host, address.port, 0, socket.SOCK_STREAM)
+        target = (address.host, address.port, 0, socket.SOCK_STREAM)
         try:
-            return socket.getaddrinfo(*place, flags=socket.AI_NUMERICHOST)
+            return socket.getaddrinfo(*target, flags=socket.AI_NUMERICHOST)
         except socket.gaierror:
             pass
         found: Future[list[Any]] = Future()
 
-        def look_up() -> None:  # Not in asyncio's pool, for which an exiting program waits
+        # It gets its own thread, since an exiting program would wait for asyncio's pool.
+        def look_up() -> None:
             try:
-                found.settle(socket.getaddrinfo(*place))
+                found.settle(socket.getaddrinfo(*target))
             except (OSError, UnicodeError) as exc:
                 found.settle(None, exc)
 
         OwnThread(look_up).start()
         if not await found.wait(self._loop, self._deadline):
-            raise _TooSlow
+            raise _DialTimeout
         return found.result()
 
-    async def _connect(self, places: list[tuple[int, Any]]) -> socket.socket:
-        """The first to accept. Raises the first failure if none does."""
+    async def _connect(self, targets: list[tuple[int, Any]]) -> socket.socket:
+        """Return a socket to the first target that accepts, or raise the first failure."""
         trying: list[socket.socket] = []
         failures: list[OSError] = []
         try:
-            while places or trying:
+            while targets or trying:
                 self._check_time()
-                if places:
+                if targets:
                     try:
-                        trying.append(self._begin(*places.pop(0)))
+                        trying.append(self._begin(*targets.pop(0)))
                     except OSError as exc:
                         failures.append(exc)
                         continue
-                next_try = self._loop.now() + _HEAD_START if places else self._deadline
+                next_try = self._loop.now() + _HEAD_START if targets else self._deadline
                 for sock in await self._ready(trying, min(next_try, self._deadline), write=True):
                     trying.remove(sock)
                     if not (code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)):
@@ -112,11 +115,11 @@ class _Dialler:
             for sock in trying:
                 sock.close()
 
-    def _begin(self, family: int, place: Any) -> socket.socket:
+    def _begin(self, family: int, target: Any) -> socket.socket:
         sock = socket.socket(family, socket.SOCK_STREAM)
         try:
             prepare(sock, self._limits)
-            if (code := sock.connect_ex(place)) not in (0, errno.EINPROGRESS):
+            if (code := sock.connect_ex(target)) not in (0, errno.EINPROGRESS):
                 raise OSError(code, os.strerror(code))
         except BaseException:
             sock.close()
@@ -128,7 +131,7 @@ class _Dialler:
 
         async def until_ready(*, write: bool) -> None:
             if not await self._ready([sock], self._deadline, write=write):
-                raise _TooSlow
+                raise _DialTimeout
 
         async def send(data: bytes) -> None:
             while data:
@@ -172,4 +175,4 @@ class _Dialler:
 
     def _check_time(self) -> None:
         if self._loop.now() >= self._deadline:
-            raise _TooSlow
+            raise _DialTimeout

@@ -1,4 +1,4 @@
-"""What a driver needs of its loop."""
+"""The interface that a driver needs of its event loop."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ class Timer(Protocol):
 
 
 class Loop(GuestRuntime, Protocol):
-    """The names are asyncio's, and mean what they do there."""
+    """An event loop that can watch sockets. The methods mean what they do in asyncio."""
 
     # Called if an exception from outside, such as Ctrl-C, has stopped the loop in mid-step
     on_interruption: set[Callback]
@@ -28,4 +28,4 @@ class Loop(GuestRuntime, Protocol):
     def call_later(self, delay: float, callback: Callback, /) -> Timer: ...
 
     def spawn(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """Run it apart from any call, until it returns or the loop's owner is done."""
+        """Run `work` in the background, until it returns or the loop's owner is done."""

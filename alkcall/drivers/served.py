@@ -1,4 +1,4 @@
-"""The running of one call that the other end has made."""
+"""Runs one call that the other end has made."""
 
 from __future__ import annotations
 
@@ -33,37 +33,41 @@ class LinkServices:
 
 
 class RunningCall(ServedCall):
-    """For a subscription, it is also the sink that its handler is pumped into."""
+    """A served call together with the task that runs its handler.
 
-    __slots__ = ("_scope", "_serving", "_signals", "ctx", "keys")
+    For a subscription, it is also the sink that the handler's items are pumped into.
+    """
+
+    __slots__ = ("_scope", "_services", "_signals", "ctx", "keys")
 
     def __init__(
         self,
-        serving: LinkServices,
+        services: LinkServices,
         id_: str,
         request: Request[Any],
         size: int,
         ctx: OperationContext,
     ) -> None:
-        super().__init__(serving.calls, id_, request, size)
-        self._serving = serving
+        super().__init__(services.calls, id_, request, size)
+        self._services = services
         self._scope: trio.CancelScope | LightTask | None = None
         self._signals: Signals | None = None
         self.ctx = ctx
-        self.keys: KeysAwaited | None = None  # Then it has yet to be identified and admitted.
+        # Set if the call must wait for keys before it can be identified and admitted.
+        self.keys: KeysAwaited | None = None
 
     @property
     def operation(self) -> str:
         return self.request.operation
 
     def identify_again(self) -> Identity | None:
-        return self._serving.identify(self.request.auth_token)
+        return self._services.identify(self.request.auth_token)
 
     def start_lightly(self, scheduler: Scheduler, context: Context) -> None:
         self._scope = LightTask(scheduler, self.run(), context)
 
     async def run(self, scope: trio.CancelScope | None = None) -> None:
-        request, ctx, spine = self.request, self.ctx, self._serving.spine
+        request, ctx, spine = self.request, self.ctx, self._services.spine
         self._scope = scope or self._scope
         try:
             while self.must_wait_to_start():
@@ -88,25 +92,25 @@ class RunningCall(ServedCall):
         finally:
             self._scope = None
             self.release()
-            self._serving.gate.leave(self)
+            self._services.gate.leave(self)
             del self.ctx, self.request  # The context refers to this call, as its sink.
 
     async def _admit_later(self, keys: KeysAwaited) -> None:
         await keys.wait()
         try:
             self.ctx.identity = self.ctx.on_behalf_of = self.identify_again()
-            self._serving.gate.enter(self, TRIO.now())
+            self._services.gate.enter(self, TRIO.now())
         except CallError as error:
-            self._serving.spine.refused(self.operation, self.ctx, error)
+            self._services.spine.refused(self.operation, self.ctx, error)
             raise
 
     async def _learn_its_type(self) -> None:
+        """Wait for the operation to be found, and drop the deadline if it is a subscription."""
         with suppress(CallError):  # The spine refuses it.
-            if (
-                await self._serving.spine.table.resolve_soon(self.operation, self.ctx)
-            ).spec.streams:
+            found = await self._services.spine.table.resolve_soon(self.operation, self.ctx)
+            if found.spec.streams:
                 self.ctx.deadline = None
-                self._serving.calls.unanswered.discard(self)
+                self._services.calls.unanswered.discard(self)
 
     def stop(self) -> None:
         if self._scope is not None:

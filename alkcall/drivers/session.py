@@ -1,4 +1,4 @@
-"""One link at work on trio: its reader, its writer and its timer, around the state machine."""
+"""The trio driver, which puts a reader, a writer and a timer around the state machine."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ class Endpoint:
 
 
 class Session(CallingLink):
+    """Drives one link on trio. It makes calls over the link, and serves the other end's."""
+
     def __init__(
         self,
         link: Link,
@@ -62,7 +64,7 @@ class Session(CallingLink):
         super().__init__(End(self, endpoint.gate.limits, self._scheduler.now, own), TRIO)
         self.end.outbox.work_in_hand = self._scheduler.ready
         self.link = link
-        self._serving = LinkServices(
+        self._services = LinkServices(
             self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers
         )
         self._scope = trio.CancelScope()
@@ -71,12 +73,12 @@ class Session(CallingLink):
         self._unsent: bytes | None = None  # What `send_now` left for the writer
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Returns when the link has closed and every handler that it started has unwound."""
+        """Drive the link, until it has closed and every handler that it started has unwound."""
         end = self.end
         with self._scope:
             async with open_task_pool() as (nursery, self._pool):
                 try:
-                    end.start(Dispatcher(self._serving, self._pool, self._is_to_a_node))
+                    end.start(Dispatcher(self._services, self._pool, self._is_to_a_node))
                     nursery.start_soon(self._write)
                     self._pool.submit(self._read)
                     task_status.started()
@@ -92,8 +94,11 @@ class Session(CallingLink):
         return self.end.greeting is not None and self.end.greeting.node is not None
 
     async def finish(self, *, linger: bool = False) -> None:
-        """Send what is queued, and close. Closing on unread bytes resets the link, which can
-        destroy those last frames, so `linger` lets the other end close first."""
+        """Send what is queued, and close.
+
+        Closing on unread bytes resets the link, which can destroy those last frames, so `linger`
+        lets the other end close first.
+        """
         with trio.move_on_after(FAREWELL_TIME), suppress(*STREAM_ERRORS):
             await self.flush()
             if not self.end.closed:
@@ -103,23 +108,25 @@ class Session(CallingLink):
         self.end.close(CLOSED_HERE)
 
     async def announce_closing(self) -> None:
-        """Return when every request sent before the other end heard this has arrived."""
+        """Say that this end will close, and wait for the requests that are already on their way."""
         end = self.end
         if end.greeting is not None:
             end.announce_closing()
             await self.round_trip()
-            while end.pieces.lanes:  # Each piece is acknowledged, and so is progress.
+            # Each piece is acknowledged, and sending that wakes `progress`.
+            while end.pieces.lanes:
                 await TRIO.wait(end.outbox.progress)
 
     def statistics(self) -> ConnectionStatistics:
-        tasks = self._pool.count - (not self.end.closed)  # Without the reader's
+        tasks = self._pool.count - (not self.end.closed)  # The reader's task is not counted.
         return attrs.evolve(super().statistics(), tasks=tasks)
 
     async def _read(self, scope: trio.CancelScope | None) -> None:
-        """The reader takes its turn in the pool, so that a lone call is run by the task that read
-        it, while a new task takes over the reading.
+        """Read from the link, and feed the state machine.
 
-        While what it reads wakes no trio task, it goes on as a light task, which has no `scope`.
+        The reader runs in the task pool, so that a lone call is run by the task that read it, while
+        a new task takes over the reading. As long as what it reads wakes no trio task, it continues
+        as a light task, which has no `scope`.
         """
         wakings, light_reads = self._scheduler.trio_wakings, 0
         end, stream, batch = self.end, self.link.stream, self._scheduler.batch
@@ -176,7 +183,7 @@ class Session(CallingLink):
             self._writer.wake()
 
     def _send_batch(self) -> None:
-        """The writer's task is needed only for what does not go at once."""
+        """Send what is queued, and wake the writer's task only for what does not go at once."""
         outbox = self.end.outbox
         if not (outbox.sending or outbox.closed):
             self.send_now()

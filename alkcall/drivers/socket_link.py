@@ -1,4 +1,4 @@
-"""The state machine on a non-blocking socket, driven by a `Loop`'s callbacks."""
+"""The driver for asyncio and blocking clients, built on a `Loop`'s callbacks."""
 
 from __future__ import annotations
 
@@ -21,14 +21,14 @@ from alkcall.wire.events import Request
 from alkcall.wire.served import ServedCall, ServedCalls
 from alkcall.wire.values import pack
 
-_FRESH_TIME: Final = 0.002  # What was read this lately need not be read again before a call.
+_FRESH_TIME: Final = 0.002  # A socket that was read this recently is not read again before a call.
 _CATCH_UP_READS: Final = 16
 
 
-async def open_link(loop: Loop, plan: ConnectSettings, address: Address) -> SocketLink:
-    sock, engine = await dial(loop, address, plan.dialling, plan.limits)
-    own = Introduction(dialled=True, token=plan.token, plain=address.scheme == "tcp")
-    return SocketLink(loop, sock, engine, plan, own)
+async def open_link(loop: Loop, settings: ConnectSettings, address: Address) -> SocketLink:
+    sock, engine = await dial(loop, address, settings.dialling, settings.limits)
+    own = Introduction(dialled=True, token=settings.token, plain=address.scheme == "tcp")
+    return SocketLink(loop, sock, engine, settings, own)
 
 
 class _NoOperations:
@@ -61,15 +61,17 @@ class _NoOperations:
 
 
 class SocketLink(CallingLink):
+    """Drives one link on a non-blocking socket. It makes calls, and serves no operations."""
+
     def __init__(
         self,
         loop: Loop,
         sock: socket.socket,
         engine: Engine | None,
-        plan: ConnectSettings,
+        settings: ConnectSettings,
         own: Introduction,
     ) -> None:
-        super().__init__(End(self, plan.limits, loop.now, own), loop)
+        super().__init__(End(self, settings.limits, loop.now, own), loop)
         self.received = 0
         self._loop = loop
         self._socket = sock
@@ -97,14 +99,14 @@ class SocketLink(CallingLink):
             self.end.close(CLOSED_HERE)
 
     def catch_up(self) -> None:
-        """So that no mutation goes down a link that the other end closed while nobody looked."""
+        """Read what has arrived, so that no mutation is sent on a link that has closed unseen."""
         if self._loop.now() - self._read_at > _FRESH_TIME:
             for _ in range(_CATCH_UP_READS):
                 if self.end.closed or not self.end.wants_to_read or not self._read():
                     break
 
     def _read(self) -> bool:
-        """False if there was nothing."""
+        """Read once from the socket. Returns False if nothing could be read."""
         end, self._read_at = self.end, self._loop.now()
         try:
             data = self._socket.recv(self._read_size)
@@ -153,7 +155,7 @@ class SocketLink(CallingLink):
             self._loop.call_soon(self._write)
 
     def _send(self, data: bytes | memoryview) -> bool:
-        """False if some is left for when the socket has room, or the link has broken."""
+        """Send what fits. Returns False if some must wait for room, or the link has broken."""
         try:
             count = self._socket.send(data)
         except BlockingIOError:
@@ -172,6 +174,7 @@ class SocketLink(CallingLink):
         return False
 
     def expire(self) -> None:
+        """Close the link if the other end has taken no bytes for `send_stall`."""
         if unacknowledged(self._socket) < self._held:
             return self._wait_for_progress()
         self._lost(send_stalled(self.limits.send_stall))
@@ -193,7 +196,10 @@ class SocketLink(CallingLink):
             self._late_at = now
 
     def _lost(self, reason: str) -> None:
-        """If this program has just been too busy to send its heartbeats, that is the cause."""
+        """Close a broken link.
+
+        If this program has just missed its heartbeats, it takes the blame.
+        """
         if not self.end.closed:
             self._note_lateness()
             self.lost_here = self._loop.now() - self._late_at < self.limits.heartbeat

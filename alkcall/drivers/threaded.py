@@ -1,4 +1,4 @@
-"""A trio connection in a thread of its own, for what needs the daemon's machinery."""
+"""Runs a trio connection in a thread, for asyncio and blocking clients that need trio."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import os
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import trio
 
@@ -21,15 +21,15 @@ from alkcall.flow.responses import LocalFeed, open_feed
 from alkcall.flow.subscription import Feed, OnNotice
 from alkcall.transport.errors import ConnectError
 from alkcall.wire import errors
-from alkcall.wire.events import Notice
+from alkcall.wire.events import Notice, Payload
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import Packed
 
 Opener: TypeAlias = Callable[[], AbstractAsyncContextManager[CallConnection]]
 
 
-class Threaded:
-    """Makes the callers of one connection. In each process they share one thread."""
+class ThreadCallerFactory:
+    """Makes the callers of one connection. In each process they share one trio thread."""
 
     def __init__(self, opener: Opener, limits: Limits) -> None:
         self.limits = limits
@@ -41,7 +41,10 @@ class Threaded:
         return ThreadCaller(self, loop, owner)
 
     def thread(self, loop: Loop) -> TrioThread[CallConnection]:
-        """A child whose dialling has failed tries again at its next call."""
+        """Return this process's thread, starting it if necessary.
+
+        A forked child whose dialling has failed tries again at its next call.
+        """
         thread = self._thread
         if thread is None or thread.pid != os.getpid():
             self.closed = False
@@ -59,14 +62,16 @@ class Threaded:
 
 
 class ThreadCaller:
-    def __init__(self, shared: Threaded, loop: Loop, owner: bool) -> None:
+    """A `Caller` that passes each call from its own loop to the shared trio thread."""
+
+    def __init__(self, shared: ThreadCallerFactory, loop: Loop, owner: bool) -> None:
         self.limits = shared.limits
         self.runtime = loop
         self._shared = shared
         self._owner = owner
 
     async def start(self) -> None:
-        """Raises whatever opening raised."""
+        """Wait for the connection to open, and raise whatever opening it raised."""
         opened = self._shared.thread(self.runtime).opened
         await opened.wait(self.runtime)
         opened.result()
@@ -90,11 +95,7 @@ class ThreadCaller:
         return portal, connection.caller
 
     async def call(
-        self,
-        payload: dict[str, Any],
-        input: Packed,
-        deadline: float,
-        on_notice: OnNotice | None = None,
+        self, payload: Payload, input: Packed, deadline: float, on_notice: OnNotice | None = None
     ) -> Packed:
         portal, caller = await self._opened(deadline)
 
@@ -119,15 +120,17 @@ class ThreadCaller:
                         return item.output  # type: ignore[no-any-return]
                     await self.runtime.call_user(on_notice, item)
 
-    def subscribing(self, payload: dict[str, Any], input: Packed) -> _Subscribing:
+    def subscribing(self, payload: Payload, input: Packed) -> _FeedOpener:
         async def opening() -> PortalFeed:
             portal, caller = await self._opened(math.inf)
             return PortalFeed(portal, self.runtime, partial(caller.subscribing, payload, input))
 
-        return _Subscribing(opening)
+        return _FeedOpener(opening)
 
 
-class _Subscribing(AbstractAsyncContextManager[Feed]):
+class _FeedOpener(AbstractAsyncContextManager[Feed]):
+    """Makes a `PortalFeed` when the block is entered, and then enters and leaves that feed."""
+
     def __init__(self, opening: Callable[[], Awaitable[PortalFeed]]) -> None:
         self._opening = opening
 
