@@ -1,4 +1,4 @@
-"""Who is calling, and who may."""
+"""The identities of callers, the rules that they must pass, and the secrets of handlers."""
 
 from __future__ import annotations
 
@@ -12,17 +12,16 @@ from alkcall.wire.events import Access
 
 
 def strings(values: Iterable[str]) -> tuple[str, ...]:
-    """A tuple without repeats. A lone string is refused: it would be read as its letters."""
+    """Return the strings as a tuple without repeats.
+
+    A lone string is refused, since it would be read as its letters.
+    """
     if isinstance(values, str):
         raise TypeError(f"expected a list of strings; write [{values!r}]")
     result = tuple(dict.fromkeys(values))
     if not all(isinstance(value, str) for value in result):
         raise TypeError(f"expected a list of strings, not {result!r}")
     return result
-
-
-def _optional_strings(values: Iterable[str] | None) -> tuple[str, ...] | None:
-    return None if values is None else strings(values)
 
 
 def _resources(resources: Mapping[str, Iterable[str]]) -> Mapping[str, tuple[str, ...]]:
@@ -54,7 +53,10 @@ class Identity:
 
     @classmethod
     def from_wire(cls, data: Any) -> Identity | None:
-        """None for anything that is not an identity: `forwarded_for` is only information."""
+        """Read an identity, or return None if it is malformed.
+
+        That is no error, because a field such as `forwarded_for` is only information.
+        """
         try:
             identity = cls(data["id"], data.get("scopes") or (), data.get("resources") or {})
         except (TypeError, KeyError, AttributeError):
@@ -79,7 +81,7 @@ class AccessControl:
 
     required_scopes: tuple[str, ...] = attrs.field(default=(), converter=strings)
     required_scopes_any: tuple[str, ...] | None = attrs.field(
-        default=None, converter=_optional_strings
+        default=None, converter=attrs.converters.optional(strings)
     )
     resource_type: str | None = None
     resource_action: str | None = None
@@ -91,14 +93,15 @@ class AccessControl:
         return not self.required_scopes and rules == (None, None, None)
 
     def refusal(self, identity: Identity | None) -> CallError | None:
+        """Return the error for a caller who does not pass these rules, or None for one who does."""
         if self.admits_all:
             return None
         if identity is None:
             return authentication_required()
-        lack = self._lack(identity)
-        return None if lack is None else CallError(FORBIDDEN, lack)
+        problem = self._missing_right(identity)
+        return None if problem is None else CallError(FORBIDDEN, problem)
 
-    def _lack(self, identity: Identity) -> str | None:
+    def _missing_right(self, identity: Identity) -> str | None:
         for scope in self.required_scopes:
             if scope not in identity.scopes:
                 return f"missing scope: {scope}"
@@ -117,13 +120,13 @@ class AccessControl:
         return attrs.asdict(self, filter=lambda field, _: field.init)
 
     def to_wire(self) -> dict[str, Any]:
-        """Only the rules that it has."""
+        """Return only the rules that are set."""
         if self.admits_all:
             return {}
         return {name: rule for name, rule in self.rules().items() if rule is not None}
 
     def follows_from(self, passed: Access) -> bool:
-        """Whether everyone who passes those rules passes these."""
+        """Whether every caller who passes the rules in `passed` also passes these."""
         if self.admits_all:
             return True
         any_of, resource = self.required_scopes_any, (self.resource_type, self.resource_action)
@@ -140,7 +143,7 @@ class AccessControl:
 def allowed_everything(
     name: str, rules: Iterable[AccessControl], scopes: Iterable[str] = ()
 ) -> Identity:
-    """One who passes all these rules, and has these scopes too."""
+    """Make an identity that passes all these rules, and has these scopes too."""
     held, resources = [*scopes], dict[str, list[str]]()
     for rule in rules:
         held += (*rule.required_scopes, *(rule.required_scopes_any or ()))
@@ -150,7 +153,7 @@ def allowed_everything(
 
 
 class Capabilities(Mapping[str, Any]):
-    """The secrets given to a handler. They do not print, pickle or encode."""
+    """The secrets given to a handler. They cannot be printed, pickled or encoded."""
 
     __slots__ = ("_secrets",)
 

@@ -1,4 +1,7 @@
-"""What a hint's metadata and a parameter's default ask for. Nothing there is ever ignored."""
+"""The constraints in a hint's metadata and in a parameter's default.
+
+A constraint that nothing would enforce is refused, so that none is silently ignored.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ _BOUNDS: Final[dict[str, tuple[str, Callable[[Any, Any], Any], str, str]]] = {
     "MaxLen": ("max_length", lambda v, n: len(v) <= n, "of a length of at most", "max"),
 }
 _LENGTHS: Final = {"string": "Length", "array": "Items", "object": "Properties"}
-# Their objects, as a default, are instructions to a framework and never a value.
+# A default that comes from one of these libraries is an instruction to it, and not a value.
 _FRAMEWORKS: Final = (
     "fastapi", "fast_depends", "litestar", "typer", "dependency_injector", "annotated_types",
 )  # fmt: skip
@@ -49,9 +52,8 @@ def check_default(default: Any) -> None:
 
 def _flattened(metadata: Iterable[Any]) -> Iterator[Any]:
     for member in metadata:
-        if getattr(member, "__is_annotated_types_grouped_metadata__", False) and not is_pydantic(
-            member
-        ):
+        is_group = getattr(member, "__is_annotated_types_grouped_metadata__", False)
+        if is_group and not is_pydantic(member):
             yield from _flattened(member)
         elif member is not None:  # pydantic's `conint` leaves these.
             yield member
@@ -66,7 +68,11 @@ def description_in(member: Any) -> str | None:
 
 
 class Metadata:
-    """One `Annotated`'s, by who enforces each. Raises `TypeError` for one that nobody would."""
+    """The metadata of one `Annotated` hint, sorted by what enforces each item.
+
+    msgspec and pydantic enforce their own, and `check` enforces those of annotated_types. Raises
+    `TypeError` for any other.
+    """
 
     def __init__(self, metadata: Iterable[Any]) -> None:
         self.for_msgspec: list[Any] = []
@@ -89,13 +95,14 @@ class Metadata:
                 raise refusal(member, "constraint")
 
     def check(self, value: Any) -> Any:
-        """Raises `ValueError`. As for pydantic, None passes where the hint allows it."""
+        """Return the value, or raise `ValueError`. As in pydantic, None is not checked."""
         for member in self.checks if value is not None else ():
             if (wanted := _unmet(member, value)) is not None:
                 raise ValueError(f"Expected a value {wanted}")
         return value
 
     def add_to(self, schema: dict[str, Any]) -> dict[str, Any]:
+        """Return a copy of the schema, with the bounds that JSON Schema can express."""
         if "anyOf" in schema:
             return schema | {"anyOf": [self.add_to(choice) for choice in schema["anyOf"]]}
         schema, kind = dict(schema), schema.get("type")
@@ -111,6 +118,7 @@ class Metadata:
 
 
 def _unmet(member: Any, value: Any) -> str | None:
+    """Describe the constraint if the value breaks it, and otherwise return None."""
     name = type(member).__name__
     if name == "Predicate":
         words = f"that passes {getattr(member.func, '__name__', 'its predicate')}"
@@ -118,9 +126,8 @@ def _unmet(member: Any, value: Any) -> str | None:
     if name == "Timezone":
         if member.tz is None or member.tz is ...:
             wanted = "without" if member.tz is None else "with"
-            return (
-                None if (value.tzinfo is None) == (member.tz is None) else f"{wanted} a time zone"
-            )
+            is_met = (value.tzinfo is None) == (member.tz is None)
+            return None if is_met else f"{wanted} a time zone"
         zone = zoneinfo.ZoneInfo(member.tz) if isinstance(member.tz, str) else member.tz
         same = value.utcoffset() == value.replace(tzinfo=zone).utcoffset()
         return None if same else f"in the time zone {member.tz}"

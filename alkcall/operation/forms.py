@@ -1,4 +1,4 @@
-"""Named texts and files, from a form or a command line, as the input that a schema wants."""
+"""Turns the named texts and files of a form or a command line into an operation's input."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from alkcall.operation.schemas import invalid_input
 
 @attrs.frozen
 class FormFile:
+    """A file that was given as the value of a field."""
+
     content: bytes
     filename: str
     content_type: str | None = None
@@ -30,7 +32,10 @@ def guess_type(filename: str) -> str | None:
 
 
 def place_of(whole: Outline, name: str) -> tuple[list[str], Outline]:
-    """`body.file` is a member's member, unless a member has that very name."""
+    """Find the path and the outline of the member that a field's name refers to.
+
+    `body.file` means the member `file` of the member `body`, unless a member has that very name.
+    """
     objects = [each for each in whole.alternatives if each.kind == "object"]
     for each in objects:
         if name in each.members:
@@ -53,7 +58,7 @@ def wants_only_text(outline: Outline) -> bool:
 
 
 def input_of(whole: Outline, fields: Iterable[tuple[str, str | FormFile]]) -> dict[str, Any]:
-    """Raises `INVALID_INPUT`."""
+    """Build an input from the fields. Raises `INVALID_INPUT`."""
     by_name: dict[str, list[str | FormFile]] = {}
     for name, value in fields:
         by_name.setdefault(name, []).append(value)
@@ -81,13 +86,13 @@ def _member(outline: Outline, given: list[str | FormFile], path: str) -> Any:
 
 
 def _value(outline: Outline, given: str | FormFile, path: str) -> Any:
-    """Text is JSON if it reads as JSON, and a string is not wanted."""
+    """Convert one text or file. Text is parsed as JSON if it can be, unless a string is wanted."""
     if isinstance(given, Verbatim):
         return str(given)
     if isinstance(given, FormFile):
         if (named := outline.first("object")) and {"filename", "content"} <= named.members.keys():
-            told = {key: value for key, value in attrs.asdict(given).items() if value is not None}
-            return {key: value for key, value in told.items() if key in named.members}
+            parts = {key: value for key, value in attrs.asdict(given).items() if value is not None}
+            return {key: value for key, value in parts.items() if key in named.members}
         if outline.kinds not in ({"string"}, {"object"}):
             return given.content
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import inspect
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Mapping
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -30,7 +30,7 @@ class Item(Generic[T]):
 class ResponseEnvelope:
     """One outcome: an output or an error. Build it with `ok` or `failure`."""
 
-    _value: Any = None  # Packed, once it has been through the spine
+    _value: Any = None  # It is packed if the envelope comes from the spine.
     error: CallError | None = None
     cursor: str | None = None
 
@@ -58,7 +58,7 @@ class ResponseEnvelope:
 
 
 class HandlerKind:
-    """`Once` serves queries and mutations, and `Stream` subscriptions."""
+    """The base of `Once`, for queries and mutations, and of `Stream`, for subscriptions."""
 
     __slots__ = ()
     Once: ClassVar[type[Once]]
@@ -94,7 +94,7 @@ HandlerKind.Stream = Stream
 
 
 class Provenance(enum.StrEnum):
-    """Where a handler came from. All but `LOCAL` are leaves: they compose nothing."""
+    """Where a handler came from. Only a `LOCAL` one may call other operations."""
 
     LOCAL = "local"
     FROM_CALL = "from_call"
@@ -104,7 +104,7 @@ class Provenance(enum.StrEnum):
 
 
 class Openable(Protocol):
-    """What a handler needs open while it is served."""
+    """A resource that must be open for as long as its handler is served."""
 
     @property
     def is_open(self) -> bool: ...
@@ -116,26 +116,24 @@ def _names(names: Iterable[str]) -> frozenset[str]:
     return frozenset(map(operation_name, strings(names)))
 
 
-def _capabilities(secrets: Mapping[str, Any] | None) -> Capabilities:
-    return Capabilities(secrets)
-
-
 @attrs.frozen(eq=False)
 class HandlerRegistration:
     """A spec and its handler, with all that the handler is given.
 
-    `uses` is what it may compose, and `authority` is whom those calls are checked against.
+    `uses` names the operations that the handler may call, and `authority` is the identity that
+    those calls are checked against.
     """
 
     spec: OperationSpec
     handler: Once | Stream = attrs.field()
     uses: frozenset[str] = attrs.field(default=(), converter=_names, kw_only=True)
     authority: Identity | None = attrs.field(default=None, kw_only=True)
-    capabilities: Capabilities = attrs.field(default=None, converter=_capabilities, kw_only=True)
+    capabilities: Capabilities = attrs.field(default=None, converter=Capabilities, kw_only=True)
     provenance: Provenance = attrs.field(default=Provenance.LOCAL, kw_only=True)
     # False if the handler waits only through `loops.trio_runtime`, so a light task can run it
     needs_task: bool = attrs.field(default=True, kw_only=True, repr=False)
-    # True if other nodes' operations of this name share its calls, where it would otherwise win
+    # True if it shares its calls with other nodes' operations of the same name. Otherwise the local
+    # operation takes them all.
     is_replica: bool = attrs.field(default=False, kw_only=True, repr=False)
     # The most calls from outside that run at once, if the spec sets no limit. It is not advertised.
     most_at_once: int | None = attrs.field(default=None, kw_only=True, repr=False)

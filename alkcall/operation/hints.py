@@ -52,6 +52,8 @@ _CONTAINERS: Final[dict[Any, tuple[Any, Callable[[Any], Any]]]] = {
 
 
 class _StandIn(type):
+    """The metaclass of stand-ins: classes that take the place of a hint msgspec cannot handle."""
+
     convert: Callable[[Any], Any]  # Raises `ValueError`
     describe: Callable[[_Describer], dict[str, Any]]
 
@@ -65,19 +67,20 @@ def _stand_in(convert: Callable[[Any], Any], describe: Callable[[_Describer], An
 
 
 def _built_from(member: Any, build: Callable[[Any], Any]) -> Any:
+    """Make a stand-in whose value is checked as `member`, and then passed to `build`."""
     return _stand_in(lambda value: build(convert(value, member)), lambda d: d.describe(member))
 
 
 def supported(hint: Any) -> Any:
-    """`hint`, or an equivalent that msgspec accepts. Raises `TypeError` if there is none."""
+    """Return `hint`, or an equivalent that msgspec accepts. Raises `TypeError` if there is none."""
     return _Rewriter().rewrite(hint)
 
 
 def _needs_a_stand_in(part: Any) -> bool:
     if is_annotated(part):
-        return bool(Metadata(part.__metadata__).checks) or _is_pydantics(part)
+        return bool(Metadata(part.__metadata__).checks) or _needs_pydantic(part)
     return (
-        _is_pydantics(part)
+        _needs_pydantic(part)
         or is_ndarray(part)
         or any(part is other for other in _ANYTHING)
         or (typing.get_origin(part) or part) in list(_CONTAINERS)
@@ -86,7 +89,10 @@ def _needs_a_stand_in(part: Any) -> bool:
 
 
 def _has_pydantic_fields(part: Any) -> bool:
-    """A plain record with a `Field` is pydantic's to read. Other frameworks' marks are refused."""
+    """Whether this is a plain record that uses pydantic's `Field`, so that pydantic must read it.
+
+    Raises `TypeError` if a default is another framework's marker.
+    """
     if not is_record(part) or attrs.has(part) or issubclass(part, msgspec.Struct):
         return False
     marks = [f.default for f in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else []
@@ -98,6 +104,11 @@ def _has_pydantic_fields(part: Any) -> bool:
 
 
 class _Rewriter:
+    """Replaces the parts of a hint that msgspec cannot handle with stand-ins.
+
+    It remembers the records that it has seen, since a record may contain itself.
+    """
+
     def __init__(self) -> None:
         self._records: dict[Any, Any] = {}
 
@@ -120,7 +131,7 @@ class _Rewriter:
         if any(hint is other for other in _ANYTHING):
             return Any
         if is_ndarray(hint):
-            return _stand_in(_an_array, lambda _: {"type": "array"})
+            return _stand_in(_check_array, lambda _: {"type": "array"})
         if isinstance(hint, type) and issubclass(hint, _FROM_TEXT):
             return _built_from(str, hint)
         if is_union(hint):
@@ -151,7 +162,7 @@ class _Rewriter:
         return Annotated[checked, msgspec.Meta(description=metadata.description)]
 
     def _union(self, arguments: tuple[Any, ...]) -> Any:
-        # A string is text before it is base64.
+        # `bytes` goes last, so that a string is tried as text before it is tried as base64.
         hints = sorted((a for a in arguments if a is not type(None)), key=lambda a: a is bytes)
         members = [self.rewrite(member) for member in hints]
         union = members[0]
@@ -165,7 +176,7 @@ class _Rewriter:
         return union if len(hints) == len(arguments) else typing.Optional[union]  # noqa: UP045
 
     def _record(self, record: Any) -> Any:
-        """It is checked as a TypedDict of rewritten fields, and then built from that."""
+        """Make a stand-in that checks a record as a TypedDict, and then builds the record."""
         members = members_of(record)
         shadow: list[Any] = []
 
@@ -186,7 +197,7 @@ class _Rewriter:
 
 
 def is_special_record(record: Any) -> bool:
-    """Whether it is more than named fields, as a tagged struct or a named tuple is."""
+    """Whether a record is more than named fields, as a tagged struct or a named tuple is."""
     if issubclass(record, dict) or attrs.has(record) or dataclasses.is_dataclass(record):
         return False
     config = getattr(record, "__struct_config__", None)
@@ -194,7 +205,7 @@ def is_special_record(record: Any) -> bool:
 
 
 def members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
-    """By its name in the input: each field's attribute, its keyword, and whether it is required."""
+    """Map each field's input name to its attribute, its keyword and whether it is required."""
     if issubclass(record, dict):
         required: Any = record.__required_keys__
         return {name: (name, name, name in required) for name in fields_of(record)}
@@ -209,26 +220,25 @@ def members_of(record: Any) -> dict[str, tuple[str, str, bool]]:
             if f.init
         }
     if is_special_record(record):
-        raise TypeError(
-            f"{record.__name__} has a field that needs a dataclass or a model around it"
-        )
+        problem = "has a field that needs a dataclass or a model around it"
+        raise TypeError(f"{record.__name__} {problem}")
     return {f.encode_name: (f.name, f.name, f.required) for f in msgspec.structs.fields(record)}
 
 
-def _is_pydantics(part: Any) -> bool:
+def _needs_pydantic(part: Any) -> bool:
     if is_annotated(part):
         return any(map(is_pydantic, part.__metadata__))
     return is_pydantic(part) or _has_pydantic_fields(part)
 
 
 def involves_pydantic(hint: Any) -> bool:
-    return any(map(_is_pydantics, parts_of(hint, is_pydantic)))
+    return any(map(_needs_pydantic, parts_of(hint, is_pydantic)))
 
 
 def model_of(hint: Any) -> PydanticHint | None:
-    """pydantic's reading of a hint that involves it. Raises `TypeError`.
+    """Return pydantic's reading of a hint that involves pydantic. Raises `TypeError`.
 
-    None if the hint does not, or if it is a container that pydantic cannot read, such as an attrs
+    Returns None for any other hint, and for a container that pydantic cannot read, such as an attrs
     class with a model in it. msgspec then reads the container, and pydantic what is inside.
     """
     if not involves_pydantic(hint):
@@ -241,23 +251,23 @@ def model_of(hint: Any) -> PydanticHint | None:
                 raise refusal(unknown[0], "constraint beside pydantic's")
         return PydanticHint(hint)
     except TypeError:
-        if _is_pydantics(bare(hint)):
+        if _needs_pydantic(bare(hint)):
             raise
         return None
 
 
-def _an_array(value: Any) -> Any:
-    """`shaping` has made it one if it could be."""
+def _check_array(value: Any) -> Any:
+    """Refuse anything but a numpy array. `shaping` has already converted whatever it could."""
     if not is_ndarray(type(value)):
         raise ValueError("Expected an array")
     return value
 
 
 def _best_fit(value: Any, choices: list[tuple[Any, bool]]) -> Any:
-    """The value as a union's first choice that fits. Each comes with whether it has records.
+    """Convert a value to the first of a union's choices that it fits.
 
-    A record passes over the fields that it does not know. So of several choices with records, the
-    one that keeps the most fields wins, as in pydantic.
+    Each choice is paired with whether it contains records. A record ignores the fields that it does
+    not know, so among such choices the one that keeps the most fields wins, as in pydantic.
     """
     problems: list[str] = []
     fitting: list[Any] = []
@@ -289,7 +299,7 @@ def _fields_kept(sent: Any, converted: Any) -> int:
 
 
 def convert(value: Any, hint: Any) -> Any:
-    """Plain data as `hint`. Raises `msgspec.ValidationError`."""
+    """Convert plain data to what `hint` asks for. Raises `msgspec.ValidationError`."""
     return msgspec.convert(value, hint, str_keys=True, dec_hook=_convert_stand_in)
 
 
@@ -299,16 +309,21 @@ def _convert_stand_in(hint: Any, value: Any) -> Any:
     try:
         return hint.convert(value)
     except (msgspec.ValidationError, Invalid) as exc:
-        raise ValueError(str(exc)) from None  # To which msgspec adds the outer path
+        raise ValueError(str(exc)) from None  # msgspec adds the outer path to this.
 
 
 def explained(exc: msgspec.ValidationError) -> tuple[str, str]:
-    """The problem, and its path without the `$`. Each stand-in on the way has added a part."""
+    """Split an error into its problem and its path, without the `$`.
+
+    Each stand-in that the error passed through has added one part of the path.
+    """
     problem, *paths = str(exc).split(_AT)
     return problem, "".join(path.removesuffix("`") for path in reversed(paths))
 
 
 class _Describer:
+    """Builds the JSON Schema of one hint, and collects the definitions that it refers to."""
+
     def __init__(self, output: bool) -> None:
         self.output = output
         self.definitions: dict[str, Any] = {}
@@ -320,7 +335,7 @@ class _Describer:
         return schema
 
     def describe_once(self, record: Any) -> dict[str, Any]:
-        """For one that may contain itself."""
+        """Describe a record that may contain itself. After the first time, give a reference."""
         if record in self._begun:
             return {"$ref": f"#/$defs/{record.__name__}"}
         self._begun.add(record)

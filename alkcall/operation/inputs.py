@@ -1,4 +1,4 @@
-"""Reading a value as one hint asks, and finding all that is wrong with one that does not fit."""
+"""Converts a value to what a hint asks for, or lists all the ways in which it does not fit."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from alkcall.operation.shaping import shaper_for
 from alkcall.wire.foreign import complete_dataclasses
 from alkcall.wire.values import Binary
 
-_MOST_LOOKED_AT: Final = 10_000  # The members of one value that are searched for further faults
+_SEARCH_BUDGET: Final = 10_000  # How many members of one value are searched for further faults
 _ABSENT: Final = object()
 
 
@@ -49,19 +49,19 @@ class Reader:
         self._completes = any(map(has_class_defaults, parts_of(hint)))
 
     def read(self, value: Any, has_arrays: bool) -> Any:
-        """Raises `Invalid`."""
+        """Return the converted value. Raises `Invalid`."""
         value = self._shaped(value, has_arrays)
         if self._model is not None:
             return self._model.validate(value)
         try:
             converted = hints.convert(value, self.supported)
         except msgspec.ValidationError:
-            faults = _faults(value, self._hint, "", iter(range(_MOST_LOOKED_AT)))
+            faults = _faults(value, self._hint, "", iter(range(_SEARCH_BUDGET)))
             raise Invalid(list(itertools.islice(faults, MOST_FAULTS + 1))) from None
         return complete_dataclasses(converted) if self._completes else converted
 
     def read_packed(self, packed: Any, place: str) -> Any:
-        """Raises `INVALID_INPUT`, with paths that begin with `place`."""
+        """Unpack and convert a value. Raises `INVALID_INPUT`, with paths under `place`."""
         try:
             return self.read(*plain_input(packed))
         except Invalid as exc:
@@ -69,7 +69,10 @@ class Reader:
 
 
 def has_class_defaults(part: Any, *, unset: bool = False) -> bool:
-    """Whether it is a dataclass with defaults. With `unset`, such as its `__init__` never sets."""
+    """Whether this is a dataclass with defaults.
+
+    With `unset`, only the fields that its `__init__` does not take are counted.
+    """
     return (
         isinstance(part, type)
         and dataclasses.is_dataclass(part)
@@ -85,7 +88,10 @@ def missing(name: str, path: str = "") -> Fault:
 
 
 def _faults(value: Any, hint: Any, path: str, budget: Iterator[int]) -> Iterator[Fault]:
-    """msgspec stops at the first fault, so each member of a value that has one is tried alone."""
+    """Yield all the faults of a value.
+
+    msgspec stops at the first, so each member of a faulty value is tried alone.
+    """
     try:
         supported, model = _checkers(hint)
     except TypeError:  # It cannot be hashed.

@@ -1,4 +1,7 @@
-"""Looking inside type hints. pydantic and numpy are known only if the user has loaded them."""
+"""Helpers that look inside type hints.
+
+They never import pydantic or numpy, and recognise their types only if the user has loaded them.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ def library_of(thing: Any) -> str:
 
 
 def bare(hint: Any) -> Any:
-    """Without the aliases and qualifiers that say nothing about values."""
+    """Strip a hint of the aliases and qualifiers that say nothing about its values."""
     while True:
         origin, arguments = typing.get_origin(hint), typing.get_args(hint)
         if isinstance(hint, typing.NewType):
@@ -49,7 +52,7 @@ def is_ndarray(hint: Any) -> bool:
 
 
 def is_pydantic(thing: Any) -> bool:
-    """A model, a type or a piece of metadata whose meaning only pydantic knows."""
+    """Whether this is a model, a type or a piece of metadata that only pydantic understands."""
     if "pydantic" not in sys.modules or typing.get_origin(thing) is not None:
         return False
     return (
@@ -64,6 +67,7 @@ def is_field(thing: Any) -> bool:
 
 
 def is_record(hint: Any) -> bool:
+    """Whether this is a class with named fields, such as a dataclass, a TypedDict or a model."""
     return isinstance(hint, type) and (
         dataclasses.is_dataclass(hint)
         or attrs.has(hint)
@@ -100,7 +104,10 @@ def names_of(record: Any, field: str) -> list[str]:
 
 
 def parts_of(hint: Any, stop_at: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
-    """It and all the hints within it, through records too, but not within those to stop at."""
+    """Yield the hint and all the hints within it, including the fields of records.
+
+    A part for which `stop_at` is true is yielded, but what is within it is not.
+    """
     waiting = [hint]
     seen: list[Any] = []
     while waiting:

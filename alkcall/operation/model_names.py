@@ -16,7 +16,11 @@ CHAT, COMPLETIONS, EMBEDDINGS = "chat/completions", "completions", "embeddings"
 
 
 def name_of(model: str) -> str:
-    """Only what no name may hold is escaped, and so is the escape itself."""
+    """Return the name of the operation that serves a model.
+
+    Only `%` and what a name may not hold are escaped. A name that would be too long is cut, and
+    ends with a digest.
+    """
     text = "".join(
         c if c.isprintable() and c != "%" else quote(c, errors="surrogatepass") for c in model
     )
@@ -36,8 +40,9 @@ def members_of(spec: OperationSpec) -> dict[str, object]:
 
 
 def id_of(spec: OperationSpec) -> str:
+    """Return the id of the model that an operation serves."""
     members = members_of(spec)
-    told = members.get("model") if ROUTE_MEMBER in members else None
-    model = told.get("default") if isinstance(told, dict) else None
+    member = members.get("model") if ROUTE_MEMBER in members else None
+    model = member.get("default") if isinstance(member, dict) else None
     is_right = isinstance(model, str) and name_of(model) == spec.name
     return str(model) if is_right else spec.name.removeprefix(NAMESPACE)

@@ -1,4 +1,7 @@
-"""The hints that only pydantic understands. This is loaded only for a user who has loaded that."""
+"""Validation and schemas for the hints that only pydantic understands.
+
+This module is imported only if the user has imported pydantic.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,9 @@ if int(pydantic.VERSION.split(".")[0]) < 2:
     raise TypeError(f"alkcall needs pydantic 2, and this is {pydantic.VERSION}")
 
 
-class _Schemas(GenerateJsonSchema):
+class _SchemaGenerator(GenerateJsonSchema):
+    """pydantic's generator, with numpy's arrays as JSON arrays and bytes as base64."""
+
     def is_instance_schema(self, schema: Any) -> dict[str, Any]:
         return (
             {"type": "array"} if is_ndarray(schema["cls"]) else super().is_instance_schema(schema)
@@ -50,7 +55,7 @@ class PydanticHint:
         )
 
     def validate(self, value: Any) -> Any:
-        """Raises `Invalid`."""
+        """Return the validated value. Raises `Invalid`."""
         try:
             try:
                 return self._validator.validate_python(value, from_attributes=True)  # As FastAPI
@@ -63,7 +68,7 @@ class PydanticHint:
             raise Invalid(_faults(exc, value)) from None
 
     def fitted(self, output: Any) -> Any:
-        """An output as instances of the declared classes. Raises what a validator raises."""
+        """Convert an output to the declared classes. Raises whatever a validator raises."""
         return self._adapter.validate_python(output, from_attributes=True)
 
     @functools.cached_property
@@ -73,12 +78,12 @@ class PydanticHint:
     def schema(self, definitions: dict[str, Any], output: bool) -> dict[str, Any]:
         mode: Literal["serialization", "validation"] = "serialization" if output else "validation"
         try:
-            schema = self._adapter.json_schema(mode=mode, schema_generator=_Schemas)
+            schema = self._adapter.json_schema(mode=mode, schema_generator=_SchemaGenerator)
         except pydantic.PydanticUserError as exc:
             raise TypeError(_first_line(exc)) from None
         own = schema.get("$defs", {})
         if any(definitions.get(name, own[name]) != own[name] for name in own):
-            # Two classes of one name
+            # Two different classes have the same name, so this hint's definitions get a prefix.
             prefix = f"n{len(definitions)}."
             schema = json.loads(json.dumps(schema).replace('"#/$defs/', f'"#/$defs/{prefix}'))
             own = {prefix + name: member for name, member in schema["$defs"].items()}
@@ -101,7 +106,10 @@ class _Error(msgspec.Struct):
 
 
 def _faults(exc: pydantic.ValidationError, value: Any) -> list[Fault]:
-    """By way of JSON, since a dict for each of a million errors would take a gigabyte."""
+    """List the first faults in pydantic's error.
+
+    They are read from its JSON, since a dict for each of a million errors would take a gigabyte.
+    """
     text = exc.json(include_url=False, include_context=False, include_input=False)
     first = msgspec.json.decode(text, type=list[Raw])[: MOST_FAULTS + 1]
     errors = [msgspec.json.decode(error, type=_Error) for error in first]
@@ -109,7 +117,10 @@ def _faults(exc: pydantic.ValidationError, value: Any) -> list[Fault]:
 
 
 def _path_in(value: Any, error: _Error) -> str:
-    """The error's place in what the caller sent. pydantic's also names each union's choice."""
+    """Return the error's path in what the caller sent.
+
+    pydantic's own path also names the choice of each union, and those steps are left out.
+    """
 
     def has(holder: Any, step: str | int) -> bool:
         if isinstance(holder, list):
@@ -119,13 +130,12 @@ def _path_in(value: Any, error: _Error) -> str:
     path = ""
     for step, following in zip(error.loc, [*error.loc[1:], None], strict=False):
         if following is None:
-            is_a_place = error.type == "missing" or has(value, step)
+            is_in_path = error.type == "missing" or has(value, step)
         else:  # A choice's tag may also be the name of a member.
-            is_a_place = has(value, step) and isinstance(value[step], dict | list)
-            is_a_place |= has(value, step) and not (
-                has(value, following) or error.type == "missing"
-            )
-        if is_a_place:
+            may_be_a_tag = has(value, following) or error.type == "missing"
+            is_container = has(value, step) and isinstance(value[step], dict | list)
+            is_in_path = is_container or (has(value, step) and not may_be_a_tag)
+        if is_in_path:
             path += f"[{step}]" if isinstance(step, int) else f".{step}"
             value = value[step] if has(value, step) else None
     return path
@@ -136,9 +146,9 @@ def _first_line(exc: Exception) -> str:
 
 
 def as_parameter(hint: Any, default: Any) -> tuple[Any, list[str], FieldInfo]:
-    """A parameter with a `Field`: its hint, its aliases, and the field.
+    """Return the hint, the aliases and the field of a parameter that uses pydantic's `Field`.
 
-    `default` is `...` for none.
+    `default` is `...` if the parameter has none.
     """
     field = FieldInfo.from_annotated_attribute(hint, default)
     alias = field.validation_alias or field.alias

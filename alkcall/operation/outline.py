@@ -1,7 +1,7 @@
-"""A JSON Schema as a type: what stubs, forms and listings need to know of it.
+"""Reads a JSON Schema as a type, for stubs, forms and listings.
 
-The schema may be a stranger's. So it is read lazily and within bounds, and whatever cannot be
-made sense of allows anything.
+The schema may come from an untrusted peer. So it is read lazily and within bounds, and any part
+that cannot be understood is taken to allow every value.
 """
 
 from __future__ import annotations
@@ -28,14 +28,14 @@ _MOST_STEPS: Final = 2000
 
 
 class Definitions:
-    """What the references of one schema point to."""
+    """Resolves the references of one schema."""
 
     def __init__(self, root: Any) -> None:
         self._root = root
         self._texts: dict[bytes, tuple[bytes, list[bytes]]] = {}  # With the references in each
 
     def find(self, reference: str) -> Any:
-        """None unless it is within the schema."""
+        """Return what a reference points to, or None if that is not within the schema."""
         value, (document, _, pointer) = self._root, reference.partition("#")
         if document or pointer[:1] not in ("", "/"):
             return None
@@ -48,7 +48,7 @@ class Definitions:
         return value
 
     def digest(self, schemas: Iterable[Any]) -> bytes:
-        """The same for schemas that are the same, with all that they refer to."""
+        """Hash the schemas together with all that they refer to."""
         return hashlib.sha256(self.whole_text(schemas)).digest()
 
     def whole_text(self, schemas: Iterable[Any]) -> bytes:
@@ -66,7 +66,7 @@ class Definitions:
 
 
 def text_of(schema: Any) -> bytes:
-    """Without its definitions."""
+    """Encode a schema as JSON, without its definitions."""
     if isinstance(schema, dict):
         schema = {k: v for k, v in schema.items() if k not in ("$defs", "definitions", "$id")}
     return msgspec.json.encode(schema)
@@ -79,7 +79,7 @@ class Member:
 
 
 class Outline:
-    """The values that fit all of some schemas."""
+    """The type of the values that fit all of the given schemas, as a union of `alternatives`."""
 
     def __init__(self, definitions: Definitions, *schemas: Any) -> None:
         self._definitions = definitions
@@ -92,7 +92,7 @@ class Outline:
     @cached_property
     def alternatives(self) -> list[Alternative]:
         found: list[Alternative] = []
-        # Each has the schemas that are yet to be taken apart, those that are, and its name.
+        # Each entry holds the schemas still to be expanded, those already expanded, and a name.
         waiting: list[tuple[list[Any], list[Any], str]] = [(self._schemas, [], "")]
         for _ in range(_MOST_STEPS):
             if not waiting or len(found) > _MOST_ALTERNATIVES:
@@ -108,8 +108,8 @@ class Outline:
             if isinstance(reference := schema.get("$ref"), str):
                 rest.insert(0, self._definitions.find(reference))
                 name = name or reference.rpartition("/")[2]
-            rest += _listed(schema, "allOf")
-            options = _listed(schema, "anyOf") or _listed(schema, "oneOf") or [None]
+            rest += _list_at(schema, "allOf")
+            options = _list_at(schema, "anyOf") or _list_at(schema, "oneOf") or [None]
             for option in reversed(options):
                 has_own_name = isinstance(option, dict) and "$ref" in option
                 waiting.append(([option, *rest], [*parts, schema], "" if has_own_name else name))
@@ -119,7 +119,7 @@ class Outline:
 
     @property
     def kinds(self) -> set[Kind]:
-        """Less null."""
+        """The kinds of its alternatives, other than null."""
         return {each.kind for each in self.alternatives} - {"null"}
 
     def first(self, kind: Kind) -> Alternative | None:
@@ -131,12 +131,14 @@ class Outline:
 
     @property
     def default(self) -> Any:
-        """`attrs.NOTHING` if it has none."""
+        """The default value, or `attrs.NOTHING` if there is none."""
         return next((s["default"] for s in self._schemas if "default" in s), attrs.NOTHING)
 
 
 @attrs.frozen(slots=False, eq=False)
 class Alternative:
+    """One choice in an `Outline`: a single kind of value, and the schemas that it must fit."""
+
     _definitions: Definitions
     kind: Kind
     _parts: list[dict[str, Any]]
@@ -148,7 +150,7 @@ class Alternative:
 
     @property
     def description(self) -> str:
-        return _first(self._shaping, "description", str) or ""
+        return _first(self._object_parts, "description", str) or ""
 
     @property
     def values(self) -> list[Any]:
@@ -160,9 +162,9 @@ class Alternative:
 
     @property
     def positions(self) -> list[Outline]:
-        """For an array that is a tuple."""
+        """The outline of each position if this array is a tuple, and otherwise an empty list."""
         for part in self._parts:
-            listed = _listed(part, "prefixItems")
+            listed = _list_at(part, "prefixItems")
             if listed and (part.get("items") is False or part.get("maxItems") == len(listed)):
                 return [Outline(self._definitions, schema) for schema in listed]
         return []
@@ -173,7 +175,7 @@ class Alternative:
         for part in self._parts:
             for name, schema in (_first([part], "properties", dict) or {}).items():
                 schemas.setdefault(name, []).append(schema)
-        required = {str(name) for part in self._parts for name in _listed(part, "required")}
+        required = {str(name) for part in self._parts for name in _list_at(part, "required")}
         return {
             name: Member(Outline(self._definitions, *each), name in required)
             for name, each in schemas.items()
@@ -181,32 +183,35 @@ class Alternative:
 
     @property
     def others(self) -> Outline | None:
-        """Its unnamed members. To name some, and be silent on others, is to have none."""
+        """The outline of the members that are not named, or None if there may be none.
+
+        A schema that names some members and says nothing of others is taken to allow no others.
+        """
         said = [p["additionalProperties"] for p in self._parts if "additionalProperties" in p]
         if any(each is False for each in said) or (self.members and not said):
             return None
         return Outline(self._definitions, *said)
 
     @property
-    def _shaping(self) -> list[dict[str, Any]]:
+    def _object_parts(self) -> list[dict[str, Any]]:
         keys = {"properties", "required", "additionalProperties"}
         return [part for part in self._parts if keys & part.keys()]
 
     @cached_property
     def identity(self) -> bytes:
-        """For an object: the same wherever it is the same type."""
-        return self._definitions.digest(self._shaping)
+        """A digest that is equal for objects of the same type, wherever they appear."""
+        return self._definitions.digest(self._object_parts)
 
     def keyword(self, name: str) -> Any:
         return _first(self._parts, name, object)
 
     def mentions(self, *keywords: str) -> bool:
-        """At any depth."""
-        text = self._definitions.whole_text(self._shaping)
+        """Whether this object's schemas use any of these keywords, at any depth."""
+        text = self._definitions.whole_text(self._object_parts)
         return any(f'"{keyword}":'.encode() in text for keyword in keywords)
 
 
-def _listed(schema: dict[str, Any], key: str) -> list[Any]:
+def _list_at(schema: dict[str, Any], key: str) -> list[Any]:
     return value if isinstance(value := schema.get(key), list) else []
 
 
@@ -215,7 +220,7 @@ def _first(parts: list[dict[str, Any]], key: str, kind: type) -> Any:
 
 
 def _values(parts: list[dict[str, Any]]) -> list[Any] | None:
-    lists = [[p["const"]] if "const" in p else _listed(p, "enum") for p in parts]
+    lists = [[p["const"]] if "const" in p else _list_at(p, "enum") for p in parts]
     lists = [values for values in lists if values]
     return [v for v in lists[0] if all(v in others for others in lists[1:])] if lists else None
 
@@ -227,7 +232,7 @@ def _kinds(parts: list[dict[str, Any]]) -> list[Kind]:
     kinds: list[Any] = list(_TYPES)
     typed = [part for part in parts if isinstance(part.get("type"), str | list)]
     for part in typed:
-        named = _listed(part, "type") or [part["type"]]
+        named = _list_at(part, "type") or [part["type"]]
         kinds = [k for k in kinds if k in named or (k == "integer" and "number" in named)]
     if not typed:
         keys = {key for part in parts for key in part}

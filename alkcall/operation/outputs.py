@@ -1,4 +1,4 @@
-"""Outputs under a hint that names a pydantic model: only the declared fields are sent.
+"""Sends only the declared fields of an output whose hint names a pydantic model.
 
 An output is validated and then serialized, as FastAPI does. FastAPI fails one that does not fit.
 Here it is rebuilt from the declared classes with each part validated if it can be, so that their
@@ -38,7 +38,7 @@ _SCALARS: Final = (str, bytes, bytearray, int, float, type(None))
 
 
 class DeclaredFields:
-    """Call it with an output, and get what may be sent."""
+    """A callable that reduces an output to the fields that its hint declares."""
 
     def __init__(self, hint: Any, operation: str) -> None:
         self._hint = hint
@@ -57,11 +57,10 @@ class DeclaredFields:
             return model.dump(model.fitted(output), must_fit=True)
         except Exception as exc:
             self._warn(exc)
-        rebuilt = _rebuilt(output, self._hint)
-        return model.dump(rebuilt)
+        return model.dump(_rebuilt(output, self._hint))
 
     def _warn(self, exc: Exception) -> None:
-        """It names places and not values, which may be the very ones to keep back."""
+        """Warn once. The warning names paths and no values, since the values may be private."""
         if not self._has_warned:
             self._has_warned, cause = True, type(exc).__name__
             if isinstance(exc, pydantic.ValidationError):
@@ -98,7 +97,7 @@ def _rebuilt(value: Any, hint: Any) -> Any:
 
 
 def _is_many(value: Any) -> bool:
-    """Not a database row, which is a sequence whose members have names."""
+    """Whether this is a collection of values. A database row is not, as its members have names."""
     has_names = any(hasattr(value, name) for name in ("keys", "_fields"))
     return isinstance(value, Iterable) and not (has_names or isinstance(value, pydantic.BaseModel))
 
@@ -151,12 +150,8 @@ def _record(value: Any, record: Any, arguments: tuple[Any, ...]) -> Any:
     if issubclass(record, tuple):
         return tuple(members.values())
     if issubclass(record, msgspec.Struct):
-        is_whole = members.keys() == fields.keys()
-        return (
-            msgspec.structs.replace(value, **members)
-            if is_whole and type(value) is record
-            else members
-        )
+        can_copy = members.keys() == fields.keys() and type(value) is record
+        return msgspec.structs.replace(value, **members) if can_copy else members
     if issubclass(record, pydantic.BaseModel):
         return _dumpable(_constructed(record, members, value))
     if not dataclasses.is_dataclass(record):
@@ -164,7 +159,7 @@ def _record(value: Any, record: Any, arguments: tuple[Any, ...]) -> Any:
     instance = object.__new__(typing.cast(Any, record))
     for name, member in members.items():
         object.__setattr__(instance, name, member)
-    return instance if members.keys() == fields.keys() else _partly(record, members)
+    return instance if members.keys() == fields.keys() else _partial_dict(record, members)
 
 
 def _substituted(hint: Any, given: dict[Any, Any]) -> Any:
@@ -176,6 +171,7 @@ def _substituted(hint: Any, given: dict[Any, Any]) -> Any:
 
 
 def _constructed(model: Any, members: dict[str, Any], source: Any) -> Any:
+    """Build a model from members that may not be valid."""
     instance = model.model_construct()
     vars(instance).update(members)
     for name, member in () if isinstance(source, model) else members.items():
@@ -190,14 +186,17 @@ def _constructed(model: Any, members: dict[str, Any], source: Any) -> Any:
     return instance
 
 
-def _partly(record: Any, members: dict[str, Any]) -> dict[str, Any]:
-    """A dataclass cannot be serialized with a field missing."""
+def _partial_dict(record: Any, members: dict[str, Any]) -> dict[str, Any]:
+    """Return a dict in place of a dataclass that lacks a field, and so cannot be serialized."""
     infos = getattr(record, "__pydantic_fields__", {})
     return {name: v for name, v in members.items() if not getattr(infos.get(name), "exclude", None)}
 
 
 def _dumpable(instance: Any) -> Any:
-    """A serializer or a computed field may fail on what does not fit. That field is left out."""
+    """Return the instance if it can be serialized, or else a dict of the fields that can be.
+
+    A serializer or a computed field may fail on a value that does not fit.
+    """
     kind: Any = type(instance)
     dump = dumper_of(kind)
     with suppress(Exception):

@@ -45,7 +45,7 @@ def invalid_input(problem: str, path: str = "$") -> CallError:
 
 
 def refusal_of(faults: Iterable[Fault]) -> CallError:
-    """The `INVALID_INPUT` that names each of them, up to `MOST_FAULTS`. There must be one."""
+    """Make an `INVALID_INPUT` error that lists up to `MOST_FAULTS` faults. There must be one."""
     found = list(itertools.islice(faults, MOST_FAULTS + 1))
     error = invalid_input(found[0].problem, found[0].path)
     if len(found) > 1:
@@ -83,7 +83,10 @@ def unreadable_output(cause: Exception) -> CallError:
 
 
 class SchemaCheck:
-    """Compiles on first use, so that importing thousands of operations stays cheap."""
+    """A callable that unpacks an input and checks it against a JSON Schema.
+
+    The schema is compiled on first use, so that importing thousands of operations stays cheap.
+    """
 
     __slots__ = ("_name", "_schema", "_trusted", "_validator")
 
@@ -94,10 +97,10 @@ class SchemaCheck:
         self._validator: Any = None
 
     def compile(self) -> None:
-        """Raises `ValueError` if the schema is not one.
+        """Compile the schema now. Raises `ValueError` if a trusted schema is not valid.
 
-        Another node's schema is used only if checking by it is certain to be quick. Otherwise
-        its input goes unchecked, and that node is the judge.
+        Another node's schema is used only if checking by it is certain to be quick. Otherwise the
+        input is passed on unchecked, for that node to check.
         """
         if self._schema in ({}, True) or not (self._trusted or _is_small_unfolded(self._schema)):
             self._validator = False
@@ -137,7 +140,10 @@ class SchemaCheck:
 
 
 def _is_small_unfolded(schema: Any) -> bool:
-    """A few references can stand for an exponential tree, and a cycle for an endless one."""
+    """Whether a schema is still small once its references are expanded.
+
+    A few references can stand for an exponential tree, and a cycle for an endless one.
+    """
     waiting = [schema]
     for _ in range(_UNFOLDED_SIZE):
         if not waiting:

@@ -1,6 +1,6 @@
-"""Arrays, put into the form that their hints ask for before an input is checked.
+"""Converts the arrays in an input to the form that their hints ask for, before it is checked.
 
-An array is numpy's only where the hint says so, and lists everywhere else.
+An array becomes a numpy array where the hint says so, and nested lists everywhere else.
 """
 
 from __future__ import annotations
@@ -23,16 +23,16 @@ from alkcall.operation.schemas import Fault, Invalid
 from alkcall.wire.arrays import Array
 from alkcall.wire.values import with_arrays_as
 
-# From a value and its path. One that does not fit is left as it is, for the check to refuse.
+# Converts a value, given its path. A value that does not fit is left for the check to refuse.
 Shape: TypeAlias = Callable[[Any, str], Any]
 
 
 def shaper_for(hint: Any) -> Callable[[Any, bool], Any]:
-    """From plain data, and whether it holds any `Array`, to what the hint is checked against.
+    """Return a function that converts the arrays in plain data as the hint asks.
 
-    The function raises `Invalid`.
+    The function takes the data and whether it holds any `Array`. It raises `Invalid`.
     """
-    shape = _Shapes().of(hint)
+    shape = _ShapeBuilder().of(hint)
 
     def shaped(value: Any, has_arrays: bool) -> Any:
         value = value if shape is None else shape(value, "")
@@ -48,7 +48,9 @@ def _invalid(problem: str, path: str) -> Invalid:
     return Invalid([Fault(path, problem)])
 
 
-class _Shapes:
+class _ShapeBuilder:
+    """Builds the `Shape` of a hint. It remembers records, since one may contain itself."""
+
     def __init__(self) -> None:
         self._records: dict[Any, dict[Any, Shape]] = {}
 
@@ -76,9 +78,9 @@ class _Shapes:
             return self.of(fields_of(record)["root"])
         if record not in self._records:
             self._records[record] = by_name = {}
-            for place, (name, hint) in enumerate(fields_of(record).items()):
+            for position, (name, hint) in enumerate(fields_of(record).items()):
                 if (shape := self.of(hint)) is not None:
-                    names = [place] if issubclass(record, tuple) else names_of(record, name)
+                    names = [position] if issubclass(record, tuple) else names_of(record, name)
                     by_name.update(dict.fromkeys(names, shape))
         return _members(self._records[record])
 
@@ -145,15 +147,17 @@ def _array_shape(hint: Any) -> Shape:
 
 
 def _cast(array: Any, wanted: Any) -> Any:
-    """None if a value would change by more than rounding."""
+    """Cast an array to a scalar type.
+
+    Returns None if a value would change by more than rounding.
+    """
     import numpy
 
     concrete: dict[Any, Any] = {numpy.floating: float, numpy.inexact: float, numpy.number: float}
     concrete |= {numpy.integer: int, numpy.signedinteger: int, numpy.unsignedinteger: numpy.uint64}
     dtype = numpy.dtype(concrete.get(wanted, wanted))
-    if array.size and array.dtype.kind not in {"f": "iuf", "i": "iu", "u": "iu"}.get(
-        dtype.kind, ""
-    ):
+    source_kinds = {"f": "iuf", "i": "iu", "u": "iu"}.get(dtype.kind, "")
+    if array.size and array.dtype.kind not in source_kinds:
         return None
     with numpy.errstate(over="ignore"):
         cast = array.astype(dtype)

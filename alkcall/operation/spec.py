@@ -31,7 +31,10 @@ class Visibility(enum.StrEnum):
 
 
 def operation_name(name: str) -> str:
-    """The name without its optional leading slash. Raises `ValueError` if it is none."""
+    """Return the name without its optional leading slash.
+
+    Raises `ValueError` if it is not valid.
+    """
     if not isinstance(name, str):
         raise TypeError('an operation needs a name, as in @ops.query("math/add")')
     name = name.removeprefix("/")
@@ -77,7 +80,7 @@ def _error_specs(errors: Iterable[ErrorSpec]) -> tuple[ErrorSpec, ...]:
 
 
 def check_capacity(concurrency: int | None, queue: int | None) -> None:
-    """Raises `ValueError`."""
+    """Raise `ValueError` unless these are valid values of `concurrency` and `queue`."""
     for key, value, least in (("concurrency", concurrency, 1), ("queue", queue, 0)):
         if value is not None and (type(value) is not int or not least <= value <= _MOST_CALLS):
             raise ValueError(f"{key} must be a whole number from {least} to {_MOST_CALLS}")
@@ -87,6 +90,8 @@ def check_capacity(concurrency: int | None, queue: int | None) -> None:
 
 @attrs.frozen
 class OperationSpec:
+    """All that a caller may know of an operation: its name, type, schemas, rules and limits."""
+
     name: str = attrs.field(converter=operation_name)
     op_type: OperationType = attrs.field(converter=OperationType)
     input_schema: Any = attrs.field(factory=dict, hash=False)
@@ -104,7 +109,7 @@ class OperationSpec:
     concurrency: int | None = attrs.field(default=None, kw_only=True)
     queue: int | None = attrs.field(default=None, kw_only=True)
 
-    # What follows from those, and every call asks
+    # Derived from the fields above, and stored because every call reads them
     streams: bool = attrs.field(init=False, repr=False, eq=False)
     repeatable: bool = attrs.field(init=False, repr=False, eq=False)
     open_to_all: bool = attrs.field(init=False, repr=False, eq=False)
@@ -144,11 +149,12 @@ class OperationSpec:
         return DEFAULT_QUEUE if self.queue is None else self.queue
 
     def summary(self) -> dict[str, Any]:
-        """Its entry in `services/list`."""
+        """The operation's entry in `services/list`."""
         return {"name": self.name, "namespace": self.namespace, "op_type": self.op_type.value}
 
     def to_wire(self) -> dict[str, Any]:
         """The output of `services/schema`."""
+        capacity = {"concurrency": self.concurrency, "queue": self.queue_size}
         return {
             **self.summary(),
             "visibility": self.visibility.value,
@@ -159,28 +165,24 @@ class OperationSpec:
             "description": self.description,
             "resumable": self.resumable,
             "signal_schema": self.signal_schema,
-            **(
-                {"concurrency": self.concurrency, "queue": self.queue_size}
-                if self.concurrency
-                else {}
-            ),
+            **(capacity if self.concurrency else {}),
         }
 
     @classmethod
     def from_wire(cls, data: Any) -> OperationSpec:
         """Read a peer's `services/schema`. Raises `ValueError`, naming the field."""
-        told = msgspec.convert(data, _WireSpec)
-        access = told.access_control or _WireAccess()
+        wire = msgspec.convert(data, _WireSpec)
+        access = wire.access_control or _WireAccess()
         return cls(
-            told.name,
-            told.op_type,
-            {} if told.input_schema is None else told.input_schema,
-            {} if told.output_schema is None else told.output_schema,
-            description=told.description or "",
-            visibility=told.visibility,
+            wire.name,
+            wire.op_type,
+            {} if wire.input_schema is None else wire.input_schema,
+            {} if wire.output_schema is None else wire.output_schema,
+            description=wire.description or "",
+            visibility=wire.visibility,
             error_schemas=[
                 ErrorSpec(error.code, error.description or "", error.schema, error.failure_status)
-                for error in told.error_schemas or ()
+                for error in wire.error_schemas or ()
                 if error.code not in PROTOCOL_CODES
             ],
             access_control=AccessControl(
@@ -189,10 +191,10 @@ class OperationSpec:
                 access.resource_type,
                 access.resource_action,
             ),
-            resumable=told.resumable,
-            signal_schema=told.signal_schema,
-            concurrency=told.concurrency,
-            queue=told.queue,
+            resumable=wire.resumable,
+            signal_schema=wire.signal_schema,
+            concurrency=wire.concurrency,
+            queue=wire.queue,
         )
 
 
