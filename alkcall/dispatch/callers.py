@@ -1,4 +1,4 @@
-"""What a request says of who is behind it."""
+"""Reads and writes the parts of a request that say who is calling."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ from alkcall.dispatch.context import OperationContext
 from alkcall.operation.access import Identity
 from alkcall.wire.events import Request
 
+_IDENTITY_FIELDS = ("identity", "forwarded_for", "on_behalf_of")
+_PLAIN_FIELDS = ("request_id", "parent_request_id", "internal", "peer")
+
 
 def first_caller(ctx: OperationContext, request: Request[Any]) -> Identity | None:
-    """For a request from another node, whose word it is."""
+    """Return the caller who began a chain of calls, as the sending node reports it."""
     if request.on_behalf_of is not None:
         return Identity.from_wire(request.on_behalf_of)
     if not request.via:
@@ -20,16 +23,19 @@ def first_caller(ctx: OperationContext, request: Request[Any]) -> Identity | Non
 
 
 def describe_caller(ctx: OperationContext) -> dict[str, Any]:
-    """A daemon and its worker processes are one node, so a call crosses between them as it is."""
-    identities = {key: getattr(ctx, key) for key in ("identity", "forwarded_for", "on_behalf_of")}
-    told = {key: identity and identity.to_wire() for key, identity in identities.items()}
-    return told | {
-        key: getattr(ctx, key) for key in ("request_id", "parent_request_id", "internal", "peer")
-    }
+    """Describe a call's caller for another process of this node.
+
+    A daemon and its worker processes are one node, so a call keeps its identities and its ids when
+    it crosses between them.
+    """
+    identities = {key: getattr(ctx, key) for key in _IDENTITY_FIELDS}
+    described = {key: identity and identity.to_wire() for key, identity in identities.items()}
+    return described | {key: getattr(ctx, key) for key in _PLAIN_FIELDS}
 
 
-def restore_caller(ctx: OperationContext, told: dict[str, Any]) -> None:
-    for key in ("identity", "forwarded_for", "on_behalf_of"):
-        setattr(ctx, key, Identity.from_wire(told[key]))
-    ctx.request_id, ctx.parent_request_id = told["request_id"], told["parent_request_id"]
-    ctx.internal, ctx.peer = told["internal"], told["peer"]
+def restore_caller(ctx: OperationContext, described: dict[str, Any]) -> None:
+    """Fill in a context from what `describe_caller` gave in the other process."""
+    for key in _IDENTITY_FIELDS:
+        setattr(ctx, key, Identity.from_wire(described[key]))
+    for key in _PLAIN_FIELDS:
+        setattr(ctx, key, described[key])

@@ -13,7 +13,7 @@ from alkcall.wire.errors import OVERLOADED, CallError, copy_of, overloaded, time
 from alkcall.wire.waiters import Waiters
 
 _MARGIN: Final = 1.25
-_WEIGHT: Final = 0.2  # Of the latest call, in the typical time
+_WEIGHT: Final = 0.2  # The weight of the latest call in the moving average of call times
 _TICKET_TIME: Final = 5.0
 
 
@@ -30,17 +30,19 @@ P = TypeVar("P", bound=QueueEntry)
 
 
 class Queue(Generic[P]):
-    """First come, first served.
+    """A queue of calls, served in their order of arrival.
 
-    But in a long queue every call would start just before its deadline, and none would finish. So
-    one that has less time left than a call typically takes gives way to one that has more.
+    There is one exception. In a long queue every call would start just before its deadline, and
+    none would finish. So a call with less time left than a call typically takes is refused, if
+    another in the queue has enough.
     """
 
     def __init__(self) -> None:
-        self.places: dict[P, None] = {}
+        self.places: dict[P, None] = {}  # The waiting entries, in order
         self.typical = 0.0
 
     def note(self, took: float) -> None:
+        """Add a call's duration to the moving average, `typical`."""
         self.typical += (took - self.typical) * (_WEIGHT if self.typical else 1)
 
     def turn_away_if_late(self, entry: P) -> bool:
@@ -57,7 +59,11 @@ class Queue(Generic[P]):
         entry.waiters.wake()
 
     async def wait(self, entry: P, give_back: Callable[[Any], object]) -> Any:
-        """For one that is in `places`. None at its deadline. One that has left never starts."""
+        """Wait until an entry that is already in `places` is settled, and return its outcome.
+
+        Returns None at the entry's deadline, and raises an outcome that is an error. If the call is
+        cancelled or late, whatever it was granted goes to `give_back`, so it never starts.
+        """
         try:
             await wait_until(TRIO, lambda: entry not in self.places, entry.waiters, entry.deadline)
             if TRIO.is_cancelled():
@@ -75,7 +81,10 @@ class Queue(Generic[P]):
 
 
 class Slots:
-    """The invariant: while anyone waits, every slot is in use or held for a ticket."""
+    """Limits how many calls of one operation run at once, and queues the rest.
+
+    While any call waits, every slot is in use or held for a ticket.
+    """
 
     def __init__(self) -> None:
         self.concurrency = self.queue_size = self.in_use = 0
@@ -92,7 +101,11 @@ class Slots:
         return max(0, len(self.queue.places) - len(self._hubs_waiting))
 
     def take(self, ticket: str | None) -> bool:
-        """False if it must `wait`. One with a ticket, even an empty one, is refused instead."""
+        """Take a slot, or return False if the call must `wait` for one.
+
+        Raises `overloaded` if the queue is full. A call with a ticket, even an empty one, is queued
+        by its hub, so it is refused and never waits here.
+        """
         if ticket and (claimed := self._tickets.pop(ticket, None)) is not None:
             claimed.wake()
         elif self.in_use < self.concurrency:
@@ -119,6 +132,7 @@ class Slots:
             self.serve()
 
     def serve(self) -> None:
+        """Give the free slots to the calls at the front of the queue."""
         queue = self.queue
         while queue.places and self.in_use < self.concurrency:
             if not queue.turn_away_if_late(entry := next(iter(queue.places))):
@@ -146,8 +160,9 @@ class Slots:
             announce(ticket)
             expiry = TRIO.now() + _TICKET_TIME
             if not await wait_until(TRIO, lambda: ticket not in tickets, claimed, expiry):
-                # A node on its way is frozen, and other requests may have come through that node.
-                # Each would idle the slot as long again, so all must ask anew. Only live ones can.
+                # A node on the path to the hub is frozen, and other requests may have come through
+                # it. Each would leave the slot idle as long again. So all must ask anew, which only
+                # the live ones can do.
                 for waiting in self._hubs_waiting & self.queue.places.keys():
                     self.queue.settle(waiting, False)
         finally:

@@ -42,7 +42,10 @@ class AbortPolicy(enum.StrEnum):
 
 @attrs.define(eq=False, kw_only=True)
 class OperationContext:
-    """One call. `deadline` is on the clock of the handler's loop, and None for a subscription."""
+    """What a handler knows of its call.
+
+    `deadline` is on the clock of the handler's loop, and is None for a subscription.
+    """
 
     request_id: str = attrs.Factory(new_request_id)
     identity: Identity | None = None
@@ -59,13 +62,13 @@ class OperationContext:
     baggage: str | None = None
     affinity: str | None = None
 
-    # alkcall's own, and no part of what a handler may rely on
+    # Private to alkcall. A handler must not rely on it.
     state: CallState = attrs.field(factory=CallState, init=False, repr=False)
 
     def take_trace(
         self, traceparent: str | None, tracestate: str | None, baggage: str | None
     ) -> None:
-        """From a caller, who may have sent anything."""
+        """Adopt the trace context that a caller sent, leaving out whatever is malformed."""
         if traceparent is not None:
             self.traceparent, self.tracestate = trace.checked(traceparent, tracestate)
         if baggage is not None:
@@ -94,7 +97,10 @@ class OperationContext:
 
     @property
     def aborted(self) -> bool:
-        """For a plain function to poll in its thread. An async handler is cancelled instead."""
+        """Whether the call has been aborted.
+
+        A plain function polls this in its thread. An async handler is cancelled instead.
+        """
         return self.state.aborted
 
     @property
@@ -144,7 +150,7 @@ class OperationContext:
 
 
 class OperationEnv:
-    """Composition: a handler's way to call the operations that it declared in `uses`."""
+    """Lets a handler call the operations that it declared in `uses`."""
 
     __slots__ = ("_parent",)
 
@@ -194,10 +200,8 @@ def _child(
 ) -> OperationContext:
     registration = parent.state.registration
     if name.removeprefix("/") not in registration.uses:
-        raise CallError(
-            NOT_FOUND,
-            f"operation not found: {clip(name)} is not in the uses of {registration.spec.name}",
-        )
+        problem = f"{clip(name)} is not in the uses of {registration.spec.name}"
+        raise CallError(NOT_FOUND, f"operation not found: {problem}")
     return OperationContext(
         identity=registration.authority,
         deadline=None if parent.deadline is None else parent.deadline - parent.state.clock_offset,

@@ -1,4 +1,4 @@
-"""Work that may outlive its caller: children that were told to, threads, and asyncio tasks."""
+"""Work that may outlive its caller: `continue-running` children, threads and asyncio tasks."""
 
 from __future__ import annotations
 
@@ -19,15 +19,20 @@ _UNWIND_TIME: Final = 5.0
 
 
 class Detached:
+    """Owns and counts the work that may outlive its caller, so that a drain can wait for it."""
+
     def __init__(self) -> None:
         self.count = 0
-        self.unwinding = 0  # Those of them that have been cancelled, and should end soon
+        self.unwinding = 0  # How many of those have been cancelled, and should end soon
         self._nursery: trio.Nursery | None = None
         self._changed = trio.lowlevel.ParkingLot()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[None]:
-        """Of blocks that overlap, the first owns the calls."""
+        """Own detached work for the length of the block.
+
+        If blocks overlap, the first one owns it.
+        """
         if self._nursery is not None:
             yield
             return
@@ -48,7 +53,7 @@ class Detached:
             await trio.sleep_forever()
 
     def start(self, call: Callable[[], Awaitable[None]]) -> bool:
-        """False if nothing is open to own it."""
+        """Run a call in a task of its own. Returns False if no `open` block can own it."""
         if self._nursery is None:
             return False
         self.count += 1
@@ -56,7 +61,10 @@ class Detached:
         return True
 
     def adopt(self, work: PoolWork) -> bool:
-        """As `start`, for a light task's child. Its parent is what a drain waits for."""
+        """Run a light task's child in a trio task. Returns False if no `open` block can own it.
+
+        The child is not counted, since a drain already waits for its parent.
+        """
         if self._nursery is not None:
             self._pool.submit(work)
         return self._nursery is not None

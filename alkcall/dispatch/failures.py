@@ -1,4 +1,4 @@
-"""Whatever a handler raises, as the one error that its caller gets."""
+"""Turns whatever a handler raises into the one error that its caller gets."""
 
 from __future__ import annotations
 
@@ -52,7 +52,10 @@ class Redacted(Exception):
 
 
 class NotReached(Exception):
-    """A refusal by what runs a user's function. Unlike the function's own, it is not started."""
+    """Carries an error from the code that runs a handler, and not from the handler itself.
+
+    The error reaches the caller unchanged, so it can still say that the call never started.
+    """
 
     def __init__(self, error: CallError) -> None:
         self.error = error
@@ -75,7 +78,10 @@ def is_interruption(exc: BaseException, ctx: OperationContext) -> bool:
 def as_call_error(
     exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
 ) -> CallError:
-    """The error that the caller gets for a handler's exception, which is done with after this."""
+    """Return the error that the caller gets for a handler's exception.
+
+    The exception may lose its traceback here, so do not use it afterwards.
+    """
     if isinstance(exc, NotReached):
         return copy_of(exc.error)
     ignored = CANCELLATIONS if TRIO.is_cancelled() else ()
@@ -122,7 +128,10 @@ def drop_tracebacks(exc: BaseException, sparing: BaseException | None = None) ->
 def report_failure(
     exc: BaseException, registration: HandlerRegistration, ctx: OperationContext
 ) -> CallError:
-    """Log it, and make the error that stands for it. Within this process, that has it as cause."""
+    """Log a handler's crash, and return the `INTERNAL` error that stands for it.
+
+    Within this process, the error has the exception as its `__cause__`.
+    """
     reference, advice = os.urandom(6).hex(), runtime_advice(exc)
     redact, text = registration.capabilities.redact, "".join(traceback.format_exception(exc))
     trace, shown = redact(text), "".join(map(_shown, _chain(exc)))
@@ -147,7 +156,7 @@ def report_failure(
 
 
 def _chain(exc: BaseException) -> Iterator[BaseException]:
-    """It, and all that a log's handler could reach from it."""
+    """Yield the exception and all that a log could reach from it: causes, contexts and members."""
     waiting, seen = [exc], set()
     while waiting:
         if id(exc := waiting.pop()) not in seen:
@@ -165,7 +174,10 @@ def _shown(exc: BaseException) -> str:
 
 
 def runtime_advice(exc: BaseException) -> str:
-    """Each library refuses the other's loop in its own words, which name no fix."""
+    """Return advice for an exception that comes from using the wrong event loop, or else "".
+
+    trio and asyncio each refuse the other's loop in their own words, which name no fix.
+    """
     words = [_shown(e) for e in _chain(exc) if isinstance(e, RuntimeError | TypeError)]
     for signs, advice in _WRONG_RUNTIME:
         if any(sign in text for text in words for sign in signs):
@@ -174,20 +186,19 @@ def runtime_advice(exc: BaseException) -> str:
 
 
 def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError:
+    """Copy a handler's `CallError` for its caller, dropping what held only for a child call."""
     # Packing finds what could not be sent, while it can still be reported.
     pack([error.code, error.message])
     details, retryable = plain_copy(error.details), error.retryable
-    if never_started(error) and registration.provenance is Provenance.LOCAL:
+    is_local = registration.provenance is Provenance.LOCAL
+    if is_local and never_started(error):
         # That was true of something the handler called. This call did start.
         del details["started"]
         retryable = retryable and registration.spec.op_type != "mutation"
-    if (
-        error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN)
-        and registration.provenance is Provenance.LOCAL
-    ):
-        details["nested"] = True  # The way to this handler is sound, so no failover can help.
+    if is_local and error.reason in (CONNECTION_CLOSED, SHUTTING_DOWN):
+        details["nested"] = True  # The route to this handler works, so no failover can help.
     passed = CallError(error.code, error.message, retryable=retryable, details=details)
-    if registration.provenance is not Provenance.LOCAL:
+    if not is_local:
         passed.attempts = error.attempts
     # Only a child's crash keeps its cause. Setting it, even to None, also hides the context.
     is_crash = error.code == INTERNAL and isinstance(details, dict) and "reference" in details
@@ -198,16 +209,13 @@ def _passed_on(error: CallError, registration: HandlerRegistration) -> CallError
 def call_fields(name: str, ctx: OperationContext) -> dict[str, str]:
     """What a log line says of a call."""
     caller = "anonymous" if ctx.identity is None else ctx.identity.id
-    fields = {
-        "request_id": clip(ctx.request_id),
-        "operation": clip(name.removeprefix("/")),
-        "caller": caller,
-    }
+    operation = clip(name.removeprefix("/"))
+    fields = {"request_id": clip(ctx.request_id), "operation": operation, "caller": caller}
     return fields if ctx.traceparent is None else fields | {"trace_id": trace_id(ctx.traceparent)}
 
 
 def log_refusal(name: str, ctx: OperationContext, error: CallError) -> None:
-    """An `INVALID_INPUT` may quote the input, so only some messages are logged."""
+    """Log a refused call. Only some messages are logged, as `INVALID_INPUT` may quote the input."""
     fields = {**call_fields(name, ctx), "code": error.code}
     if error.code in (FORBIDDEN, INTERNAL):
         fields["cause"] = error.message

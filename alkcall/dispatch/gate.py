@@ -1,4 +1,4 @@
-"""Admission of the calls that come from outside a node, whichever way they come."""
+"""Admits the calls that come from outside a node, over links and over HTTP alike."""
 
 from __future__ import annotations
 
@@ -22,12 +22,15 @@ from alkcall.wire.limits import Limits
 _MOST_EXEMPT: Final = 65_536
 _ACCOUNTS_KEPT: Final = 1024
 
-# From a request's token, if it has one, to the caller; None is anonymous. Raises `FORBIDDEN`.
+# Finds the caller from a request's token, if any. None is anonymous. Raises `FORBIDDEN`.
 Identify: TypeAlias = Callable[[str | None], Identity | None]
 
 
 class KeysAwaited(CallError):
-    """A token's key is being fetched. A way in that can wait does so, and asks again."""
+    """A token cannot be checked yet, because its issuer's keys are being fetched.
+
+    Code that is able to wait awaits `wait()`, and then checks the token again.
+    """
 
     def __init__(self, wait: Callable[[], Awaitable[object]]) -> None:
         super().__init__(FORBIDDEN, "the token's key is not known", retryable=True)
@@ -35,13 +38,15 @@ class KeysAwaited(CallError):
 
 
 def identify_nobody(token: str | None) -> Identity | None:
-    """For an end that knows no tokens."""
+    """The `Identify` of an end that knows no tokens, where every caller is anonymous."""
     if token is not None:
         raise CallError(FORBIDDEN, "unknown or expired token")
     return None
 
 
 class RootCall(Protocol):
+    """A call from outside the node, as the gate sees it."""
+
     ctx: OperationContext
 
     @property
@@ -54,6 +59,8 @@ class RootCall(Protocol):
 
 
 class _Account:
+    """One identity's running calls, and how much of its call rate it has used."""
+
     __slots__ = ("calls", "paid_until")
 
     def __init__(self, now: float) -> None:
@@ -67,7 +74,7 @@ class Gate:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.draining = False
-        self._calls: dict[RootCall, tuple[float, _Account]] = {}  # With when each began
+        self._calls: dict[RootCall, tuple[float, _Account]] = {}  # With each one's start time
         self._exempt = _Account(0)
         self._accounts: dict[str | None, _Account] = {}  # By identity
         self._next_closing = _ACCOUNTS_KEPT
@@ -80,6 +87,10 @@ class Gate:
         return ((call, began) for call, (began, _) in self._calls.items())
 
     def enter(self, call: RootCall, now: float, *, exempt: bool = False) -> None:
+        """Admit a call, or raise if the node is draining or a limit is reached.
+
+        Up to `_MOST_EXEMPT` calls that are `exempt` count against no limit.
+        """
         limits = self.limits
         if self.draining:
             raise turned_away(SHUTTING_DOWN, "the node is shutting down")
@@ -106,11 +117,10 @@ class Gate:
         self._calls[call] = now, account
 
     def _open_account(self, caller: str | None, now: float) -> _Account:
-        """An issuer of tokens can name any number of callers, so settled accounts are closed."""
+        """Open an account. Idle ones are dropped, as a token issuer can name countless callers."""
         if len(self._accounts) >= self._next_closing:
-            self._accounts = {
-                k: a for k, a in self._accounts.items() if a.calls or a.paid_until > now
-            }
+            accounts = self._accounts.items()
+            self._accounts = {k: a for k, a in accounts if a.calls or a.paid_until > now}
             self._next_closing = max(_ACCOUNTS_KEPT, 2 * len(self._accounts))
         return self._accounts.setdefault(caller, _Account(now))
 

@@ -1,8 +1,8 @@
-"""Generators that a handler leaves open inside their own nursery or timeout.
+"""Closes the generators that a handler leaves open inside their own nursery or timeout.
 
-Such a scope stays on the handler's task, and only that task can take it off. trio would close the
-generator in another, which ends its whole run. So the collector's hook keeps it, and the spine
-closes it in the right task when the handler returns.
+Such a scope stays on the handler's task, and only that task can exit it. trio would close the
+generator in another task, which ends the whole trio run. So the garbage collector's hook keeps the
+generator alive, and the spine closes it in the right task when the handler returns.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ log = Log("call")
 _SWEEP_EVERY: Final = 64
 
 
-class _Opened:
+class _OpenGenerator:
     """A generator, and the scopes that its task had before it began."""
 
     __slots__ = ("deadline", "id", "kept", "nurseries", "reference", "task")
@@ -47,14 +47,16 @@ class _Opened:
             del _by_id[self.id]
 
 
-# False for a task outside any handler; None for a handler that has begun no generator.
-Begun: TypeAlias = list[_Opened] | bool | None
+# One handler's generators. None if it has begun none, and False for a task outside any handler.
+OpenGenerators: TypeAlias = list[_OpenGenerator] | bool | None
 
-_by_id: dict[int, _Opened] = {}
-_by_task: dict[Task, Begun] = {}
+_by_id: dict[int, _OpenGenerator] = {}
+_by_task: dict[Task, OpenGenerators] = {}
 
 
 class _Hooks:
+    """Wraps trio's async generator hooks, to record which handler began each generator."""
+
     def __init__(self) -> None:
         self._trio: Any = sys.get_asyncgen_hooks()
 
@@ -74,7 +76,7 @@ class _Hooks:
             for opened in [o for o in begun if o.kept is None and o.reference() is None]:
                 opened.forget()
                 begun.remove(opened)
-        begun.append(opened := _Opened(generator, task))
+        begun.append(opened := _OpenGenerator(generator, task))
         _by_id[opened.id] = opened
 
     def finalize(self, generator: AsyncGenerator[Any, Any]) -> None:
@@ -86,21 +88,24 @@ class _Hooks:
 
 
 def watch() -> None:
-    """For the rest of this trio run, which puts the earlier hooks back at its end."""
+    """Install the hooks for the rest of this trio run, which then restores the earlier ones."""
     if not isinstance(sys.get_asyncgen_hooks().firstiter, _Hooks):
         hooks = _Hooks()
         sys.set_asyncgen_hooks(hooks, hooks.finalize)
 
 
-def enter() -> Begun:
-    """A handler starts in this task. Give the result to `leave`."""
+def enter() -> OpenGenerators:
+    """Note that a handler starts in this task. Pass the result to `leave`."""
     task = current_task()
     outer, _by_task[task] = _by_task.get(task, False), None
     return outer
 
 
-def leave(outer: Begun) -> Any:
-    """If the result is true, it must go to `close`."""
+def leave(outer: OpenGenerators) -> Any:
+    """Note that the handler has ended.
+
+    If it began generators, return them to be given to `close`.
+    """
     task = current_task()
     begun = _by_task.pop(task)
     if outer is not False:
@@ -108,8 +113,11 @@ def leave(outer: Begun) -> Any:
     return begun
 
 
-async def close(begun: list[_Opened], operation: str) -> None:
-    """Innermost first, and this task's before those of its children, which have ended by then."""
+async def close(begun: list[_OpenGenerator], operation: str) -> None:
+    """Close those of the generators that still hold a scope, innermost first.
+
+    This task's generators go before those of its children, which have ended by then.
+    """
     task = current_task()
     begun.reverse()
     for opened in sorted(begun, key=lambda opened: opened.task is not task):

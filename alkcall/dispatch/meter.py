@@ -1,4 +1,4 @@
-"""Counts of what the spine has run. Plain numbers, since every call pays for them."""
+"""Counts the calls that the spine has run. It uses plain numbers, since every call updates them."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class Histogram:
 
 
 class Histograms(dict[str, Histogram]):
-    """By a name that peers may choose."""
+    """Histograms by name. Peers may choose the names, so past a limit new ones share `OTHER`."""
 
     def __init__(self, bounds: tuple[float, ...] = BUCKETS) -> None:
         self._bounds = bounds
@@ -70,6 +70,8 @@ class Histograms(dict[str, Histogram]):
 
 
 class Tally(Histogram):
+    """The durations and the outcomes of one operation's calls."""
+
     __slots__ = ("outcomes",)
 
     def __init__(self) -> None:
@@ -78,6 +80,8 @@ class Tally(Histogram):
 
 
 class Meter:
+    """A node's metrics: calls, refusals, time spent in queues, and models' tokens."""
+
     def __init__(self, node: str, *, logs: bool = True) -> None:
         self.operations: dict[str, Tally] = {}
         self.refusals: Counter[str] = Counter()
@@ -106,27 +110,30 @@ class Meter:
         self.queue_times[name].add(seconds)
 
     def answered(self, model: str, tokens: int, seconds: float) -> None:
-        """`seconds` is from a streamed answer's first token to its last, and otherwise 0."""
-        self.tokens[
-            model if model in self.tokens or len(self.tokens) < MOST_OPERATIONS else OTHER
-        ] += tokens
+        """Count the tokens of a model's answer.
+
+        `seconds` is the time from a streamed answer's first token to its last, and otherwise 0.
+        """
+        key = model if model in self.tokens or len(self.tokens) < MOST_OPERATIONS else OTHER
+        self.tokens[key] += tokens
         if tokens > 1 and seconds:
             self.token_rates[model].add((tokens - 1) / seconds)
 
     def ended(
         self, name: str, ctx: OperationContext, began: float, outcome: str, span: Span | None
     ) -> None:
-        """`outcome` is `ok`, `aborted`, `REFUSED` or an error's code."""
+        """Count a call that has ended.
+
+        `outcome` is `ok`, `aborted`, `REFUSED` or an error's code.
+        """
         seconds = perf_counter() - began
         if outcome != "ok":
             if outcome is REFUSED:
                 return None if span is None else span.end(INTERNAL)
+            deadline = ctx.deadline
             if outcome != "aborted":
                 outcome = outcome if outcome in PROTOCOL_CODES else "error"
-            elif (
-                ctx.deadline is not None
-                and trio.current_time() >= ctx.deadline - ctx.state.clock_offset
-            ):
+            elif deadline is not None and trio.current_time() >= deadline - ctx.state.clock_offset:
                 outcome = TIMEOUT
         tally = self.operations.get(name)
         if tally is None:
@@ -137,6 +144,5 @@ class Meter:
         if span is not None:
             span.end(outcome)
         if self._logs:
-            log.debug(
-                "call ended", **call_fields(name, ctx), outcome=outcome, ms=round(seconds * 1000, 2)
-            )
+            ms = round(seconds * 1000, 2)
+            log.debug("call ended", **call_fields(name, ctx), outcome=outcome, ms=ms)

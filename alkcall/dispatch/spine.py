@@ -3,8 +3,9 @@
 The order is visibility, access, middleware, handler kind, input, capacity. `answer` and `stream`
 raise nothing but `CallError` and cancellation.
 
-The spine owns a call's deadline. When that passes, it calls `ctx.state.end`, which each way in sets
-to its own means of answering the caller at once and cancelling the handler.
+The spine owns a call's deadline. When that passes, it calls `ctx.state.end`. Whatever brought the
+call in, such as a link or the gateway, sets that to a function that answers the caller at once and
+cancels the handler.
 """
 
 from __future__ import annotations
@@ -57,12 +58,14 @@ class Layer(Protocol):
 
 
 class Spine:
+    """Runs calls of the operations in a table, wherever the calls come from."""
+
     def __init__(self, table: Table, detached: Detached | None = None) -> None:
         self.table = table
         self.detached = detached or Detached()
         self.meter: Meter | None = None
         self.default_deadline = Limits().deadline
-        # From a name, and whether it is served here, to its middleware. None while there is none.
+        # Returns the middleware for a name, given whether it is served here. None if there is none.
         self.layers_of: Callable[[str, bool], Sequence[Layer]] | None = None
         # Whether a crash, as the cause of its `INTERNAL`, keeps its traceback for a test to show.
         # A node has logged it, and frees the handler's frames instead.
@@ -114,12 +117,12 @@ class Spine:
             state.composer, name = self, registration.spec.name
             needs_task = registration.needs_task
             work = partial(self._handle, registration, input, ctx, notices)
-            if self.layers_of and (
-                layers := self.layers_of(name, table.local.get(name) is registration)
-            ):
+            layers = self.layers_of and self.layers_of(name, table.local.get(name) is registration)
+            if layers:
                 needs_task |= any(layer.needs_task for layer in layers)
                 work = partial(self._within, layers, registration, ctx, work)
-            if needs_task and running.task is not None:  # The name has changed hands meanwhile.
+            # The handler may have been replaced since a light task was chosen for this call.
+            if needs_task and running.task is not None:
                 return await Child(work).run(self.detached.adopt, needs_task=True)
             return await work()
         finally:
@@ -141,35 +144,35 @@ class Spine:
         work: Callable[[], Awaitable[Any]],
     ) -> Any:
         """Run the work inside its middleware."""
-        passing: CallError | None = None
+        own_error: CallError | None = None
         began = False
 
         async def innermost() -> Any:
-            nonlocal passing, began
+            nonlocal own_error, began
             began = True
             try:
                 output = await work()
                 if ctx.state.sink is not None and ctx.state.sink.closed:
-                    if TRIO.is_cancelled():  # So that it is seen as any other abort is
+                    if TRIO.is_cancelled():  # Raise the cancellation, as in any other abort.
                         await TRIO.pause()
                     raise aborted()
                 return output
             except CallError as error:
-                passing = error
+                own_error = error
                 raise
 
         ctx.state.registration, ctx.state.mailbox = registration, current_mailbox()
         try:
             return await nested(layers, ctx, innermost)()
         except BaseException as exc:
-            if exc is passing or is_interruption(exc, ctx):
+            if exc is own_error or is_interruption(exc, ctx):
                 raise
-            passing = as_call_error(exc, registration, ctx)
+            own_error = as_call_error(exc, registration, ctx)
             if not began:
-                self.refused(registration.spec.name, ctx, passing)
-            raise passing  # noqa: B904 (It has its cause.)
+                self.refused(registration.spec.name, ctx, own_error)
+            raise own_error  # noqa: B904 (It has its cause.)
         finally:
-            passing = None  # Its traceback holds this frame.
+            own_error = None  # Its traceback holds this frame.
 
     async def _handle(
         self,
@@ -211,7 +214,7 @@ class Spine:
                 meter.ended(name, ctx, began, outcome, span)
 
     async def invoke(self, name: str, input: Any, ctx: OperationContext) -> ResponseEnvelope:
-        """`answer`, for a trio task in this process. A failure is returned, not raised."""
+        """Run a query or mutation for a trio task. A failure is returned, not raised."""
         if ctx.deadline is None:
             ctx.deadline = trio.current_time() + self.default_deadline
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -255,15 +258,15 @@ class Spine:
         return open_responses(lambda sink: self.stream(name, input, ctx, sink))
 
     def refused(self, name: str, ctx: OperationContext, error: CallError) -> None:
-        """Every refusal is logged and counted here, wherever it was made."""
-        if error.details == JOINED:  # It is how a worker learns that, and no fault.
+        """Log and count a refusal. Every refusal comes here, wherever it was made."""
+        if error.details == JOINED:  # This tells a worker that it has joined, and is no fault.
             return
         log_refusal(name, ctx, error)
         if self.meter is not None:
             self.meter.refused(name, ctx, error)
 
     def _outcome_of(self, name: str, ctx: OperationContext, error: CallError) -> str:
-        """A call that a forwarder or a pool turned away for overload counts as a refusal."""
+        """Return the outcome for the meter. An overload further on is counted as a refusal."""
         if is_overload(error) and not is_busy(error):
             self.refused(name, ctx, error)
         return REFUSED if is_overload(error) else error.code
@@ -271,7 +274,7 @@ class Spine:
     async def _admit(
         self, registration: HandlerRegistration, input: Any, ctx: OperationContext
     ) -> Any:
-        """Returns the checked input, once the call has its slot."""
+        """Check a call and wait for its slot. Returns the checked input."""
         state, table = ctx.state, self.table
         try:
             spec = registration.spec
@@ -285,20 +288,20 @@ class Spine:
                 raise invalid_input(f"{spec.name} is not resumable, so it takes no resume_from")
             checked = registration.check_input(input if type(input) is Raw else pack_input(input))
             slots = table.slots.get(spec.name)
-            # Under a limit that nobody chose a child never waits, as its parents may hold all.
+            # A child call skips a default limit, since its parents may hold every slot.
             if (
                 slots is not None
                 and table.local[spec.name] is registration
                 and (spec.concurrency or not ctx.internal)
             ):
-                came = TRIO.now() if spec.concurrency else None
+                arrived = TRIO.now() if spec.concurrency else None
                 if not slots.take(state.ticket if spec.concurrency else None):
                     await slots.wait(ctx.deadline)
                 state.slots, state.slot_since = slots, None
-                if came is not None:
+                if arrived is not None:
                     state.slot_since = TRIO.now()
                     if self.meter is not None:
-                        self.meter.queued(spec.name, state.slot_since - came)
+                        self.meter.queued(spec.name, state.slot_since - arrived)
         except CallError as error:
             if not is_busy(error):
                 self.refused(registration.spec.name, ctx, error)
@@ -314,7 +317,7 @@ class Spine:
 def nested(
     layers: Sequence[Layer], ctx: OperationContext, call: Callable[[], Awaitable[Any]]
 ) -> Callable[[], Awaitable[Any]]:
-    """The call inside these layers, of which the first is outermost."""
+    """Wrap a call in layers of middleware, the first of which is outermost."""
     for layer in reversed(layers):
         call = partial(layer.around, ctx, call)
     return call

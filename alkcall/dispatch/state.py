@@ -1,4 +1,4 @@
-"""The inner state of one call, which the ways in, the spine and alkcall's own handlers share."""
+"""The private state of one call, shared by the drivers, the gateway, the spine and forwarders."""
 
 from __future__ import annotations
 
@@ -51,22 +51,23 @@ class CallState:
     mailbox: TrioMailbox  # Set for a handler that runs outside trio's thread
 
     def __init__(self) -> None:
-        # From a forwarder: the rules that its own caller passed, and so the most that may be asked.
+        # The access rules that a forwarder's own caller passed. Nothing stricter is served.
         self.vetted: Access | None = None
         # The caller takes this for a query or a resumable subscription, and may send it again.
         self.repeatable = False
         self.resumption: Resumption | None = None  # For a stream that goes on without cursors
-        self.end: Callable[[CallError], object] | None = None  # From its way in, for its deadline
+        self.end: Callable[[CallError], object] | None = None  # Ends the call at its deadline
         self.sink: Sink | None = None
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None
         self.aborted = False
-        self.within_node = False  # It goes to another process of this node.
-        self.clock_offset = 0.0  # Of the handler's clock, which `ctx.deadline` is on, from trio's
+        self.within_node = False  # The call goes to another process of this node.
+        # How far the handler's clock, which `ctx.deadline` is on, is ahead of trio's
+        self.clock_offset = 0.0
         self.attempts: int | None = None  # What its caller has left of the retry budget
-        self.ticket: str | None = None  # From a hub that queues it: it must not wait here too.
-        self.slots: Slots | None = None  # While it holds one of them
-        self.outlived = False  # By its thread or its asyncio task, which then keeps the slot
+        self.ticket: str | None = None  # Set if a hub queues the call, which must not wait here too
+        self.slots: Slots | None = None  # Set while the call holds a slot
+        self.outlived = False  # Its thread or asyncio task is still running, and keeps the slot.
 
     def expire(self) -> None:
         if self.end is not None:
@@ -79,7 +80,10 @@ class CallState:
             slots.give_back(None if since is None else trio.current_time() - since)
 
     def abort(self) -> None:
-        """Also reaches children that a thread started, which trio's cancellation does not."""
+        """Mark the call as aborted, and cancel its children.
+
+        This also reaches children that a thread started, which trio's cancellation does not.
+        """
         self.aborted = True
         for child in self.children or ():
             child.cancel()

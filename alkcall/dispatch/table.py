@@ -1,4 +1,4 @@
-"""From a name to the registration that a caller gets for it."""
+"""Resolves an operation's name to the registration that a given caller may use."""
 
 from __future__ import annotations
 
@@ -26,21 +26,31 @@ class Imports(Protocol):
     def local_changed(self) -> None: ...
 
     async def wait_for_route(self, name: str, ctx: OperationContext) -> bool:
-        """For a name that is missing. False if it is not expected, or no longer."""
+        """Wait for a change of routes.
+
+        Returns False if this missing name is not expected to come.
+        """
 
 
 class Table:
-    """A local operation wins over an import of the same name, unless it `is_replica`."""
+    """A node's operations by name, both local and imported.
+
+    A local operation wins over an import of the same name, unless it `is_replica`.
+    """
 
     def __init__(self) -> None:
         self.local: dict[str, HandlerRegistration] = {}
         self.imports: Imports | None = None
         self.slots: dict[str, Slots] = {}
-        # In a worker process: what a handler gets, if it composes a name that is not here
+        # In a worker process, this gives a forwarder for a name that a handler calls and that is
+        # not served here.
         self.elsewhere: Callable[[str, OperationContext], HandlerRegistration] | None = None
 
     def add(self, registration: HandlerRegistration) -> None:
-        """It replaces any of the same name, whose running and waiting calls keep their places."""
+        """Add an operation, or replace one.
+
+        Running and waiting calls keep their slots and turns.
+        """
         spec, slots = registration.spec, self.slots.pop(registration.spec.name, None)
         self.local[spec.name] = registration
         if most := spec.concurrency or registration.most_at_once:
@@ -50,7 +60,7 @@ class Table:
             self.imports.local_changed()
 
     def remove(self, name: str) -> None:
-        """Calls that have begun go on."""
+        """Remove an operation. Calls that have begun go on."""
         del self.local[name]
         self.slots.pop(name, None)
         if self.imports is not None:
@@ -60,7 +70,7 @@ class Table:
         return {*self.local, *(self.imports.names() if self.imports else ())}
 
     def resolve(self, name: str, ctx: OperationContext) -> HandlerRegistration:
-        """The registration that this caller gets for a name, past visibility and access."""
+        """Return the registration that this caller may see and call, or raise `CallError`."""
         refusal = unfit = None
         name, peer, imports = name.removeprefix("/"), ctx.peer, self.imports
         if (local := self.local.get(name)) is not None and (

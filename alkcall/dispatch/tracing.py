@@ -7,7 +7,7 @@ from alkcall.wire.trace import current_context, propagator
 
 
 class Span:
-    """Current from its creation to `end`, and the parent of whatever the call goes on to call."""
+    """The span of one call. It is current until `end`, and is the parent of the call's children."""
 
     def __init__(self, node: str, operation: str, ctx: OperationContext) -> None:
         from opentelemetry import context, trace
