@@ -18,10 +18,10 @@ T = TypeVar("T")
 
 
 class WholeInput:
-    """The mark in `Input`."""
+    """The marker that `Input[T]` adds to a hint."""
 
 
-# The whole input is a T. Otherwise its members are the parameters.
+# A parameter hinted `Input[T]` gets the whole input. Otherwise each parameter gets one member.
 Input: TypeAlias = Annotated[T, WholeInput]
 # Names that are often imported only for a type checker
 _USUAL_NAMES = {
@@ -42,7 +42,10 @@ def layers_of(function: Any) -> list[Any]:
 
 
 class Annotations:
-    """Each hint is resolved by itself, so that one which cannot be costs no other."""
+    """A function's signature and hints.
+
+    Each hint is resolved by itself, so one that fails does not affect the others.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         options: dict[str, Any] = {}
@@ -54,7 +57,7 @@ class Annotations:
         self._globals = getattr(layers_of(function)[-1], "__globals__", {})
 
     def resolve(self, annotation: Any) -> Any:
-        """Raises `NameError`."""
+        """Evaluate one annotation. Raises `NameError`."""
         if annotation is inspect.Signature.empty:
             return Any
         holder = types.SimpleNamespace(__annotations__={"hint": annotation})

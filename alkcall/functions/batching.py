@@ -1,4 +1,4 @@
-"""`@batched`: a function of a list, called with one value at a time."""
+"""`@batched`, which gathers values from concurrent calls for a function that takes a list."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _IDLE_TIME: Final = 60.0
-_LOOK_TIME: Final = 0.02
+_POLL_INTERVAL: Final = 0.02
 
 Entry = tuple[Any, Future[Any]]
 
@@ -41,18 +41,21 @@ def _loop() -> Any:
     return None
 
 
-class _Batches:
-    """The values that wait. One batch runs at a time, and the next gathers meanwhile."""
+class _Batcher:
+    """Gathers waiting values into batches. One batch runs at a time, while the next one fills."""
 
     def __init__(self, function: Callable[[list[Any]], Any], size: int, wait: float) -> None:
         self.function = function
         self.size = size
         self.wait = wait
-        self.waiting: dict[Future[Any], tuple[Any, float]] = {}  # With when each must go
+        self.waiting: dict[Future[Any], tuple[Any, float]] = {}  # With each one's due time
         self.has_runner = False
 
+    def is_full(self) -> bool:
+        return len(self.waiting) >= self.size
+
     def take(self) -> list[Entry]:
-        """Without those whose callers have left."""
+        """Remove and return the next batch, leaving out values whose callers have gone."""
         batch: list[Entry] = []
         while self.waiting and len(batch) < self.size:
             value, _ = self.waiting.pop(future := next(iter(self.waiting)))
@@ -61,6 +64,7 @@ class _Batches:
         return batch
 
     def settle(self, batch: list[Entry], results: Any) -> None:
+        """Give each caller its result. `results` is what the function returned or raised."""
         try:
             if not isinstance(results, BaseException) and (
                 isinstance(results, str | bytes | dict) or len(results) != len(batch)
@@ -68,9 +72,8 @@ class _Batches:
                 raise TypeError
         except TypeError:
             name = getattr(self.function, "__name__", "a batched function")
-            results = TypeError(
-                f"{name} must return one result for each of its {len(batch)} values"
-            )
+            problem = f"must return one result for each of its {len(batch)} values"
+            results = TypeError(f"{name} {problem}")
         for number, (_, future) in enumerate(batch):
             try:
                 result = results if isinstance(results, BaseException) else results[number]
@@ -87,7 +90,9 @@ class _Batches:
                 future.set_result(result)
 
 
-class _ThreadBatches(_Batches):
+class _ThreadBatcher(_Batcher):
+    """Runs a plain function's batches in a thread, which ends when it has been idle for a while."""
+
     def __init__(self, function: Callable[[list[Any]], Any], size: int, wait: float) -> None:
         super().__init__(function, size, wait)
         self._changed = threading.Condition()
@@ -111,7 +116,7 @@ class _ThreadBatches(_Batches):
                     self.has_runner = False
                     return
                 left = next(iter(self.waiting.values()))[1] - time.monotonic()
-                self._changed.wait_for(lambda: len(self.waiting) >= self.size, left)
+                self._changed.wait_for(self.is_full, left)
                 batch = self.take()
             if batch:
                 try:
@@ -122,8 +127,11 @@ class _ThreadBatches(_Batches):
                 del batch, results
 
 
-class _LoopBatches(_Batches):
-    """Its runner belongs to no call, so one caller's abort cancels nobody else's batch."""
+class _LoopBatcher(_Batcher):
+    """Runs an async function's batches in a task on its callers' loop.
+
+    The task belongs to no call, so one caller's abort does not cancel the batch of the others.
+    """
 
     def __init__(self, function: Callable[[list[Any]], Any], size: int, wait: float) -> None:
         super().__init__(function, size, wait)
@@ -152,9 +160,7 @@ class _LoopBatches(_Batches):
         try:
             while self.waiting:
                 due = next(iter(self.waiting.values()))[1]
-                await wait_until(
-                    runtime, lambda: len(self.waiting) >= self.size, self._changed, due
-                )
+                await wait_until(runtime, self.is_full, self._changed, due)
                 if batch := self.take():
                     results: Any = None
                     try:
@@ -170,37 +176,39 @@ class _LoopBatches(_Batches):
 
 
 class Batched(Generic[T, R]):
+    """A function under `@batched`, which is called with one value at a time."""
+
     def __init__(self, function: Callable[[list[T]], Any], size: int, wait: float) -> None:
         functools.update_wrapper(self, function, updated=())
         self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function))
         self._new = functools.partial(
-            _LoopBatches if self._is_async else _ThreadBatches, function, size, wait
+            _LoopBatcher if self._is_async else _ThreadBatcher, function, size, wait
         )
         self._by_loop: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self._by_process: dict[int, Any] = {}
 
     def __call__(self, value: T) -> Any:
-        """Await it on a loop. In a plain function's thread it blocks, and returns the result."""
+        """Submit one value. On an event loop, await the result. In a thread, this blocks for it."""
         if (loop := _loop()) is not None:
             return self._awaited(value, loop)
         if self._is_async:
             raise RuntimeError("an async batched function must be awaited; make it a plain def")
-        (batches := self._batches(None)).add(value, future := Future[R]())
+        (batcher := self._batcher(None)).add(value, future := Future[R]())
         try:
-            while not futures.wait([future], _LOOK_TIME).done:
-                with suppress(RuntimeError):  # It is no handler's thread.
+            while not futures.wait([future], _POLL_INTERVAL).done:
+                with suppress(RuntimeError):  # Raised in a thread that is not a handler's
                     trio.from_thread.check_cancelled()
         finally:
-            batches.withdraw(future)
+            batcher.withdraw(future)
         return future.result()
 
-    def _batches(self, loop: Any) -> Any:
+    def _batcher(self, loop: Any) -> Any:
         known, key = (self._by_loop, loop) if self._is_async else (self._by_process, os.getpid())
         return known.get(key) or known.setdefault(key, self._new())
 
     async def _awaited(self, value: T, loop: Any) -> R:
-        batches, future = self._batches(loop), Future[R]()
-        batches.add(value, future)
+        batcher, future = self._batcher(loop), Future[R]()
+        batcher.add(value, future)
         try:
             if not isinstance(loop, trio.lowlevel.TrioToken):
                 return await sys.modules["asyncio"].wrap_future(future)  # type: ignore[no-any-return]
@@ -210,7 +218,7 @@ class Batched(Generic[T, R]):
             return future.result()
         finally:
             if not future.done() or future.cancelled():
-                batches.withdraw(future)
+                batcher.withdraw(future)
 
 
 def batched(

@@ -43,6 +43,7 @@ class Options(TypedDict, total=False):
 def registration_of(
     function: Callable[..., Any], name: str, op_type: OperationType, options: Options
 ) -> HandlerRegistration:
+    """Build the spec and the handler of a function, from its hints and its decorator's options."""
     for unknown in options.keys() - Options.__annotations__.keys():
         known = ", ".join(Options.__annotations__)
         raise TypeError(f"{name}: unknown option {unknown!r}; the options are {known}")
@@ -91,7 +92,8 @@ def _docstring_of(function: Callable[..., Any]) -> str:
 
 
 def on_asyncio(registration: HandlerRegistration) -> HandlerRegistration:
-    # Here, since most trio programs never load asyncio.
+    """Return a copy of the registration whose handler runs on asyncio."""
+    # Imported here, since most trio programs never load asyncio.
     from alkcall.functions.on_asyncio import STARTED_LOOP, call, iterate
 
     start = registration.handler.handler
@@ -107,16 +109,16 @@ def on_asyncio(registration: HandlerRegistration) -> HandlerRegistration:
 def _handler(
     function: Callable[..., Any], context: str | None, spec: OperationSpec
 ) -> tuple[Once | Stream, bool]:
-    """With whether it runs in a thread."""
+    """Return the function's handler, and whether it runs in a thread."""
 
     def start(arguments: dict[str, Any], ctx: OperationContext) -> Any:
         if context is not None:
             arguments[context] = ctx
         return function(**arguments)
 
-    natures = layers_of(function)  # A plain decorator hides what it wraps.
-    async_generator = any(map(inspect.isasyncgenfunction, natures))
-    generator = any(map(inspect.isgeneratorfunction, natures))
+    layers = layers_of(function)  # A plain decorator hides what it wraps.
+    async_generator = any(map(inspect.isasyncgenfunction, layers))
+    generator = any(map(inspect.isgeneratorfunction, layers))
     if spec.streams:
         if not (async_generator or generator):
             raise TypeError(
@@ -127,6 +129,6 @@ def _handler(
         return Stream(handler), not async_generator
     if async_generator or generator:
         raise TypeError(f"{spec.name} yields, so it must be a subscription, not a {spec.op_type}")
-    if any(map(inspect.iscoroutinefunction, natures)):
+    if any(map(inspect.iscoroutinefunction, layers)):
         return Once(start), False
     return Once(functools.partial(threads.call, start)), True

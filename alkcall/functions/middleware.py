@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 
 class Middleware:
+    """A user's middleware function, as a `Layer` of the spine."""
+
     def __init__(self, function: Callable[[OperationContext], Any], runtime: RuntimeName) -> None:
         name = getattr(function, "__name__", "it")
         try:
@@ -37,7 +39,7 @@ class Middleware:
 
     @property
     def needs_task(self) -> bool:
-        """It does unless it runs on asyncio."""
+        """Whether it needs a trio task, which it does unless it runs on asyncio."""
         return self.runtime == "trio" or (
             self.runtime is None and not asyncio_has_main_thread.get()
         )
@@ -46,9 +48,8 @@ class Middleware:
         if not self.needs_task:
             from alkcall.bridges.handler_loop import run_within
 
-            return await run_within(
-                partial(self._opener, ctx), call, ctx.state.composer.detached.own
-            )
+            own = ctx.state.composer.detached.own
+            return await run_within(partial(self._opener, ctx), call, own)
         failure: BaseException | None = None
         try:
             async with self._opener(ctx):
@@ -57,7 +58,7 @@ class Middleware:
                 except BaseException as exc:
                     failure = exc
                     raise
-            # A cancellation that ended here was by a timeout of its own.
+            # The middleware swallowed it. If it was a cancellation, its own timeout caused that.
             raise failure if isinstance(failure, Exception) else timed_out()
         finally:
             del failure  # Its traceback holds this frame.

@@ -1,4 +1,4 @@
-"""A handler's run outside trio's thread: what plain functions and asyncio ones share.
+"""Runs a handler outside trio's thread. `threads.py` and `on_asyncio.py` build on this.
 
 On trio's side a call only waits for its offload, and so needs no task. An abort ends the call at
 once, while the offload is counted until it has really ended.
@@ -38,6 +38,12 @@ _ITEM_OVERHEAD: Final = 64
 
 
 class Offload(Source):
+    """One call of a handler that runs in a thread or on asyncio.
+
+    The first group of methods runs on trio's thread, and the second on the handler's. Items and
+    notices cross through `handoff`, and the end of the run through `mailbox`.
+    """
+
     __slots__ = (
         "_skipped", "abandoned", "arguments", "context", "ctx", "done", "failure", "handoff",
         "mailbox", "output", "start", "waiters",
@@ -60,14 +66,14 @@ class Offload(Source):
 
     @abstractmethod
     def begin(self) -> None:
-        """See that it is run. Whoever runs it calls `finish`, come what may."""
+        """Start the handler. Whatever runs it must call `finish`, however it ends."""
 
     @abstractmethod
     def interrupt(self) -> None:
-        """Its call has ended."""
+        """Ask the handler to stop, because its call has ended."""
 
     def unwound(self) -> None:
-        """It has ended, after `interrupt`."""
+        """Note that the handler has ended after an `interrupt`."""
 
     def is_worth_waiting_for(self) -> bool:
         """Whether it is likely to end soon after an interruption."""
@@ -103,7 +109,8 @@ class Offload(Source):
 
     def _open_handoff(self) -> None:
         self.handoff = Handoff(_READ_AHEAD, _ITEM_OVERHEAD)
-        if self.ctx.state.notify is not None:  # They take the items' road, and so keep their place.
+        # Notices travel with the items, so that the two stay in order.
+        if self.ctx.state.notify is not None:
             self.ctx.state.notify = self._put_notice
 
     def _begin(self) -> None:
@@ -142,16 +149,15 @@ class Offload(Source):
             self.ctx.state.give_slot_back()
         if self.abandoned and self.failure is not None:
             failure, self.failure = self.failure, None
-            if any(
-                isinstance(leaf, Exception) and not isinstance(leaf, CallError)
-                for leaf in leaves(failure)
-            ):
+            errors = (leaf for leaf in leaves(failure) if isinstance(leaf, Exception))
+            if not all(isinstance(error, CallError) for error in errors):
                 report_failure(failure, self.ctx.state.registration, self.ctx)
             drop_tracebacks(failure)
 
     # The handler's side
 
     def keep(self, output: Any) -> None:
+        """Pack and store the handler's output."""
         if (prepare := self.ctx.state.registration.prepare_output) is not None:
             output = prepare(output)
         self.output = pack(output.carried() if type(output) is ResponseEnvelope else output)
@@ -166,11 +172,11 @@ class Offload(Source):
         self.mailbox.post(self.ended)
 
     def put(self, value: Packed, cursor: str | None) -> bool:
-        """True asks the producer to wait for room."""
+        """Pass an item to trio's thread. Returns True if the producer must wait for room."""
         return not self.handoff.put(Response(value, cursor), len(value))
 
     def pace_notices(self) -> None:
-        """Hold back whoever logs, where that can be done."""
+        """Make a handler that sends notices too fast wait, if it can be blocked."""
 
     def _put_notice(self, notice: Notice) -> None:
         if self.handoff.is_overdrawn():

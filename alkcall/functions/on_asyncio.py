@@ -12,12 +12,13 @@ from alkcall.bridges.handler_loop import current_handler_loop
 from alkcall.dispatch.context import OperationContext
 from alkcall.flow.pump import Outlet, Pace, pump
 from alkcall.functions.offloads import Offload, Start
-from alkcall.wire.events import Response
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
 
 class _AsyncioOffload(Offload):
+    """Runs one call of an async function as an asyncio task."""
+
     __slots__ = ("_begun", "_loop", "_task", "closed")
 
     def begin(self) -> None:
@@ -38,11 +39,15 @@ class _AsyncioOffload(Offload):
         self.ctx.state.composer.detached.unwinding -= 1
 
     def _spawn(self) -> None:
-        """Its call keeps the task alive, until `_cancel`."""
+        """Create the task. Its call holds the reference that keeps it alive, until `_cancel`."""
         self._task = self._loop.loop.create_task(self.run(), context=self.context)
 
     def _cancel(self) -> None:
-        """`closed` changes only here, or the pump could begin a `finally` for this to cut short."""
+        """Cancel the task, on its own loop.
+
+        `closed` is set only here. If it were set sooner, the pump could begin the generator's
+        `finally`, and this cancellation would cut that short.
+        """
         self.closed = True
         if self._task is not None:
             self._loop.hold(self._task)
@@ -64,8 +69,11 @@ class _AsyncioOffload(Offload):
         return self.start(self.arguments, self.ctx)
 
 
-class _Generator(_AsyncioOffload, Pace):
-    """It is its own pump's outlet."""
+class _GeneratorOffload(_AsyncioOffload, Pace):
+    """Runs an async generator as an asyncio task, and passes its items to trio's thread.
+
+    It is both the `Outlet` and the `Pace` of the pump that steps the generator.
+    """
 
     __slots__ = ("_turn",)
 
@@ -75,10 +83,7 @@ class _Generator(_AsyncioOffload, Pace):
         return pump(self.start(self.arguments, self.ctx), self, prepare, self)
 
     def keep(self, output: Any) -> None:
-        pass  # A stream has none.
-
-    def put(self, value: Packed, cursor: str | None) -> bool:
-        return not self.handoff.put(Response(value, cursor), len(value))
+        pass  # A stream has no final output.
 
     async def wait_for_room(self) -> None:
         waiters = Waiters()
@@ -91,7 +96,8 @@ class _Generator(_AsyncioOffload, Pace):
 
     async def give_way(self, outlet: Outlet) -> None:
         await self.wait_for_room()
-        if self._loop.turn() == self._turn:  # Also if its reader has left: the abort needs a turn.
+        # Yield even if the reader has left, since the abort needs a turn of the loop.
+        if self._loop.turn() == self._turn:
             await asyncio.sleep(0)
         self._turn = self._loop.turn()
 
@@ -106,7 +112,7 @@ class _Generator(_AsyncioOffload, Pace):
 
 
 class StartedLoop:
-    """An `Openable`, so that the loop is there before the first call needs it."""
+    """A resource that starts the asyncio loop, so that it is there before the first call."""
 
     is_open = False
     runtime = "asyncio"
@@ -125,4 +131,4 @@ def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packe
 
 
 def iterate(start: Start, arguments: Any, ctx: OperationContext) -> Any:
-    return _Generator(start, arguments, ctx)
+    return _GeneratorOffload(start, arguments, ctx)

@@ -41,7 +41,10 @@ class Output:
         self.prepare = None if self._convert is None else self._prepare
 
     def _read_hint(self) -> None:
-        """Raises `NameError`, or `TypeError` for a name within a record."""
+        """Set the schema and the conversion from the return hint.
+
+        Raises `NameError`, or `TypeError` if the undefined name is within a record.
+        """
         hint = self._annotations.resolve(self._annotations.signature.return_annotation)
         hint = _without_wrappers(_item_of(hint) if self._streams else hint)
         parts = list(parts_of(hint))
@@ -56,7 +59,7 @@ class Output:
             self._convert = complete_dataclasses
 
     def _convert_first(self, output: Any) -> Any:
-        """The hint may name a class that was defined further down its module."""
+        """Read the hint again at the first output, as it may name a class defined later."""
         try:
             self._read_hint()
         except (NameError, TypeError):
@@ -76,19 +79,21 @@ class Output:
 
 
 def _item_of(hint: Any) -> Any:
-    """A generator's hint is usually an iterator's. If not, it is taken for the item's own."""
+    """Return the hint of a generator's items.
+
+    A generator's hint is usually an iterator. Any other is taken as the item's own if it involves
+    pydantic, and is otherwise ignored.
+    """
     origin = typing.get_origin(bare(hint)) or hint
-    is_iterator = getattr(origin, "__module__", "") in ("collections.abc", "typing") and (
-        isinstance(origin, type)
-        and issubclass(origin, collections.abc.Iterable | collections.abc.AsyncIterable)
-    )
-    if is_iterator:
+    is_standard = getattr(origin, "__module__", "") in ("collections.abc", "typing")
+    iterables = collections.abc.Iterable, collections.abc.AsyncIterable
+    if is_standard and isinstance(origin, type) and issubclass(origin, iterables):
         return next(iter(typing.get_args(bare(hint))), Any)
     return hint if hints.involves_pydantic(hint) else Any
 
 
 def _without_wrappers(hint: Any) -> Any:
-    """`Item[T]` and `Awaitable[T]` say how a T comes, and not what is sent."""
+    """Strip wrappers such as `Item[T]` and `Awaitable[T]`, which are no part of what is sent."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (Item, collections.abc.Awaitable, collections.abc.Coroutine):
         return _without_wrappers(arguments[-1])

@@ -28,7 +28,7 @@ from alkcall.operation.inspection import (
 )
 from alkcall.operation.schemas import MOST_FAULTS, Fault, Invalid, expects_object, refusal_of
 
-_OF_JSON: Final = (
+_JSON_TYPES: Final = (
     str, int, float, bool, type(None), list, dict, Any, Annotated, typing.Literal, typing.Union,
     types.UnionType,
 )  # fmt: skip
@@ -42,16 +42,14 @@ class _Parameter:
     def __init__(self, name: str, hint: Any, default: Any) -> None:
         check_default(default)
         self.name, self.keys = name, [name]
-        self._field: Any = None  # pydantic's, which then gives the default
+        self._field: Any = None  # pydantic's field, if any, which then gives the default
         if is_field(default) or (is_annotated(hint) and any(map(is_field, hint.__metadata__))):
             from alkcall.operation.models import as_parameter
 
-            Metadata(
-                getattr(hint, "__metadata__", ())
-            )  # pydantic would drop what it does not know.
-            hint, aliases, self._field = as_parameter(
-                hint, ... if default is _NO_DEFAULT else default
-            )
+            # This refuses unknown metadata, which pydantic would ignore.
+            Metadata(getattr(hint, "__metadata__", ()))
+            default = ... if default is _NO_DEFAULT else default
+            hint, aliases, self._field = as_parameter(hint, default)
             self.keys = aliases or self.keys
             default = _NO_DEFAULT if self._field.is_required() else self._field.default
         self.reader = Reader(hint)
@@ -60,7 +58,7 @@ class _Parameter:
         self._copy_of_default = _copier(default)
 
     def default(self, earlier: dict[str, Any]) -> Any:
-        """Raises `Invalid`. `earlier` has the arguments before this one."""
+        """Return the default for one call, given the earlier arguments. Raises `Invalid`."""
         if (field := self._field) is None:
             return self._copy_of_default()
         if field.default_factory is None:
@@ -81,7 +79,7 @@ class _Parameter:
 
 
 def _copier(default: Any) -> Callable[[], Any]:
-    """Gives each call its own default, if that is data.
+    """Return a function that gives each call its own copy of a default that is data.
 
     Any other object, such as a sentinel or a client, is meant to be shared.
     """
@@ -96,7 +94,10 @@ def _copier(default: Any) -> Callable[[], Any]:
 
 
 class Signature:
-    """Raises `TypeError` for a function whose parameters cannot be an input."""
+    """Describes a function's parameters as an input schema, and turns inputs into arguments.
+
+    Raises `TypeError` for a function whose parameters cannot be an input.
+    """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.annotations = Annotations(function)
@@ -116,16 +117,14 @@ class Signature:
                 problem = f"the hint of {parameter.name!r} cannot be resolved: {exc}"
                 raise TypeError(f"{name}: {problem}; import it when the program runs") from None
             except TypeError as exc:
-                raise TypeError(
-                    f"{name}: the parameter {parameter.name!r} is not data: {exc}"
-                ) from None
+                problem = f"the parameter {parameter.name!r} is not data: {exc}"
+                raise TypeError(f"{name}: {problem}") from None
         self._decode: Callable[[Any], Any] | None = None
         if self._whole is None:
             self._describe_members()
         elif self._parameters or self._rest is not None:
-            raise TypeError(
-                f"{name}: {self._whole.name!r} is the whole input, so only ctx may join it"
-            )
+            problem = f"{self._whole.name!r} is the whole input, so only ctx may join it"
+            raise TypeError(f"{name}: {problem}")
         else:
             self.input_schema = self._whole.reader.schema
         self._null_is_empty = self._whole is None or expects_object(self.input_schema)
@@ -153,15 +152,16 @@ class Signature:
         del self.input_schema["title"]
         self._keys = {key for parameter in self._parameters for key in parameter.keys}
         if is_closed and all(_is_json(hint) for _, hint, _ in fields):
-            self._decode = msgspec.json.Decoder(struct).decode  # In a quarter of the time
+            self._decode = msgspec.json.Decoder(struct).decode  # This is four times as fast.
 
     def arguments(self, packed: Any) -> dict[str, Any]:
-        """Raises `INVALID_INPUT`."""
+        """Convert a packed input to the function's keyword arguments. Raises `INVALID_INPUT`."""
         if self._decode is not None and type(packed) is msgspec.Raw:
             try:
                 return msgspec.structs.asdict(self._decode(packed))
             except (ValueError, RecursionError):
-                pass  # It is null, or what follows names its faults.
+                # The slower path below accepts null, and lists all the faults of anything else.
+                pass
         (value, has_arrays), whole = plain_input(packed), self._whole
         try:
             if value is None and whole is not None and not whole.is_required:
@@ -176,7 +176,7 @@ class Signature:
 
     def _from_members(self, members: Any, has_arrays: bool) -> dict[str, Any]:
         if type(members) is not dict:
-            _AN_OBJECT.read(members, has_arrays)  # Which refuses it
+            _OBJECT_READER.read(members, has_arrays)  # This raises `Invalid`.
         arguments: dict[str, Any] = {}
         faults: list[Fault] = []
         for parameter in self._parameters:
@@ -205,12 +205,12 @@ class Signature:
         return arguments
 
 
-_AN_OBJECT: Final = Reader(dict)
+_OBJECT_READER: Final = Reader(dict)
 
 
 def _is_json(hint: Any) -> bool:
-    """Whether it is made only of JSON's own types, so that reading it runs no code of a user's."""
-    return all((typing.get_origin(part) or part) in _OF_JSON for part in parts_of(hint))
+    """Whether a hint has only JSON's own types, so that reading it runs none of the user's code."""
+    return all((typing.get_origin(part) or part) in _JSON_TYPES for part in parts_of(hint))
 
 
 def _is_context(hint: Any) -> bool:

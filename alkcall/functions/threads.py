@@ -1,4 +1,4 @@
-"""Plain functions and generators, run in standing threads.
+"""Plain functions and generators, run in a pool of threads.
 
 A thread cannot be interrupted. On an abort its call ends at once and `ctx.aborted` turns true;
 a generator is closed, in its own thread, when it next yields.
@@ -26,15 +26,17 @@ GENERATOR_THREADS: Final = 1024
 
 
 class Threads:
-    """Those of one trio run."""
+    """The thread pool of one trio run, and what it is running."""
 
     def __init__(self) -> None:
         self.pool = ThreadPool()
         self.generators = 0
-        # For naming what held the GIL, which may have ended before anyone else could look
+        # The name and end time of the latest long call. The watchdog uses it to name a handler that
+        # held the GIL, and that ended before the watchdog could run.
         self.last_long: tuple[str, float] | None = None
 
     def at_work(self) -> set[str]:
+        """The names of the operations that are running in threads now."""
         running: Any = list(self.pool.running)
         return {work.name for work in running}
 
@@ -51,6 +53,8 @@ def current_threads() -> Threads:
 
 
 class ThreadOffload(Offload):
+    """Runs one call of a handler in a thread of the pool."""
+
     __slots__ = ("_threads", "name")
 
     def __init__(self, start: Start, arguments: Any, ctx: OperationContext) -> None:
@@ -83,7 +87,7 @@ class ThreadOffload(Offload):
             self.handoff.wait_until(self.handoff.has_room)
 
 
-class _Function(ThreadOffload):
+class _FunctionOffload(ThreadOffload):
     __slots__ = ()
 
     def begin(self) -> None:
@@ -93,8 +97,8 @@ class _Function(ThreadOffload):
         return False
 
 
-class _Generator(ThreadOffload):
-    """It keeps its thread, and its place among the generators, until it has really ended."""
+class _GeneratorOffload(ThreadOffload):
+    """Steps a plain generator. It counts against `GENERATOR_THREADS` until it has really ended."""
 
     __slots__ = ()
 
@@ -120,8 +124,8 @@ class _Generator(ThreadOffload):
 
 
 def call(start: Start, arguments: Any, ctx: OperationContext) -> Awaitable[Packed]:
-    return _Function(start, arguments, ctx).answer()
+    return _FunctionOffload(start, arguments, ctx).answer()
 
 
 def iterate(start: Start, arguments: Any, ctx: OperationContext) -> Any:
-    return _Generator(start, arguments, ctx)
+    return _GeneratorOffload(start, arguments, ctx)
