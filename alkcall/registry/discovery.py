@@ -34,7 +34,7 @@ _SCHEMA = OperationSpec(
 def visible_spec(
     table: Table, name: str, ctx: OperationContext, peer: str | None = None
 ) -> OperationSpec | None:
-    # As an outside caller, even when composed: a handler's reach is its `uses`, not a listing.
+    # Look as an outside caller would, even for a child call: Internal operations are never listed.
     outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity, peer=peer)
     try:
         return table.resolve(name, outside).spec
@@ -48,7 +48,10 @@ def visible_specs(table: Table, ctx: OperationContext) -> list[OperationSpec]:
 
 
 def built_in(spec: OperationSpec, handler: Any) -> HandlerRegistration:
-    """Its schema is compiled on first use, so that a client never loads the validator."""
+    """Make the registration of a built-in operation.
+
+    Its schema is compiled on first use, so that a client never loads the validator.
+    """
     return HandlerRegistration(spec, handler, check_input=SchemaCheck(spec.name, spec.input_schema))
 
 

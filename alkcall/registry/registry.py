@@ -70,21 +70,23 @@ class OperationRegistry:
             raise TypeError(f'an operation needs a name, as in @ops.{op_type}("math/add")')
 
         def decorate(function: F) -> F:
-            self.add(
-                registration_of(function, name, op_type, {"runtime": self._runtime, **options})
-            )
+            with_runtime: Options = {"runtime": self._runtime, **options}
+            self.add(registration_of(function, name, op_type, with_runtime))
             return function
 
         return decorate
 
     def register(self, registration: HandlerRegistration) -> None:
-        """The raw form."""
+        """Register a spec and a handler that were built without the decorators."""
         if self._runtime == "asyncio" and registration.provenance is Provenance.LOCAL:
             registration = on_asyncio(registration)
         self.add(registration)
 
     def add(self, registration: HandlerRegistration, home: OperationRegistry | None = None) -> None:
-        """One whose handler is ready for the spine."""
+        """Add a registration as it is, without moving its handler to this registry's runtime.
+
+        `home` is the registry that it is included from, if any.
+        """
         name = registration.spec.name
         if registration.spec.namespace == BUILT_IN_NAMESPACE:
             raise ValueError(f"{name}: the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
@@ -102,7 +104,7 @@ class OperationRegistry:
         self._resources += [r for r in registration.resources if r not in self._resources]
 
     def remove(self, name: str) -> None:
-        """Calls that have begun go on."""
+        """Remove an operation. Calls that have begun go on."""
         for includer in self._includers:
             includer.remove(name)
         self._included_from.pop(name, None)
@@ -131,20 +133,25 @@ class OperationRegistry:
         return function
 
     def borrow_middleware(self, other: OperationRegistry) -> None:
-        """For a node: what it forwards or adapts passes the middleware of its served modules."""
+        """Run another registry's middleware around the calls that no included registry serves.
+
+        A node uses this so that what it forwards or adapts passes its served modules' middleware.
+        """
         self._lenders.append(other)
 
     def note_middleware(self) -> None:
+        """Turn middleware on in this registry's spine, and in those of all that include it."""
         self.spine.layers_of = self.layers_of
         for includer in self._includers:
             includer.note_middleware()
 
     def layers_of(self, name: str, is_local: bool) -> list[Any]:
+        """Return the middleware for a call of this name, outermost first."""
         if name.startswith(f"{BUILT_IN_NAMESPACE}/"):
             return []
-        home = self._included_from.get(name) if is_local else None
-        others = self._lenders if home is None else [home]
-        is_theirs = home is not None
+        source = self._included_from.get(name) if is_local else None
+        others = self._lenders if source is None else [source]
+        is_theirs = source is not None
         return [*self._middleware, *(m for o in others for m in o.layers_of(name, is_theirs))]
 
     @overload
@@ -171,6 +178,7 @@ class OperationRegistry:
 
     @asynccontextmanager
     async def open_noting(self, note: Callable[[str], object]) -> AsyncIterator[None]:
+        """Like `open`, but calls `note` with a description of each resource before it is opened."""
         require_trio("open", "alkcall.testing.aio_connect or alkcall.aio.open_node")
         leftovers.watch()
         current_mailbox()
@@ -185,11 +193,8 @@ class OperationRegistry:
     def runtimes(self) -> set[RuntimeName]:
         """The loops that its own handlers, resources and middleware need. Adapters do not count."""
         served = [r for r in self.table.local.values() if r.spec.namespace != BUILT_IN_NAMESPACE]
-        parts = [
-            *self._resources,
-            *self._middleware,
-            *(m for r in served for m in self.layers_of(r.spec.name, True)),
-        ]
+        layers = [layer for r in served for layer in self.layers_of(r.spec.name, True)]
+        parts = [*self._resources, *self._middleware, *layers]
         needed: set[Any] = {getattr(part, "runtime", None) for part in parts} - {None}
         if any(r.needs_task and r.provenance is Provenance.LOCAL for r in served):
             needed.add("trio")
@@ -214,5 +219,5 @@ class OperationRegistry:
 
 
 def _own_copy(context: OperationContext | None) -> OperationContext:
-    """A context is bound to one handler's secrets, so no two calls may share one."""
+    """Return a context for one call. It gets a handler's secrets, so no two calls may share one."""
     return OperationContext() if context is None else attrs.evolve(context)

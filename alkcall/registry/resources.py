@@ -1,4 +1,4 @@
-"""What lives as long as a registry is open."""
+"""Resources: values that are opened with a registry, and closed after it."""
 
 from __future__ import annotations
 
@@ -49,13 +49,16 @@ class Resource(Generic[T]):
     async def _hold(
         self, release: trio.Event, task_status: trio.TaskStatus[trio.CancelScope]
     ) -> None:
-        """Runs in its own task, so that the clean-up is not cancelled along with the node."""
-        on_asyncio = self.runtime == "asyncio" or (
-            not self.runtime and asyncio_has_main_thread.get()
-        )
+        """Keep the resource open until `release` is set.
 
-        async def stay() -> None:
-            await trio.lowlevel.checkpoint_if_cancelled()  # Or its starter would never return.
+        This runs in its own task, so that the clean-up is not cancelled along with the node.
+        """
+        runtime = self.runtime or ("asyncio" if asyncio_has_main_thread.get() else "trio")
+        on_asyncio = runtime == "asyncio"
+
+        async def stay_open() -> None:
+            # Without this, the `nursery.start` of a cancelled opener would never return.
+            await trio.lowlevel.checkpoint_if_cancelled()
             scope.shield = True
             task_status.started(scope)
             # The failure of an asyncio resource's own tasks is raised when it closes.
@@ -66,9 +69,9 @@ class Resource(Generic[T]):
             if on_asyncio:
                 from alkcall.bridges.handler_loop import run_within
 
-                return await run_within(self._entered, stay)
+                return await run_within(self._entered, stay_open)
             async with self._entered():
-                await stay()
+                await stay_open()
 
     @asynccontextmanager
     async def _entered(self) -> AsyncIterator[None]:
@@ -87,7 +90,7 @@ class Resource(Generic[T]):
 
     @contextmanager
     def replaced(self, value: T) -> Iterator[None]:
-        """For the block, this is its value, and it counts as open."""
+        """Use this value for the length of the block, during which the resource counts as open."""
         self._held.append(value)
         try:
             yield
