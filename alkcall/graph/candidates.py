@@ -1,4 +1,4 @@
-"""One way to an operation of another node."""
+"""A candidate: one route by which a call could reach an operation."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from alkcall.graph.routes import Route
 
 
 class Candidate:
-    """A neighbour, and a route through it. It holds all that no call changes, until routes do."""
+    """A neighbour, and a route through it to one replica of an operation.
+
+    It holds what is the same for every call, and is cached until the routes change.
+    """
 
     __slots__ = ("access", "entry", "hops", "key", "neighbour", "origin", "route", "spec", "via")
 
@@ -20,8 +23,8 @@ class Candidate:
         self.spec = self.entry.spec
         self.origin = route.path[-1]
         self.hops = len(route.path)
-        self.via = (node,)  # What this node adds to a request's
+        self.via = (node,)  # What this node adds to a request's `via`
         self.key = (neighbour, self.origin)  # What a failure is counted against
-        # The next hop trusts this node, not its caller. Ids and names are a peer's own word, so
-        # the rules that the caller passed go along, and nothing stricter is served.
+        # The next hop trusts this node, and does not know its caller. A peer can claim any id or
+        # name, so the rules that the caller passed are sent along, and nothing stricter is served.
         self.access = self.spec.access_control.to_wire()

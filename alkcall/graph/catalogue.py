@@ -1,4 +1,4 @@
-"""What a node tells of the graph: `services/watch`, `services/texts` and `services/list-peers`."""
+"""Serves this node's catalogue: `services/watch`, `services/texts` and `services/list-peers`."""
 
 from __future__ import annotations
 
@@ -52,6 +52,8 @@ _LIST_PEERS: Final = OperationSpec(
 
 
 class Catalogue:
+    """The handlers that describe a graph. Each shows a caller only what that caller may call."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
 
@@ -62,15 +64,17 @@ class Catalogue:
             built_in(_LIST_PEERS, Once(self._list_peers)),
         ]
 
-    def _told(self, origin: str, identity: Identity | None) -> list[tuple[Route[Offer], Offer]]:
-        """The routes that this node tells, each with as much of its offer as the caller may see."""
+    def _advertised(
+        self, origin: str, identity: Identity | None
+    ) -> list[tuple[Route[Offer], Offer]]:
+        """An origin's advertised routes, each with the part of its offer the caller may see."""
         graph = self._graph
         own = origin == graph.node.id
         routes = [Route((), graph.local, graph.node.name)] if own else graph.table.told(origin)
-        shown = [(route, self._shown(route.offer, identity, own)) for route in routes]
+        shown = [(route, self._visible_offer(route.offer, identity, own)) for route in routes]
         return [(route, offer) for route, offer in shown if offer.entries]
 
-    def _shown(self, offer: Offer, identity: Identity | None, own: bool) -> Offer:
+    def _visible_offer(self, offer: Offer, identity: Identity | None, own: bool) -> Offer:
         graph = self._graph
 
         def show(entry: Entry) -> Entry | None:
@@ -81,7 +85,11 @@ class Catalogue:
         return graph.store.variant(offer, (identity, own, graph.local_version), show)
 
     def _would_shadow(self, spec: OperationSpec) -> bool:
-        """A local namesake is nearer and so wins, unless some caller would get only the import."""
+        """Whether an import must be withheld, because a local operation of its name differs.
+
+        The local one is nearer, and so normally wins. But if their visibility, type or access rules
+        differ, some caller would get only the import.
+        """
         local = self._graph.registry.table.local.get(spec.name)
         return local is not None and (
             local.spec.visibility is not spec.visibility
@@ -109,8 +117,8 @@ class Catalogue:
                         news[origin] = routes
                     if routes:
                         sent[origin] = routes
-                count, told_count = sum(map(len, withheld.values())), count
-                if news or snapshot or count != told_count:
+                count, earlier_count = sum(map(len, withheld.values())), count
+                if news or snapshot or count != earlier_count:
                     update = {"snapshot": snapshot, "routes": news}
                     yield update | {"withheld": count} if count else update
                 snapshot = False
@@ -122,12 +130,12 @@ class Catalogue:
     def _note_withheld(
         self, origin: str, watcher: str, identity: Identity | None, known: dict[str, dict[str, str]]
     ) -> None:
-        """Log what a hub is not offered, since its own callers will find it missing."""
+        """Log the operations that a watching hub has no right to, and so cannot forward."""
         graph = self._graph
-        told = [route.offer for route in graph.table.told(origin) if watcher not in route.path]
+        offers = [route.offer for route in graph.table.told(origin) if watcher not in route.path]
         lacks = {
             name: str(entry.spec.access_control.to_wire())
-            for offer in ([graph.local] if origin == graph.node.id else told)
+            for offer in ([graph.local] if origin == graph.node.id else offers)
             for name, entry in offer.restricted.items()
             if entry.spec.access_control.refusal(identity)
         }
@@ -146,7 +154,7 @@ class Catalogue:
         self, origin: str, input: dict[str, Any], identity: Identity | None
     ) -> list[dict[str, Any]]:
         routes = []
-        for route, offer in self._told(origin, identity):
+        for route, offer in self._advertised(origin, identity):
             if input.get("node") not in route.path:
                 path = (self._graph.node.id, *route.path)
                 routes.append(
@@ -160,7 +168,7 @@ class Catalogue:
         graph = self._graph
         wanted = set(input["digests"])
         for origin in [graph.node.id, *graph.table.told_origins()]:
-            for _, offer in self._told(origin, ctx.identity):
+            for _, offer in self._advertised(origin, ctx.identity):
                 texts = {d: offer.schemas[d].text for d in wanted & offer.schemas.keys()}
                 if offer.digest in wanted:
                     texts[offer.digest] = offer.text
@@ -183,9 +191,8 @@ class Catalogue:
             peer["peer_id"] = peer["name"] if namesakes[peer["name"]] == 1 else peer["node"]
             for name, entry in peer["operations"].items():
                 served.setdefault(name, {})[peer["peer_id"]] = entry
-            peer["operations"] = [
-                self._summary(e.spec, peer["node"]) for e in peer["operations"].values()
-            ]
+            entries = peer["operations"].values()
+            peer["operations"] = [self._summary(entry.spec, peer["node"]) for entry in entries]
         conflicts = [found for name in sorted(served) if (found := _conflict(name, served[name]))]
         queues = {
             name: len(replicas.queue.places)
@@ -198,7 +205,7 @@ class Catalogue:
         return listed | {"queued": queues} if queues else listed
 
     def _add_counts(self, own: list[dict[str, Any]], peers: list[dict[str, Any]]) -> None:
-        """The calls that have ended here, and those that this node has sent to each replica."""
+        """Add how many calls have ended here, and how many this node has sent to each replica."""
         meter = self._graph.registry.spine.meter
         for summary in own:
             if meter is not None and (tally := meter.operations.get(summary["name"])):
@@ -213,14 +220,11 @@ class Catalogue:
         if spec.concurrency is None:
             return spec.summary()
         slots = self._graph.registry.table.slots[spec.name]
-        return spec.summary() | {
-            "concurrency": spec.concurrency,
-            "running": slots.in_use,
-            "queued": slots.queued,
-        }
+        load = {"concurrency": spec.concurrency, "running": slots.in_use, "queued": slots.queued}
+        return spec.summary() | load
 
     def _summary(self, spec: OperationSpec, origin: str) -> dict[str, Any]:
-        """`running` counts only this node's calls."""
+        """Summarise another node's operation. `running` counts only the calls from this node."""
         summary, replicas = spec.summary(), self._graph.replicas.get(spec.name)
         replica = replicas.by_origin.get(origin) if replicas else None
         if spec.concurrency is not None:
@@ -248,6 +252,7 @@ class Catalogue:
 
 
 def _conflict(name: str, by_peer: dict[str, Entry]) -> dict[str, Any] | None:
+    """Describe how the peers that serve a name differ in type or schemas, if they do."""
     types: dict[str, list[str]] = {}
     shapes: dict[tuple[str, str], list[str]] = {}
     for peer, entry in by_peer.items():
@@ -255,6 +260,6 @@ def _conflict(name: str, by_peer: dict[str, Entry]) -> dict[str, Any] | None:
         shapes.setdefault(entry.shape, []).append(peer)
     if len(types) > 1:
         return {"name": name, "types": types}
-    return (
-        {"name": name, "types": types, "schemas": [*shapes.values()]} if len(shapes) > 1 else None
-    )
+    if len(shapes) > 1:
+        return {"name": name, "types": types, "schemas": [*shapes.values()]}
+    return None

@@ -57,11 +57,11 @@ class _Update(msgspec.Struct):
 
 
 async def follow(graph: Graph, neighbour: Neighbour) -> None:
-    """Runs until the link is ending. The neighbour's routes go when this does."""
+    """Import a neighbour's routes until its link is ending, and then withdraw them."""
     end = neighbour.session.end
 
     def withdraw_at_once() -> None:
-        """A caller who is told of the loss must not find the routes still there."""
+        """Withdraw the routes as soon as the link is ending, before any caller hears of it."""
         if end.ending:
             graph.forget(neighbour)
         else:
@@ -91,10 +91,8 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
                 await _poll(graph, neighbour, stand_in)
                 continue
         except (CallError, ValueError) as exc:
-            leaving = isinstance(exc, CallError) and exc.reason in (
-                CONNECTION_CLOSED,
-                SHUTTING_DOWN,
-            )
+            reason = exc.reason if isinstance(exc, CallError) else None
+            leaving = reason in (CONNECTION_CLOSED, SHUTTING_DOWN)
             if not _is_passing(exc):
                 graph.forget(neighbour)
             if not leaving and str(exc) != last_cause:
@@ -109,14 +107,17 @@ async def _follow_with_retries(graph: Graph, neighbour: Neighbour) -> None:
 
 
 def _is_passing(exc: Exception) -> bool:
-    """After such a failure, the routes that are known are still the best there are."""
+    """Whether a failure is temporary, so that the known routes are still the best there are."""
     return isinstance(exc, CallError) and (
         exc.code == TIMEOUT or exc.reason in (OVERLOADED, SLOW_CONSUMER)
     )
 
 
 async def _poll(graph: Graph, neighbour: Neighbour, stand_in: str) -> None:
-    """A peer that cannot be watched is listed again at every heartbeat, until it says hello."""
+    """List a peer's operations at every heartbeat, for a peer that cannot be watched.
+
+    Returns when a new greeting arrives, since the peer may then support watching.
+    """
     end = neighbour.session.end
     connection, greeting, known = CallConnection(neighbour.session), end.greeting, None
     origin = greeting.node.id if greeting and greeting.node else stand_in
@@ -132,7 +133,11 @@ async def _poll(graph: Graph, neighbour: Neighbour, stand_in: str) -> None:
 
 
 class _Watch:
-    """Routes are read in one task and their offers fetched in another, so bad news never waits."""
+    """One subscription to a neighbour's `services/watch`.
+
+    One task reads the routes and another fetches their offers, so that a withdrawal never waits for
+    a fetch.
+    """
 
     def __init__(self, graph: Graph, neighbour: Neighbour, peer_id: str) -> None:
         self._graph = graph
@@ -140,8 +145,8 @@ class _Watch:
         self._peer_id = peer_id
         self._connection = CallConnection(neighbour.session)
         self._routes: dict[str, list[_AdvertisedRoute]] = {}
-        self._steps = 0  # In all the paths together
-        self._uses: Counter[str] = Counter()  # Routes, by the digest of their offer
+        self._path_length = 0  # Of all the routes' paths together
+        self._uses: Counter[str] = Counter()  # How many routes use each offer, by its digest
         self._offers: dict[str, Offer] = {}
         self._operations = self._bytes = 0
         self._schema_uses: Counter[Schema] = Counter()
@@ -168,13 +173,13 @@ class _Watch:
                 raise ValueError("a path does not lead from the peer to its origin")
             for route in self._routes.pop(origin, ()):
                 self._uses[route.offer] -= 1
-                self._steps -= len(route.path)
+                self._path_length -= len(route.path)
                 unused.add(route.offer)
             if routes:
                 self._routes[origin] = routes
             for route in routes:
                 self._uses[route.offer] += 1
-                self._steps += len(route.path)
+                self._path_length += len(route.path)
         for digest in unused:
             if not self._uses[digest]:
                 del self._uses[digest]
@@ -194,6 +199,7 @@ class _Watch:
         self._withheld = update.withheld
 
     def _count(self, offer: Offer | None, sign: int) -> None:
+        """Add an offer to the totals that the limits apply to. A `sign` of -1 subtracts it."""
         if offer is not None:
             self._operations += sign * len(offer.entries)
             self._bytes += sign * len(offer.text)
@@ -208,7 +214,7 @@ class _Watch:
         limits = self._graph.limits
         if max(self._operations, len(self._routes)) > limits.catalogue_operations:
             raise past_catalogue_limit("catalogue_operations", limits)
-        if self._bytes + 128 * self._steps + arriving > limits.catalogue_bytes:
+        if self._bytes + 128 * self._path_length + arriving > limits.catalogue_bytes:
             raise past_catalogue_limit("catalogue_bytes", limits)
 
     def _keep(self, digest: str, offer: Offer) -> None:
@@ -218,22 +224,25 @@ class _Watch:
             self._check_limits()
 
     def _install(self, origin: str) -> None:
-        """An origin keeps its old routes until the offers of its new ones are all here."""
-        told = self._routes.get(origin, [])
-        for route in told:
+        """Give the graph an origin's new routes.
+
+        The old ones stay until all the offers are here.
+        """
+        advertised = self._routes.get(origin, [])
+        for route in advertised:
             if route.offer not in self._offers and (
                 known := self._graph.store.offers.get(route.offer)
             ):
                 self._keep(route.offer, known)
-        if any(route.offer not in self._offers for route in told):
+        if any(route.offer not in self._offers for route in advertised):
             self._waiting.add(origin)
             self._wanted.set()
             return
         self._waiting.discard(origin)
-        own_name = self._neighbour.name  # What the operator calls it counts, not what it says.
+        own_name = self._neighbour.name  # The configured name counts, not the peer's own.
         routes = [
             Route(r.path, self._offers[r.offer], own_name if len(r.path) == 1 else r.name, r.held)
-            for r in told
+            for r in advertised
         ]
         self._graph.learn(self._neighbour, origin, routes)
 
@@ -257,9 +266,7 @@ class _Watch:
     async def _fetch_once(self) -> None:
         fetching = self._graph.fetching
         with trio.move_on_after(_SHARED_FETCH_TIME):
-            while others := [
-                fetching[digest] for digest in sorted(self._missing()) if digest in fetching
-            ]:
+            while others := [fetching[d] for d in sorted(self._missing()) if d in fetching]:
                 await others[0].wait()
         missing, done = self._missing(), trio.Event()
         ours = missing - fetching.keys()
@@ -271,7 +278,8 @@ class _Watch:
             for digest in ours:
                 del fetching[digest]
         if missing & self._missing():
-            await trio.sleep(_FIRST_RETRY)  # It was withdrawn as we asked, and word is on its way.
+            # The offer was withdrawn as we asked for it, and that update is on its way.
+            await trio.sleep(_FIRST_RETRY)
 
     def _missing(self) -> set[str]:
         for origin in sorted(self._waiting):
@@ -286,8 +294,8 @@ class _Watch:
             for digest, text in (await self._texts(digests)).items()
             if digest not in store.offers
         }
-        if sum(map(len, offers.values())) > self._graph.limits.catalogue_operations:
-            raise past_catalogue_limit("catalogue_operations", self._graph.limits)
+        if sum(map(len, offers.values())) > limits.catalogue_operations:
+            raise past_catalogue_limit("catalogue_operations", limits)
         named = {
             str(e.get(key)) for entries in offers.values() for e in entries for key in SCHEMA_KEYS
         }
@@ -296,23 +304,20 @@ class _Watch:
             try:
                 schemas[digest] = store.schema(text, parse_text(text, limits))
             except ValueError:
-                schemas[digest] = None  # Costs only the operations that use it
+                schemas[digest] = None  # Only the operations that use it are lost.
         for digest, entries in offers.items():
             if digest in store.offers:
                 continue  # On a busy node, several neighbours' fetches overlap.
             if all(str(entry.get(key)) in schemas for entry in entries for key in SCHEMA_KEYS):
-                self._keep(
-                    digest, store.offer(e for d in entries if (e := self._entry(d, schemas)))
-                )
+                usable = filter(None, (self._entry(entry, schemas) for entry in entries))
+                self._keep(digest, store.offer(usable))
                 await trio.lowlevel.checkpoint()
 
     async def _texts(self, digests: set[str]) -> dict[str, bytes]:
         texts: dict[str, bytes] = {}
         if digests:
-            size = 0
-            async with self._connection.subscribe(
-                "services/texts", {"digests": sorted(digests)}
-            ) as items:
+            size, request = 0, {"digests": sorted(digests)}
+            async with self._connection.subscribe("services/texts", request) as items:
                 async for item in items:
                     text = str(item).encode()
                     size += len(text) + 1
@@ -329,12 +334,7 @@ class _Watch:
                 raise ValueError("a schema is not JSON, or is nested too deeply")
             spec = OperationSpec.from_wire(described | {key: s.value for key, s in schemas.items()})
         except ValueError as exc:
-            name = clip(str(described.get("name")))
-            log.warning(
-                "operation not imported",
-                peer=self._neighbour.name,
-                operation=name,
-                cause=clip(str(exc)),
-            )
+            peer, name = self._neighbour.name, clip(str(described.get("name")))
+            log.warning("operation not imported", peer=peer, operation=name, cause=clip(str(exc)))
             return None
         return Entry(spec, tuple(schemas.values()))

@@ -31,7 +31,10 @@ _SCHEMAS_AT_ONCE: Final = 16
 
 
 def request_for(name: str, ctx: OperationContext) -> dict[str, Any]:
-    """A forwarder calls as itself. It names its own caller, but only as information."""
+    """Build the request that forwards a call.
+
+    This node calls under its own identity. It names its caller too, but only as information.
+    """
     payload: dict[str, Any] = {"operationId": "/" + name}
     if ctx.identity is not None:
         payload["forwarded_for"] = ctx.identity.to_wire()
@@ -65,14 +68,11 @@ async def from_call(
     specs = await read_specs(connection, await read_names(connection, ImportRules(only).allows))
     visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
     prefix = prefix.strip("/") + "/" if prefix else ""
-    return [
-        forwarding_to(
-            connection.caller,
-            spec.name,
-            attrs.evolve(spec, name=prefix + spec.name, visibility=visibility),
-        )
-        for spec in specs
-    ]
+    forwarders = []
+    for spec in specs:
+        local_spec = attrs.evolve(spec, name=prefix + spec.name, visibility=visibility)
+        forwarders.append(forwarding_to(connection.caller, spec.name, local_spec))
+    return forwarders
 
 
 def forwarder_of(
@@ -83,7 +83,7 @@ def forwarder_of(
     *,
     needs_task: bool,
 ) -> HandlerRegistration:
-    """A handler that passes each call on. `call` is also given the call's deadline."""
+    """Make a registration that passes each call on. `call` is also given the call's deadline."""
     handler = (
         Stream(lambda input, ctx: typing.cast(Any, Relay(subscribing(input, ctx))))
         if spec.streams
@@ -99,7 +99,7 @@ def forwarder_of(
 
 
 def forwarding_to(caller: Caller, name: str, spec: OperationSpec) -> HandlerRegistration:
-    """A forwarder over one connection."""
+    """Make a registration that forwards each call to `name`, over one connection."""
     check = SchemaCheck(spec.name, spec.input_schema, trusted=False)
 
     def check_input(packed: Packed) -> Packed:
@@ -135,13 +135,12 @@ async def read_names(connection: CallConnection, wanted: Callable[[str], bool]) 
 
 
 def past_catalogue_limit(limit: str, limits: Limits) -> CallError:
-    return CallError(
-        INTERNAL, f"the peer's catalogue is past the limit {limit} of {getattr(limits, limit)}"
-    )
+    value = getattr(limits, limit)
+    return CallError(INTERNAL, f"the peer's catalogue is past the limit {limit} of {value}")
 
 
 async def read_specs(connection: CallConnection, names: list[str]) -> list[OperationSpec]:
-    """An operation that cannot be described is logged and left out; the others still load."""
+    """Fetch the specs of these operations. One that cannot be described is logged and left out."""
     limits = connection.caller.limits
     if len(names) > limits.catalogue_operations:
         raise past_catalogue_limit("catalogue_operations", limits)
@@ -162,9 +161,8 @@ async def read_specs(connection: CallConnection, names: list[str]) -> list[Opera
                 ):
                     failure = exc
                 else:
-                    log.warning(
-                        "operation not imported", operation=clip(name), cause=clip(str(exc))
-                    )
+                    cause = clip(str(exc))
+                    log.warning("operation not imported", operation=clip(name), cause=cause)
             if size > limits.catalogue_bytes:
                 failure = past_catalogue_limit("catalogue_bytes", limits)
             if failure is not None:

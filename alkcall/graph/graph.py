@@ -48,9 +48,10 @@ class Neighbour:
     calls: int = 0
     last_used: int = 0
     has_catalogue: bool = False  # Its first catalogue is in.
-    must_fit: bool = False  # It is worth one warning if the rules take nothing that it offers.
-    told: dict[str, list[Route[Offer]]] = attrs.Factory(dict)  # By origin, before the rules
-    # The streams on this link, with their origins. Each is told when the rules change.
+    must_fit: bool = False  # Warn once if the rules import nothing that it offers.
+    # The routes that it has advertised, by origin, before the import rules are applied
+    told: dict[str, list[Route[Offer]]] = attrs.Factory(dict)
+    # A callback for each stream on this link, with its origin. They are called if `rules` change.
     streams: dict[Callable[[ImportRules, list[Offer]], None], str] = attrs.Factory(dict)
 
 
@@ -63,7 +64,7 @@ class _ReplicasByName(dict[str, Replicas]):
 
 
 class Changes:
-    """The origins of which one watcher has yet to be told."""
+    """The origins whose routes have changed since one watcher was last updated."""
 
     def __init__(self, origins: Iterable[str]) -> None:
         self.origins = set(origins)
@@ -71,6 +72,8 @@ class Changes:
 
 
 class Graph:
+    """All the routes that a node knows, indexed by the operations that they lead to."""
+
     def __init__(self, registry: OperationRegistry, node: NodeName, limits: Limits) -> None:
         self.registry = registry
         self.node = node
@@ -85,7 +88,8 @@ class Graph:
         self.fetching: dict[str, trio.Event] = {}
         self.replicas = _ReplicasByName(self.origins)
         self.any_name_expected_until = -math.inf
-        self._lost: dict[str, tuple[float, OperationSpec]] = {}  # With until when it is expected
+        # Names that have lost a route, each with the time until which calls wait for it
+        self._lost: dict[str, tuple[float, OperationSpec]] = {}
         self.turns = itertools.count(1)
         self._by_name: dict[str, dict[Destination, None]] = {}
         self._candidates: dict[str, list[Candidate]] = {}  # For the names that have been asked for
@@ -127,7 +131,11 @@ class Graph:
             self.learn(neighbour, origin, ())
 
     def change_rules(self, neighbour: Neighbour, rules: ImportRules) -> None:
-        """What both the old and the new rules allow is never missing, and streams on it go on."""
+        """Apply new import rules to a neighbour.
+
+        An operation that both the old and the new rules allow is never missing, and its streams go
+        on.
+        """
         neighbour.rules, lost = rules, dict(self._lost)
         for check, origin in list(neighbour.streams.items()):
             check(rules, [route.offer for route in neighbour.told.get(origin, ())])
@@ -142,6 +150,7 @@ class Graph:
         return [(self.itself, self._own_route)] if self._own_route.offer.entries else []
 
     def _index(self, origin: str) -> None:
+        """Update the index of names, after an origin's routes have changed."""
         before = self._offers.pop(origin, {})
         offers = dict.fromkeys(route.offer for _, route in self._routes(origin))
         if offers:
@@ -180,11 +189,13 @@ class Graph:
             log.warning("replicas have different schemas", **fields)
 
     async def wait_for_route(self, name: str, ctx: OperationContext, deadline: float) -> bool:
-        """For any change, if the name is expected. The wait tells no caller of what is hidden."""
-        until, (expected_until, spec) = (
-            self.any_name_expected_until,
-            self._lost.get(name, (0, None)),
-        )
+        """Wait for any change of routes. Returns False at once if the name is not expected.
+
+        A lost name is expected only for a caller who may call it, so waiting reveals no hidden
+        name.
+        """
+        until = self.any_name_expected_until
+        expected_until, spec = self._lost.get(name, (0, None))
         if spec is not None and admits(spec, ctx):
             until = max(until, expected_until)
         if self.closing or TRIO.now() >= min(until, deadline):
@@ -192,7 +203,7 @@ class Graph:
         await TRIO.wait(self.changed, min(until, deadline))
         return True
 
-    def _forget_the_lost(self) -> None:
+    def _expire_lost_names(self) -> None:
         now, most = trio.current_time(), self.limits.catalogue_operations
         for name in list(self._lost):
             if self._lost[name][0] > now and len(self._lost) <= most:
@@ -209,10 +220,9 @@ class Graph:
         return {origin for origin, _ in self._by_name.get(name, ())}
 
     def slots(self, name: str) -> int | None:
-        """Of all its replicas together, if each has a limit."""
-        by_origin = {
-            o: offer.entries[name].spec.concurrency for o, offer in self._by_name.get(name, ())
-        }
+        """The total concurrency of an operation's replicas, or None if any of them has no limit."""
+        destinations = self._by_name.get(name, ())
+        by_origin = {o: offer.entries[name].spec.concurrency for o, offer in destinations}
         return sum(filter(None, by_origin.values())) if all(by_origin.values()) else None
 
     def candidates(self, name: str, pin: str | None) -> list[Candidate]:
@@ -228,11 +238,9 @@ class Graph:
                 if len(self._candidates) >= _NAMES_CACHED:
                     self._candidates.clear()
                 self._candidates[name] = candidates
-        return (
-            candidates
-            if pin is None
-            else [w for w in candidates if pin in (w.origin, w.route.label)]
-        )
+        if pin is None:
+            return candidates
+        return [each for each in candidates if pin in (each.origin, each.route.label)]
 
     def entries(self, name: str, pin: str | None) -> list[Entry]:
         """The distinct specs under a name, nearest first, and all of the nearest one's type."""
@@ -241,10 +249,7 @@ class Graph:
             ((origin, offer),) = destinations
             if pin is None or pin == origin:
                 return [offer.entries[name]]
-        candidates = sorted(
-            self.candidates(name, pin),
-            key=lambda candidate: (candidate.hops, candidate.route.label),
-        )
+        candidates = sorted(self.candidates(name, pin), key=lambda c: (c.hops, c.route.label))
         entries = list(dict.fromkeys(candidate.entry for candidate in candidates))
         served = [e for e in entries if e.spec.visibility is Visibility.EXTERNAL] or entries
         return [entry for entry in entries if entry.spec.op_type is served[0].spec.op_type]
@@ -255,6 +260,7 @@ class Graph:
         self.changed.wake()
 
     def refresh_local(self) -> None:
+        """Rebuild this node's own offer, if its operations have changed."""
         if self._local_stale:
             self._local_stale = False
             self.local_version += 1
@@ -283,11 +289,15 @@ class Graph:
         await keep_running("routing", self._keep_settling)
 
     async def _keep_settling(self) -> None:
-        """The table's clock goes by turns of this loop. On a busy node holds so last longer,
-        and do not end while the news that they wait for lies unread."""
+        """Keep the advertised routes up to date, and wake the watchers when they change.
+
+        The table's clock advances by turns of this loop, and not by real time. On a busy node a
+        hold therefore lasts longer, and does not end while the update that it waits for lies
+        unread.
+        """
         while True:
             self.refresh_local()
-            self._forget_the_lost()
+            self._expire_lost_names()
             self._tell_watchers(self.table.settle(self._table_time))
             idle_since = trio.current_time()
             if self.table.next_timer() == math.inf:

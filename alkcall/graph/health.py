@@ -1,4 +1,4 @@
-"""Whether a replica keeps failing. It has no I/O, and time is an argument."""
+"""Tracks whether a replica keeps failing. It does no I/O, and the time is passed in."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from alkcall.wire.errors import CallError
 FAILURES_IN_A_ROW: Final = 3
 FIRST_REST: Final = 5.0
 LONGEST_REST: Final = 60.0
-_NOT_ITS_FAULT: Final = (
+_BLAMELESS_REASONS: Final = (
     errors.OVERLOADED,
     errors.SHUTTING_DOWN,
     errors.TOO_LARGE,
@@ -21,16 +21,23 @@ _NOT_ITS_FAULT: Final = (
 
 
 def is_failure(error: CallError) -> bool | None:
-    """None if it says nothing of the replica. An error that an operation means to give is none."""
+    """Whether an error counts against a replica, or None if it says nothing of its health.
+
+    An error that an operation gives on purpose does not count.
+    """
     if error.code == errors.INTERNAL:
-        return None if error.reason in _NOT_ITS_FAULT else True
+        return None if error.reason in _BLAMELESS_REASONS else True
     if error.code in (errors.NOT_FOUND, errors.FORBIDDEN, errors.INVALID_INPUT):
         return None
     return error.code == errors.TIMEOUT or error.code.startswith("HTTP_5")
 
 
 class Health:
-    """One that is set aside gets a single call after each rest, and is back when one succeeds."""
+    """One replica's record of failures.
+
+    A replica that fails several calls in a row is set aside. It then gets a single trial call after
+    each rest, and is back when one succeeds.
+    """
 
     __slots__ = ("_changed_at", "_rest", "failures", "rests_until")
 
@@ -44,12 +51,12 @@ class Health:
         return self.rests_until is not None and now < self.rests_until
 
     def tried(self, now: float) -> float:
-        """For one that is set aside. Returns the end of its next rest."""
+        """Note that a trial call has begun, and return when the next rest ends."""
         self.rests_until = now + self._rest
         return self.rests_until
 
     def not_tried(self, now: float) -> None:
-        """Its call was refused, which shows nothing."""
+        """End the rest at once, because the trial call was refused and so showed nothing."""
         if self.rests_until is not None:
             self.rests_until = now
 
@@ -60,6 +67,10 @@ class Health:
                 self.rests_until, self._changed_at = None, now
 
     def failed(self, began: float, now: float, *, is_last: bool) -> None:
+        """Count a failure.
+
+        `is_last` means that no other replica is left, so this one stays in use.
+        """
         if began < self._changed_at:
             return
         self.failures += 1

@@ -1,4 +1,4 @@
-"""The way to this node's own replica of an operation, with no socket and no encoding."""
+"""Reaches this node's own replica of an operation, with no socket and no encoding."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from alkcall.wire.values import Packed
 
 
 class LocalLink:
-    """Stands where a link does, for the subscriptions of one call.
+    """Takes the place of a link, when a subscription is routed to this node's own replica.
 
-    That call has passed the node's middleware and its meter, so `spine` has neither.
+    The call has already passed the node's middleware and its meter, so `spine` has neither.
     """
 
     def __init__(self, spine: Spine, ctx: OperationContext) -> None:

@@ -37,6 +37,8 @@ def parse_text(text: bytes, limits: Limits) -> Any:
 
 @attrs.frozen(eq=False)
 class Schema:
+    """One schema of a spec, stored once however many operations use it."""
+
     digest: str
     text: bytes
     value: Any
@@ -65,7 +67,7 @@ class Entry:
         return Entry(attrs.evolve(self.spec, **changes), self.schemas)
 
     def covers(self, other: Entry) -> bool:
-        """Whether it is the same operation, behind no more scopes."""
+        """Whether this is the same operation as `other`, and requires no scope that it does not."""
         if self.text == other.text:
             return True
         ours, theirs = self.spec.access_control, other.spec.access_control
@@ -77,7 +79,10 @@ class Entry:
 
 
 class Offer:
-    """Offers with the same text are one object, so they compare and hash by identity."""
+    """The set of operations that a route leads to.
+
+    Offers with the same text are one object, so they compare and hash by identity.
+    """
 
     def __init__(self, entries: Mapping[str, Entry], text: bytes, digest: str) -> None:
         self.entries = entries
@@ -122,7 +127,7 @@ class ImportRules:
 
 
 class OfferStore:
-    """Every offer and schema that some route or reader still holds."""
+    """Keeps one copy of each offer and schema, by digest, for as long as something refers to it."""
 
     def __init__(self) -> None:
         self.offers: weakref.WeakValueDictionary[str, Offer] = weakref.WeakValueDictionary()
@@ -139,7 +144,7 @@ class OfferStore:
         )
 
     def keep_a_while(self, offer: Offer) -> None:
-        """When a route is lost, another to the same offer often follows. This saves the fetch."""
+        """Keep the offer of a lost route. Another route to it often follows, and needs no fetch."""
         if offer not in self._recent:
             self._recent[offer] = len(offer.text) + sum(len(s.text) for s in offer.schemas.values())
             self._recent_size += self._recent[offer]
@@ -151,10 +156,8 @@ class OfferStore:
         return Entry(spec, tuple(self.schema(_encode(wire[key]), wire[key]) for key in SCHEMA_KEYS))
 
     def schema(self, text: bytes, value: Any) -> Schema:
-        digest = digest_of(text)
-        return self.schemas.get(digest) or self.schemas.setdefault(
-            digest, Schema(digest, text, value)
-        )
+        schema = Schema(digest_of(text), text, value)
+        return self.schemas.setdefault(schema.digest, schema)
 
     def variant(
         self, offer: Offer, key: Hashable, change: Callable[[Entry], Entry | None]

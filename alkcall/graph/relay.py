@@ -1,4 +1,4 @@
-"""Passing a stream on: its items one way, and its caller's signals the other."""
+"""Relays a stream: its items toward the caller, and the caller's signals toward the handler."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from alkcall.wire.errors import CallError
 
 
 class Relay(Source):
+    """What a forwarder gives for a subscription. It pours the next hop's feed into the sink."""
+
     __slots__ = ("_opening",)
 
     def __init__(self, opening: AbstractAsyncContextManager[Feed]) -> None:
@@ -24,9 +26,8 @@ class Relay(Source):
             if signals.ended and signals.inbox.error is None:  # As for every caller over HTTP
                 await feed.send_signal(None)
             else:
-                relay = LightTask(
-                    current_scheduler(), _relay_signals(signals, feed), copy_context()
-                )
+                relaying = _relay_signals(signals, feed)
+                relay = LightTask(current_scheduler(), relaying, copy_context())
             try:
                 await pour(feed.take, sink)
             finally:
@@ -35,7 +36,7 @@ class Relay(Source):
 
 
 async def _relay_signals(signals: Signals, feed: Feed) -> None:
-    """As fast as the next hop takes them."""
+    """Pass the caller's signals on, as fast as the next hop takes them."""
     try:
         while (value := await signals.next_packed()) is not None:
             await feed.send_signal(value)  # Toward a base peer this drops it.

@@ -24,7 +24,7 @@ from alkcall.wire.errors import TIMEOUT, CallError, is_busy, overloaded
 log = Log("graph")
 
 _KEYS_REMEMBERED: Final = 10_000
-_ASK_AGAIN: Final = 0.25
+_ASK_INTERVAL: Final = 0.25
 _turns = itertools.count(1)
 
 
@@ -36,7 +36,9 @@ class WaitingCall(Protocol):
     affinity: str | None
     failed: list[Hashable]
     refused_by: set[str] | None  # Replicas that were busy with other nodes' calls
-    admitted: bool  # It has had its place, or is a stream that moves.
+    # It has been queued before, or is a stream that is resuming, so a full queue does not refuse
+    # it.
+    admitted: bool
 
     def candidates(self) -> list[Candidate]: ...
 
@@ -46,6 +48,8 @@ class WaitingCall(Protocol):
 
 
 class Replica:
+    """What this node knows of one origin of an operation: its load, its health and its tickets."""
+
     __slots__ = (
         "asking", "calls", "calls_through", "expire", "health", "holding", "last_used", "started",
         "ticket", "ticket_from", "trial",
@@ -53,12 +57,13 @@ class Replica:
 
     def __init__(self, after_a_rest: Callable[[], None]) -> None:
         self.expire = after_a_rest
-        self.trial: Hop | None = None  # The one call that it has, while it is set aside
+        self.trial: Hop | None = None  # Its one trial call, while it is set aside
         self.calls = self.started = self.last_used = 0
-        self.calls_through: Counter[object] = Counter()  # Those that take a slot, by neighbour
+        self.calls_through: Counter[object] = Counter()  # Calls that take a slot, by neighbour
         self.health = Health()
-        self.asking: dict[object, LightTask] = {}  # For its next free slot, by neighbour
-        self.holding: dict[str, LightTask] = {}  # The slot of each ticket that a call has taken
+        self.asking: dict[object, LightTask] = {}  # Requests for its next free slot, by neighbour
+        # The requests that hold a slot for a call, by ticket
+        self.holding: dict[str, LightTask] = {}
         # A ticket that is being given out, and the neighbour through which it came
         self.ticket: str | None = None
         self.ticket_from: object = None
@@ -79,7 +84,10 @@ class _WaitingEntry(QueueEntry):
 
 
 class Replicas:
-    """The invariant: no call waits while a replica that it may take is known to have room."""
+    """Chooses among the replicas of one operation, and queues calls while all are full.
+
+    No call waits while a replica that it may use is known to have room.
+    """
 
     def __init__(self, name: str, origins: Callable[[], set[str]]) -> None:
         self.name = name
@@ -87,10 +95,10 @@ class Replicas:
         self.queue: Queue[_WaitingEntry] = Queue()
         self._origins = origins
         self._now = current_scheduler().now
-        self._had: dict[str, str] = {}  # The origin of each affinity key, the oldest first
+        self._affinities: dict[str, str] = {}  # The origin of each affinity key, the oldest first
 
     def choose(self, call: WaitingCall, candidates: list[Candidate]) -> Hop | None:
-        """None if the best of them are full."""
+        """Send a call to the cheapest of the best candidates. Returns None if they are all full."""
         candidate = candidates[0] if len(candidates) == 1 else self._cheapest(call, candidates)
         origin, limited = candidate.origin, candidate.spec.concurrency is not None
         if limited and not self._has_room(candidate, call):
@@ -108,28 +116,25 @@ class Replicas:
             replica.trial = hop
             current_scheduler().timers.add(replica, replica.health.tried(now))
         if (key := call.affinity) is not None:
-            self._had.pop(key, None)
-            self._had[key] = origin
-            if len(self._had) > _KEYS_REMEMBERED:
-                del self._had[next(iter(self._had))]
+            self._affinities.pop(key, None)
+            self._affinities[key] = origin
+            if len(self._affinities) > _KEYS_REMEMBERED:
+                del self._affinities[next(iter(self._affinities))]
         return hop
 
     def _cheapest(self, call: WaitingCall, candidates: list[Candidate]) -> Candidate:
-        """Of the best. It is full only if they all are."""
+        """The cheapest of the best candidates that have room, or a full one if none has."""
         best = self._best(call, candidates)
         free = [candidate for candidate in best if self._has_room(candidate, call)]
         return min(free, key=lambda candidate: self._cost(candidate, call)) if free else best[0]
 
     def _best(self, call: WaitingCall, candidates: list[Candidate]) -> list[Candidate]:
-        """Those that have failed this call least, and of them the ones that are not set aside."""
+        """The candidates that have failed this call least, preferring those not resting."""
         now, failures = TRIO.now(), call.failed.count
-        ranks = [
-            (failures(w.key), self.by_origin[w.origin].health.is_resting(now)) for w in candidates
-        ]
+        replicas = self.by_origin
+        ranks = [(failures(c.key), replicas[c.origin].health.is_resting(now)) for c in candidates]
         best = min(ranks)
-        return [
-            candidate for candidate, rank in zip(candidates, ranks, strict=True) if rank == best
-        ]
+        return [c for c, rank in zip(candidates, ranks, strict=True) if rank == best]
 
     def _has_room(self, candidate: Candidate, call: WaitingCall) -> bool:
         if (concurrency := candidate.spec.concurrency) is None:
@@ -146,10 +151,10 @@ class Replicas:
         failed: Any = call.failed
         return (
             replica.ticket is None,
-            replica.ticket_from is not candidate.neighbour,  # That way has just been seen to work.
+            replica.ticket_from is not candidate.neighbour,  # That route has just worked.
             sum(key[1] == origin for key in failed) if failed else 0,
             candidate.route.held,
-            key is not None and self._had.get(key) != origin,
+            key is not None and self._affinities.get(key) != origin,
             # Slots are scarcer than hops.
             replica.calls / concurrency if (concurrency := candidate.spec.concurrency) else 0,
             candidate.hops,
@@ -167,27 +172,31 @@ class Replicas:
         deadline: float,
         give_back: Callable[[Hop], object],
     ) -> Hop | None:
-        """None at the deadline, or once it has no way left. Raises `overloaded`."""
+        """Queue a call until a replica has room for it.
+
+        Returns None at the deadline, or once the call has no candidate left. Raises `overloaded` if
+        the queue is full.
+        """
         specs = {candidate.origin: candidate.spec for candidate in candidates}
-        size, places = sum(spec.queue_size for spec in specs.values()), self.queue.places
-        is_full = len(places) >= size and sum(p.call.pin == call.pin for p in places) >= size
+        size, entries = sum(spec.queue_size for spec in specs.values()), self.queue.places
+        is_full = len(entries) >= size and sum(p.call.pin == call.pin for p in entries) >= size
         if not size or (is_full and not call.admitted):
             raise overloaded("queue", size)
         call.admitted, entry = True, _WaitingEntry(call, deadline)
-        later = itertools.takewhile(lambda p: p.call.order > call.order, reversed(places))
+        later = itertools.takewhile(lambda p: p.call.order > call.order, reversed(entries))
         for moved in [entry, *reversed(list(later))]:
-            places.pop(moved, None)
-            places[moved] = None
+            entries.pop(moved, None)
+            entries[moved] = None
         try:
             if call.refused_by or len(candidates) > len(specs):
                 self.serve()
             return await self.queue.wait(entry, give_back) or None
         finally:
-            if not places:
+            if not entries:
                 self.serve()
 
     def serve(self, *, routes_changed: bool = False) -> None:
-        """Give each waiting call what there is for it, and ask the busy replicas for more."""
+        """Send waiting calls to the replicas that have room, and ask the busy ones for tickets."""
         queue, spoken_for = self.queue, set[str]()
         everyone = self._origins() if queue.places else spoken_for
         for entry in list(queue.places):
@@ -211,26 +220,27 @@ class Replicas:
 
     def _after_a_rest(self, origin: str) -> None:
         trial = replica.trial if (replica := self.by_origin.get(origin)) else None
-        if trial is not None and trial.has_items():  # A stream need not end to prove it well.
+        if trial is not None and trial.has_items():  # A stream with items proves it healthy.
             self._note_health(origin, trial.began, False)
         self.serve()
 
     def _ask(self, candidate: Candidate, call: WaitingCall) -> str:
-        """Ask for the replica's next slot by this way, unless our calls on it fill every slot.
+        """Ask for a replica's next free slot by this route, unless our calls on it fill every slot.
 
-        Calls that went by another way do not count, as that way may be frozen and the slots idle.
+        Calls that went by another route do not count, as that route may be frozen and the slots
+        idle. Returns the replica's origin.
         """
         replica, neighbour = self.by_origin[candidate.origin], candidate.neighbour
         is_full = replica.calls_through[neighbour] >= (candidate.spec.concurrency or 0)
         if not is_full and neighbour not in replica.asking:
-            asking = self._asking(candidate, call)
+            asking = self._request_ticket(candidate, call)
             replica.asking[neighbour] = LightTask(current_scheduler(), asking, Context())
         return candidate.origin
 
-    async def _asking(self, candidate: Candidate, call: WaitingCall) -> None:
+    async def _request_ticket(self, candidate: Candidate, call: WaitingCall) -> None:
         await TRIO.pause()
         replica, neighbour = self.by_origin[origin := candidate.origin], candidate.neighbour
-        task, again = replica.asking[neighbour], TRIO.now() + _ASK_AGAIN
+        task, again = replica.asking[neighbour], TRIO.now() + _ASK_INTERVAL
 
         def use(ticket: str) -> bool:
             del replica.asking[neighbour]
@@ -252,6 +262,7 @@ class Replicas:
             self.serve()
 
     def release(self, call: WaitingCall, hop: Hop, deadline: float | None) -> None:
+        """Account for an attempt that has ended: free its slot, and note the replica's health."""
         assert hop.node is not None
         replica, outcome, now = self.by_origin[hop.node], hop.outcome, self._now()
         replica.calls -= 1
@@ -275,7 +286,8 @@ class Replicas:
                 call.refused_by = {hop.node, *(call.refused_by or ())}
                 if first := next(iter(self.queue.places), None):  # So that it asks for a ticket
                     first.call.refused_by = {hop.node, *(first.call.refused_by or ())}
-        # A caller's own timer is the first to fire. Not every short deadline is a slow replica.
+        # The caller's own timer fires first, so an abort near the deadline counts as a timeout. It
+        # is a failure only if the call was unusually slow, since the deadline may just be short.
         elif outcome or (deadline is not None and deadline - now < 0.1 * (now - hop.began)):
             failure = now - hop.began > 2 * self.queue.typical or None
         health = replica.health
@@ -300,14 +312,11 @@ class Replicas:
             log.info("a replica that was set aside is back", **fields)
 
     def set_aside(self) -> list[str]:
-        return [
-            origin
-            for origin, replica in self.by_origin.items()
-            if replica.health.rests_until is not None
-        ]
+        replicas = self.by_origin.items()
+        return [origin for origin, replica in replicas if replica.health.rests_until is not None]
 
     def forget_the_departed(self) -> bool:
-        """True if nothing is left to remember."""
+        """Drop the idle replicas that no route leads to. Returns True if nothing at all is left."""
         origins = self._origins()
         for origin, replica in list(self.by_origin.items()):
             if origin not in origins and not replica.calls and not replica.asking:

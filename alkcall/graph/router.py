@@ -47,7 +47,7 @@ SLOT: Final = OperationSpec(
 
 
 class Router:
-    """Implements the registry's `Imports`."""
+    """The `Imports` of a node's table. It finds or makes the forwarder for each imported name."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -90,7 +90,10 @@ class Router:
 
 
 class _CallRoutes:
-    """One call's ways through the graph: failover's `Routes`, and a `WaitingCall` of a replica."""
+    """Chooses the route for each attempt of one call.
+
+    It is a `Routes` to the failover code, and a `WaitingCall` to `Replicas`.
+    """
 
     __slots__ = (
         "_ctx", "_graph", "_input", "_replicas", "_resuming", "_spec", "admitted", "affinity",
@@ -142,6 +145,7 @@ class _CallRoutes:
                 return hop
 
     def candidates(self) -> list[Candidate]:
+        """The routes that this call may take now."""
         ctx, candidates, itself = self._ctx, [], self._graph.itself
         via, hops = ctx.via, self.limits.hops - len(ctx.via)
         for candidate in self._graph.candidates(self._spec.name, ctx.peer):
@@ -164,14 +168,8 @@ class _CallRoutes:
         return candidates
 
     def _distance(self, candidate: Candidate) -> tuple[int, ...]:
-        calls, last_used = candidate.neighbour.calls, candidate.neighbour.last_used
-        return (
-            self.failed.count(candidate.key),
-            candidate.route.held,
-            candidate.hops,
-            calls,
-            last_used,
-        )
+        neighbour, failures = candidate.neighbour, self.failed.count(candidate.key)
+        return failures, candidate.route.held, candidate.hops, neighbour.calls, neighbour.last_used
 
     def hop(self, candidate: Candidate, ticket: str | None) -> Hop:
         neighbour, spec, ctx = candidate.neighbour, candidate.spec, self._ctx
@@ -180,9 +178,8 @@ class _CallRoutes:
             pass
         elif (greeting := neighbour.session.end.greeting) is None:  # A base peer checks no input.
             entry = candidate.entry
-            entry.check_input = entry.check_input or SchemaCheck(
-                spec.name, spec.input_schema, trusted=False
-            )
+            if entry.check_input is None:
+                entry.check_input = SchemaCheck(spec.name, spec.input_schema, trusted=False)
             input = pack(entry.check_input(input))
         else:
             payload["access"] = candidate.access
@@ -195,9 +192,8 @@ class _CallRoutes:
         neighbour.last_used = next(self._graph.turns)
         if self.feed is not None:
             neighbour.streams[self.check_again] = candidate.origin
-        return Hop(
-            self._link(candidate), payload, input, spec.repeatable, candidate.key, candidate.origin
-        )
+        link = self._link(candidate)
+        return Hop(link, payload, input, spec.repeatable, candidate.key, candidate.origin)
 
     def _link(self, candidate: Candidate) -> CallingLink | LocalLink:
         if candidate.neighbour is self._graph.itself:
@@ -213,11 +209,11 @@ class _CallRoutes:
             self._replicas.release(self, hop, self._ctx.deadline)
 
     def check_again(self, rules: ImportRules, offers: list[Offer]) -> None:
-        """The rules for the link that this stream is on have changed."""
+        """End this stream if the new import rules of its link no longer allow it."""
         name = self._spec.name
-        told = [offer.entries[name] for offer in offers if name in offer.entries]
+        offered = [offer.entries[name] for offer in offers if name in offer.entries]
         # A node that drains has withdrawn its offer, so then the spec as it was imported decides.
-        taken = map(rules.apply, told or [self._graph.store.entry(self._spec)])
+        taken = map(rules.apply, offered or [self._graph.store.entry(self._spec)])
         feed = self.feed and self.feed()
         if feed and not any(entry and admits(entry.spec, self._ctx) for entry in taken):
             feed.end(access_revoked())
@@ -242,7 +238,7 @@ class _CallRoutes:
 
 
 class _SlotRequest(Source):
-    """`services/slot`, for an operation here or further on."""
+    """Serves `services/slot`: holds a slot of a local operation, or passes the request on."""
 
     def __init__(self, graph: Graph, input: dict[str, Any], ctx: OperationContext) -> None:
         self._graph = graph
@@ -262,9 +258,8 @@ class _SlotRequest(Source):
             routes = _CallRoutes(self._graph, spec, pack(None), self._ctx)
             if not (candidates := routes.candidates()):
                 raise routes.no_route()
-            await routes.ask_for_slot(
-                min(candidates, key=lambda candidate: candidate.hops), announce
-            )
+            nearest = min(candidates, key=lambda candidate: candidate.hops)
+            await routes.ask_for_slot(nearest, announce)
         elif spec.concurrency is None:
             raise CallError(INVALID_INPUT, f"{spec.name} has no limit on its concurrency")
         else:

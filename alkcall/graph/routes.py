@@ -1,14 +1,14 @@
-"""Which routes a node knows, and which it tells its neighbours.
+"""Which routes a node knows, and which it advertises to its neighbours.
 
 This is a path-vector protocol, as pure state: no I/O, and time is an argument.
 
-A route is a path to an *origin* and the *offer*, a set of operations, that can be had that way.
-A node drops any path that passes through itself, so no route loops, and tells only its shortest.
+A route is a path to an *origin*, with the *offer*: the set of operations that the path leads to.
+A node drops any path through itself, so no route loops, and it advertises only its shortest.
 
-When an origin dies, its neighbours' spare routes all lead through each other, and telling them
+When an origin dies, its neighbours' spare routes all lead through each other, and advertising them
 would walk through ever longer dead paths. So good news goes at once and bad news waits: a node
-whose route got worse tells the old one as *held*. A held route may carry calls but is never built
-upon, so the dead paths drain away. After `hold_time` the node tells what is really left.
+whose route got worse advertises the old one as *held*. A held route may carry calls but is never
+built upon, so the dead paths drain away. After `hold_time` the node advertises what is really left.
 """
 
 from __future__ import annotations
@@ -37,11 +37,13 @@ class Route(Generic[O]):
     offer: O
     label: str = ""  # The origin's name
     held: bool = False
-    onward: bool = True  # Whether it may be told to others
+    onward: bool = True  # Whether it may be advertised to others
 
 
 @attrs.frozen
 class _Advertisement(Generic[O]):
+    """A route that this node advertises, and the state of its hold."""
+
     route: Route[O]
     held_until: float | None = None
     # The length of its latest hold, and when that ended. One that proves too short is doubled.
@@ -49,12 +51,14 @@ class _Advertisement(Generic[O]):
 
 
 class RouteTable(Generic[O]):
+    """The routes that a node has learned from its links, and those that it advertises."""
+
     def __init__(self, node: str, hops: int, hold_time: float = HOLD_TIME) -> None:
         self.node = node
         self.hops = hops
         self._hold_time = hold_time
         self._learned: dict[str, dict[Hashable, tuple[Route[O], ...]]] = {}  # Origin, then link
-        self._told: dict[str, dict[O, _Advertisement[O]]] = {}
+        self._advertised: dict[str, dict[O, _Advertisement[O]]] = {}
         self._stale: set[str] = set()
         self._timers: dict[str, float] = {}
 
@@ -78,55 +82,55 @@ class RouteTable(Generic[O]):
         return self._learned.keys()
 
     def routes(self, origin: str) -> Iterator[tuple[Any, Route[O]]]:
-        """Every known way to `origin`, with its link."""
+        """Every known route to `origin`, with its link."""
         for link, routes in self._learned.get(origin, {}).items():
             for route in routes:
                 yield link, route
 
     def told_origins(self) -> Iterable[str]:
-        return self._told.keys()
+        return self._advertised.keys()
 
     def told(self, origin: str) -> list[Route[O]]:
-        """What to tell of `origin`. The paths do not begin with this node yet."""
-        return [told.route for told in self._told.get(origin, {}).values()]
+        """The routes to advertise for `origin`. Their paths do not begin with this node yet."""
+        return [each.route for each in self._advertised.get(origin, {}).values()]
 
     def next_timer(self) -> float:
         """When `settle` must be called again, if nothing is learned before."""
         return min(self._timers.values(), default=math.inf)
 
     def settle(self, now: float) -> set[str]:
-        """Bring what is told up to date, and return the origins for which it changed."""
+        """Bring the advertised routes up to date, and return the origins whose routes changed."""
         due = self._stale | {origin for origin, time in self._timers.items() if time <= now}
         self._stale = set()
         changed = set()
         for origin in due:
             before = self.told(origin)
-            told = self._told[origin] = self._choose(origin, now)
+            chosen = self._advertised[origin] = self._choose(origin, now)
             self._timers.pop(origin, None)
-            timers = [t.held_until for t in told.values() if t.held_until and t.held_until > now]
+            timers = [t.held_until for t in chosen.values() if t.held_until and t.held_until > now]
             if timers:
                 self._timers[origin] = min(timers)
             if set(self.told(origin)) != set(before):
                 changed.add(origin)
-            if not told:
-                del self._told[origin]
+            if not chosen:
+                del self._advertised[origin]
         return changed
 
     def _choose(self, origin: str, now: float) -> dict[O, _Advertisement[O]]:
-        before = self._told.get(origin, {})
+        before = self._advertised.get(origin, {})
         routes = [r for _, r in self.routes(origin) if r.onward and len(r.path) < self.hops]
         best = _shortest([r for r in routes if not r.held], {t.route for t in before.values()})
-        told = {
+        chosen = {
             offer: _Advertisement(route, None, before[offer].last_hold)
             if offer in before
             else _Advertisement(route)
             for offer, route in best.items()
             if offer not in before or len(route.path) <= len(before[offer].route.path)
         }
-        firm = [entry.route for entry in told.values()]
+        firm = [entry.route for entry in chosen.values()]
         for offer, old in before.items():
             others = [route for route in routes if route.offer == offer]
-            if offer in told or not others or _is_covered(old.route, firm):
+            if offer in chosen or not others or _is_covered(old.route, firm):
                 continue
             length, until = old.last_hold
             if old.held_until is None:
@@ -137,20 +141,17 @@ class RouteTable(Generic[O]):
             # still, so this ends, and its answer arrives here without a gap in service.
             undecided = any(r.held and len(r.path) <= len(old.route.path) for r in others)
             if now < until or undecided:
-                told[offer] = _Advertisement(
-                    attrs.evolve(old.route, held=True), until, (length, until)
-                )
+                held = attrs.evolve(old.route, held=True)
+                chosen[offer] = _Advertisement(held, until, (length, until))
             elif offer in best:
-                told[offer] = _Advertisement(best[offer], None, (length, now))
-        return told
+                chosen[offer] = _Advertisement(best[offer], None, (length, now))
+        return chosen
 
 
 def _shortest(routes: list[Route[O]], current: set[Route[O]]) -> dict[O, Route[O]]:
-    """The shortest route for each offer that no other makes needless. Ties keep what is told."""
+    """The shortest route to each offer that no other covers. A tie goes to the `current` one."""
     best: dict[O, Route[O]] = {}
-    for route in sorted(
-        routes, key=lambda route: (len(route.path), route not in current, route.path)
-    ):
+    for route in sorted(routes, key=lambda r: (len(r.path), r not in current, r.path)):
         if route.offer not in best and not _is_covered(route, best.values()):
             length = len(route.path)
             best = {o: r for o, r in best.items() if len(r.path) < length or not route.offer >= o}
