@@ -9,7 +9,6 @@ from typing import Any
 from alkcall.adapters.models.settings import ModelServer
 from alkcall.node.config import Adapter
 from alkcall.node.tables import ConfigTable
-from alkcall.operation.spec import operation_name
 from alkcall.registry.registry import OperationRegistry
 
 _COMMON = ("namespace", "export", "scopes", "secret_file", "secret_env", "concurrency", "queue")
@@ -33,10 +32,8 @@ def _wasm(table: ConfigTable) -> Adapter:
 
 
 def _common(table: ConfigTable) -> dict[str, Any]:
-    with table.blame("namespace"):
-        namespace = operation_name(table.require("namespace", "tools"))
     return {
-        "namespace": namespace,
+        "namespace": table.require_name("namespace", "tools"),
         "export": table.get("export", bool, False),
         "scopes": table.each("scopes", str),
         "secret": table.secret("secret"),
@@ -47,16 +44,8 @@ def _common(table: ConfigTable) -> dict[str, Any]:
 def _openapi(table: ConfigTable) -> Adapter:
     from alkcall.adapters.openapi.adapter import from_openapi, parse_base_url
 
-    table.allow(
-        *_COMMON,
-        "document",
-        "base_url",
-        "secret_header",
-        "event_names",
-        "event_data",
-        "idle_timeout",
-        "streams",
-    )
+    stream_keys = ("event_names", "event_data", "idle_timeout", "streams")
+    table.allow(*_COMMON, "document", "base_url", "secret_header", *stream_keys)
     document = table.require("document", "openapi.json")
     source = document if "://" in document else table.existing_file("document") or document
     table.parsed("base_url", parse_base_url)
@@ -83,9 +72,8 @@ def _mcp(table: ConfigTable) -> Adapter:
     table.allow(*_COMMON, "url", "command", "env", "secret_variable")
     url, command, env = table.get("url", str), table.each("command", str), table.table("env")
     if (url is None) == (not command):
-        raise table.error(
-            "url", 'give either url = "http://..." or command = ["program", "argument"]'
-        )
+        advice = 'give either url = "http://..." or command = ["program", "argument"]'
+        raise table.error("url", advice)
     options: dict[str, Any] = _common(table) | {
         "secret_variable": table.get("secret_variable", str),
         "env": {name: env.get(name, str) for name in env.values},
@@ -121,10 +109,7 @@ def read_models(table: ConfigTable) -> ModelServer:
         raise table.error("scopes", "has no effect without export = true")
     secret, idle_timeout = table.secret("secret"), table.get("idle_timeout", float, 600.0)
     if secret is not None and not (secret.isascii() and secret.isprintable()):
-        raise table.error(
-            "secret_env" if "secret_env" in table.values else "secret_file",
-            "the secret must be one line of ASCII",
-        )
+        raise table.secret_error("the secret must be one line of ASCII")
     if not idle_timeout > 0:
         raise table.error("idle_timeout", "must be more than 0 seconds")
     return ModelServer(

@@ -16,8 +16,8 @@ from alkcall.operation.access import Allowance, Identity
 from alkcall.transport.address import Address, is_loopback, parse_fingerprint
 
 _ALLOWANCE: Final = ("call_rate", "calls_in_flight")
-_WITH_A_SECRET: Final = ("HS256", "HS384", "HS512")
-_WITH_A_PUBLIC_KEY: Final = (
+_SECRET_ALGORITHMS: Final = ("HS256", "HS384", "HS512")
+_PUBLIC_KEY_ALGORITHMS: Final = (
     "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA",
 )  # fmt: skip
 _SHORTEST_SECRET: Final = 32
@@ -59,9 +59,8 @@ def read_peers(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[Pe
     for table in tables:
         peer = _peer(table, misplaced)
         if peers.setdefault(peer.name, peer) is not peer:
-            raise table.error(
-                "name", "an earlier peer has it too; for a second key, add a fingerprint"
-            )
+            problem = "an earlier peer has it too; for a second key, add a fingerprint"
+            raise table.error("name", problem)
         for fingerprint in peer.fingerprints:
             if owners.setdefault(fingerprint, peer.name) != peer.name:
                 raise table.error("fingerprints", f"{owners[fingerprint]} has one of these too")
@@ -79,9 +78,8 @@ def _peer(table: ConfigTable, misplaced: dict[str, str]) -> Peer:
     pins = (*table.each("fingerprints", parse_fingerprint), *(address.pins if address else ()))
     fingerprints = tuple(dict.fromkeys(pins))
     if address is None and not fingerprints:
-        raise table.error(
-            "fingerprints", "is missing; a peer needs fingerprints, an address or both"
-        )
+        problem = "is missing; a peer needs fingerprints, an address or both"
+        raise table.error("fingerprints", problem)
     if address is not None and fingerprints:
         if not address.encrypted:
             raise table.error("address", "cannot check a fingerprint; write tls:// or wss://")
@@ -102,9 +100,8 @@ def read_tokens(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[T
     tokens: dict[str, Token] = {}
     for table in tables:
         advice = {**misplaced, "token": "only its digest is stored: `alkcall token` prints sha256"}
-        table.allow(
-            "name", "sha256", "scopes", "resources", "expires", *_ALLOWANCE, elsewhere=advice
-        )
+        keys = ("name", "sha256", "scopes", "resources", "expires", *_ALLOWANCE)
+        table.allow(*keys, elsewhere=advice)
         digest = _digest(table, "token")
         if digest in tokens:
             raise table.error("sha256", f"the token {tokens[digest].identity.id} has it too")
@@ -160,9 +157,8 @@ def read_issuer(table: ConfigTable, misplaced: dict[str, str]) -> Issuer:
         with table.blame("key_file"):
             read_keys(keys := path.read_bytes())
     if secret is not None and len(secret.encode()) < _SHORTEST_SECRET:
-        key = "secret_env" if "secret_env" in table.values else "secret_file"
-        raise table.error(key, f"a secret that signs needs {_SHORTEST_SECRET} bytes or more")
-    possible = _WITH_A_PUBLIC_KEY if secret is None else _WITH_A_SECRET
+        raise table.secret_error(f"a secret that signs needs {_SHORTEST_SECRET} bytes or more")
+    possible = _PUBLIC_KEY_ALGORITHMS if secret is None else _SECRET_ALGORITHMS
     algorithms = table.each("algorithms", str) if "algorithms" in table.values else possible
     if not algorithms or not set(algorithms) <= set(possible):
         raise table.error("algorithms", f"with this kind of key they are {', '.join(possible)}")
@@ -182,9 +178,8 @@ def read_issuer(table: ConfigTable, misplaced: dict[str, str]) -> Issuer:
 
 def _jwks_url(text: str) -> str:
     parts = urlsplit(text)
-    is_safe = parts.scheme == "https" or (
-        parts.scheme == "http" and is_loopback(parts.hostname or "")
-    )
+    is_local_http = parts.scheme == "http" and is_loopback(parts.hostname or "")
+    is_safe = parts.scheme == "https" or is_local_http
     if not (is_safe and parts.hostname and parts.port != 0 and text.isprintable()):
         raise ValueError("must be an https:// URL, or http:// on this machine")
     return text

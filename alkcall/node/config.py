@@ -25,7 +25,10 @@ class ConfigError(ValueError):
 
 @attrs.frozen
 class Peer:
-    """`identity` is None for one given by its address alone: it calls here anonymously."""
+    """Another node that this one dials or accepts, and what it imports from that node.
+
+    `identity` is None for a peer that is given by its address alone, which calls here anonymously.
+    """
 
     identity: Identity | None
     address: Address | None = None
@@ -33,7 +36,7 @@ class Peer:
     rules: ImportRules = attrs.Factory(ImportRules)
     token: str | None = attrs.field(default=None, repr=False)  # What this node shows to it
     is_joined: bool = False  # A hub whose invitation this node has. It may call every operation.
-    invitation: str | None = None  # The name of the one by which it has joined this node
+    invitation: str | None = None  # The name of the invitation by which it has joined this node
 
     @classmethod
     def at(cls, address: Address) -> Peer:
@@ -49,6 +52,8 @@ class Peer:
 
 @attrs.frozen
 class Token:
+    """A bearer token, known only by its digest, and the identity that it proves."""
+
     identity: Identity
     sha256: str = attrs.field(repr=False)
     expires: datetime.datetime | None = None
@@ -56,7 +61,7 @@ class Token:
 
 @attrs.frozen
 class Invitation:
-    """As the hub knows it."""
+    """An invitation as its hub knows it: its secret's digest, and what its workers may offer."""
 
     name: str
     sha256: str = attrs.field(repr=False)
@@ -67,6 +72,8 @@ class Invitation:
 
 @attrs.frozen
 class Issuer:
+    """One `[[jwt]]` table: whose signed tokens are accepted, and how their claims are read."""
+
     issuer: str
     audience: str
     algorithms: tuple[str, ...]
@@ -81,12 +88,16 @@ class Issuer:
 
 @attrs.frozen
 class Adapter:
+    """One `[[openapi]]`, `[[mcp]]` or `[[wasm]]` table. `load` registers its operations."""
+
     settings: Any  # As written, to tell whether a reload changed them
     load: Callable[[OperationRegistry], None] = attrs.field(eq=False)
 
 
 @attrs.frozen
 class Config:
+    """All the settings of a node, from its file and its flags."""
+
     name: str | None = None
     listen: tuple[Address, ...] | None = None  # None is the default listener.
     operations: tuple[str, ...] = ()
@@ -104,15 +115,15 @@ class Config:
     tokens: tuple[Token, ...] = ()
     invitations: tuple[Invitation, ...] = ()
     issuers: tuple[Issuer, ...] = ()
-    workers: int | None = None  # Processes for `operations`
-    reloads: bool = False  # When their files change
+    workers: int | None = None  # How many processes serve `operations`
+    reloads: bool = False  # Whether those are replaced when their files change
     adapters: tuple[Adapter, ...] = ()
     models: tuple[ModelServer, ...] = ()
     dialects: tuple[Dialect, ...] = ()
 
     @property
     def addresses(self) -> tuple[Address, ...]:
-        """All that it listens on. A worker that joins a hub needs no port of its own."""
+        """Every address that the node listens on. A worker that joins a hub needs none."""
         listen = self.listen
         if listen is None:
             joins = any(peer.is_joined for peer in self.peers)
@@ -129,7 +140,7 @@ def check_name(name: str) -> str:
 
 
 def check_safety(config: Config) -> None:
-    """The rules that span several keys. They hold for flags as well as for a file."""
+    """Check the rules that span several keys. They hold for flags as well as for a file."""
     for address in config.addresses:
         if address.pins:
             raise ConfigError(f"listen: {address} takes no fingerprint; that is for its diallers")

@@ -54,7 +54,7 @@ def load_config(
     openai: bool = False,
     join: Iterable[str] = (),
 ) -> Config:
-    """The file, if any, with flags added to its lists and overriding its values."""
+    """Read the file, if any. The flags extend its lists and override its values."""
     config = Config() if file is None else _read(file)
     try:
         if listen is not None:
@@ -189,10 +189,4 @@ def _certificate(tls: ConfigTable) -> tuple[Path, Path] | None:
 
 def _limits(table: ConfigTable) -> Limits:
     table.allow(*_LIMIT_KEYS, elsewhere=_MISPLACED)
-    for key, value in table.values.items():
-        table.get(key, type(getattr(Limits(), key)))
-        try:
-            Limits(**{key: value})
-        except ValueError as exc:
-            raise table.error(key, str(exc).removeprefix(f"{key} ")) from None
-    return Limits(**table.values)
+    return Limits(**{key: table.limit(key, Limits) for key in table.values})

@@ -29,11 +29,6 @@ def read_dialects(tables: ConfigTable) -> tuple[Dialect, ...]:
     )
 
 
-def _name(table: ConfigTable, key: str, example: str) -> str:
-    with table.blame(key):
-        return operation_name(table.require(key, example))
-
-
 def _openai(table: ConfigTable) -> Dialect:
     table.allow()
     return OpenAi()
@@ -49,13 +44,12 @@ def _inquir(table: ConfigTable) -> Dialect:
     paths, timeout = table.table("paths"), table.get("timeout", float)
     for path in paths.values:
         if not re.fullmatch(r"(/[\w.~\-]+)+", path) or path in RESERVED_PATHS:
-            raise paths.error(
-                path, 'must be a path such as "/chat", and none of the gateway\'s own'
-            )
+            problem = 'must be a path such as "/chat", and none of the gateway\'s own'
+            raise paths.error(path, problem)
     if timeout is not None and not timeout > 0:
         raise table.error("timeout", "must be more than 0 seconds")
     return Inquir(
-        {path: _name(paths, path, "llm/generate") for path in paths.values},
+        {path: paths.require_name(path, "llm/generate") for path in paths.values},
         table.get("raw_strings", bool, False),
         table.get("api_key_header", str, "x-api-key"),
         timeout,
@@ -69,9 +63,10 @@ def _xumi(table: ConfigTable) -> Dialect:
     for name, commands in workflows.items():
         if not commands:
             raise listed.error(name, 'needs at least one command, as in ["predict"]')
-    return Xumi(_name(table, "namespace", "llm"), table.get("predict", str, "predict"), workflows)
+    namespace = table.require_name("namespace", "llm")
+    return Xumi(namespace, table.get("predict", str, "predict"), workflows)
 
 
 def _generate(table: ConfigTable) -> Dialect:
     table.allow("operation", "model")
-    return Generate(_name(table, "operation", "llm/generate"), table.get("model", str))
+    return Generate(table.require_name("operation", "llm/generate"), table.get("model", str))

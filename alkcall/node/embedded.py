@@ -13,7 +13,7 @@ from alkcall.node.node import Node, NodeStatistics
 
 
 class EmbeddedNode:
-    """As `alkcall.Node`."""
+    """The interface of `alkcall.Node`, for a node that runs in another thread."""
 
     def __init__(self, node: Node, portal: Portal) -> None:
         self.name, self.addresses, self.registry = node.name, node.addresses, node.registry
@@ -28,6 +28,8 @@ class EmbeddedNode:
 
 
 class Embedding(AbstractAsyncContextManager[EmbeddedNode]):
+    """Runs a node in a trio thread for the length of an asyncio `async with` block."""
+
     def __init__(self, opener: Callable[[], AbstractAsyncContextManager[Node]]) -> None:
         self._opener = opener
 
@@ -51,6 +53,6 @@ class Embedding(AbstractAsyncContextManager[EmbeddedNode]):
         self._thread.stopped.result()
 
     async def _stop(self, *, at_once: bool) -> None:
-        """The node needs this loop until it has ended, for its handlers and its resources."""
+        """Stop the node and wait, since its handlers and resources need this loop till it ends."""
         self._thread.stop(at_once=at_once)
         await self._thread.stopped.wait(self._loop)

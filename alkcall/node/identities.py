@@ -1,4 +1,4 @@
-"""From keys and tokens to identities, by whatever configuration is in force now."""
+"""Finds the identity behind a key or a token, by the configuration that is in force now."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Invited(CallError):
-    """The answer to a call that shows a good invitation. Its link is a worker's."""
+    """Refuses a call that shows a valid invitation, and marks its link as a worker's."""
 
 
 def _verifier(issuer: Issuer, earlier: list[Verifier]) -> Verifier:
@@ -34,14 +34,20 @@ def mint_token() -> str:
 
 
 def token_digest(token: str) -> str:
-    """A token has 256 random bits, so a plain hash is enough and a look-up by it leaks nothing."""
+    """Return the digest by which a token is stored.
+
+    A token has 256 random bits, so a plain hash is enough, and a look-up by it leaks nothing.
+    """
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
 class Identities:
+    """The peers, tokens, invitations and issuers that a node knows. A reload calls `update`."""
+
     def __init__(self, config: Config) -> None:
         self.verifiers: list[Verifier] = []
-        self.hub: Callable[[str], Identity] = Identity  # Of one that this node has joined
+        # Gives the identity of a hub that was joined
+        self.hub: Callable[[str], Identity] = Identity
         self.update(config)
 
     def update(self, config: Config) -> None:
@@ -72,7 +78,7 @@ class Identities:
         return local if self._allow_anonymous is None else self._allow_anonymous
 
     def of_caller(self, fingerprint: str | None, local: bool, token: str | None) -> Identity | None:
-        """For whoever came to a listener. Raises `FORBIDDEN`."""
+        """Identify a caller who connected to a listener. Raises `FORBIDDEN`."""
         if token is not None:
             return self._of_token(token)
         if fingerprint is None:
@@ -85,7 +91,7 @@ class Identities:
         return None if peer is None else peer.identity
 
     def of_dialled(self, name: str, token: str | None) -> Identity | None:
-        """For a peer that this node dialled, and verified, when it calls back."""
+        """Identify a peer that this node dialled and verified, when it calls back."""
         if token is not None:
             return self._of_token(token)
         if name not in self._by_name:
@@ -128,7 +134,7 @@ class Identities:
         return known.identity
 
     def next_expiry(self, after: float) -> float:
-        """In seconds since the epoch, as `after` is."""
+        """When a token or an invitation next expires. Both times are in seconds since the epoch."""
         ends = [known.expires for known in self._tokens.values()]
         ends += [known.expires for known in self._invitations.values()]
         times = (end.timestamp() for end in ends if end)

@@ -15,7 +15,7 @@ from alkcall.wire.text import decode_text
 
 PREFIX: Final = "alkinv_"
 SECRET_PREFIX: Final = "alkjoin_"
-_CHECK_SIZE: Final = 4  # So that one which was cut or mistyped is told from one that is revoked
+_CHECK_SIZE: Final = 4  # A checksum tells a cut or mistyped invitation from a revoked one.
 
 
 def mint_secret() -> str:
@@ -29,7 +29,10 @@ def write_invitation(address: Address, fingerprint: str, secret: str) -> str:
 
 
 def read_invitation(given: str) -> Peer:
-    """`given` is one, or names a file that holds one. No `ValueError` quotes it."""
+    """Return the hub that an invitation leads to. `given` is the invitation, or a file with it.
+
+    Raises `ValueError`, whose message never quotes the invitation.
+    """
     text = given.strip()
     if not text.startswith(PREFIX):
         if not os.path.exists(path := text.removeprefix("@")):

@@ -34,6 +34,7 @@ _LONGEST_KEYS: Final = 1024 * 1024
 _CLOCK_SKEW: Final = 30.0  # Allowed for a token's start, and not for its end
 _TOKENS_KEPT: Final = 10_000
 _LONGEST_TOKEN: Final = 16 * 1024
+_WRONG_KEY_ERRORS: Final = (jwt.InvalidKeyError, TypeError, ValueError, AttributeError)
 _CAUSES: Final = (
     (jwt.InvalidAlgorithmError, "its algorithm is not allowed"),
     (jwt.InvalidAudienceError, "it is for another audience"),
@@ -50,7 +51,7 @@ class _Key:
 
 
 def read_keys(data: bytes, *, may_be_empty: bool = False) -> list[_Key]:
-    """A JWKS document, or public keys and certificates in PEM. Raises `ValueError`."""
+    """Read a JWKS document, or public keys and certificates in PEM. Raises `ValueError`."""
     text = decode_text(data).strip()
     try:
         if text.startswith("{"):
@@ -60,8 +61,8 @@ def read_keys(data: bytes, *, may_be_empty: bool = False) -> list[_Key]:
             entries = [k for k in listed.get("keys", [listed]) if k.get("use", "sig") == "sig"]
             public = [k for k in entries if k.get("kty") != "oct" and "d" not in k]
             found = jwt.PyJWKSet(public).keys
-            told = {k.get("kid"): k.get("alg") for k in public}
-            return [_Key(key.key_id, key.key, told.get(key.key_id)) for key in found]
+            algorithms = {k.get("kid"): k.get("alg") for k in public}
+            return [_Key(key.key_id, key.key, algorithms.get(key.key_id)) for key in found]
         blocks = [f"-----BEGIN{block}".encode() for block in text.split("-----BEGIN")[1:]]
         keys = [
             x509.load_pem_x509_certificate(block).public_key()
@@ -81,7 +82,7 @@ def _refusal(cause: str) -> CallError:
 
 
 def claimed_issuer(token: str) -> object:
-    """Raises `FORBIDDEN`."""
+    """Return the issuer that a token names, without verifying it. Raises `FORBIDDEN`."""
     try:
         if len(token) <= _LONGEST_TOKEN:
             return jwt.decode(token, options={"verify_signature": False}).get("iss")
@@ -91,6 +92,8 @@ def claimed_issuer(token: str) -> object:
 
 
 class Verifier:
+    """Verifies one issuer's tokens, remembers the valid ones, and fetches the issuer's keys."""
+
     def __init__(self, issuer: Issuer, earlier: Iterable[Verifier] = ()) -> None:
         self.issuer = issuer
         self.known: dict[str, Identity] = {}
@@ -104,7 +107,8 @@ class Verifier:
         self._fetches = 0
         self._fetched = Waiters()
         self._wanted = trio.Event()
-        self._missed: dict[object, float] = {}  # Keys that were fetched for, and when
+        # Key ids that have caused a fetch, each with the time until which it may cause no other
+        self._missed: dict[object, float] = {}
 
     @property
     def has_keys(self) -> bool:
@@ -114,7 +118,10 @@ class Verifier:
         return self._keys, self._text
 
     def identify(self, token: str) -> Identity:
-        """Raises `FORBIDDEN`, which never quotes the token."""
+        """Return the identity that a token proves.
+
+        Raises `FORBIDDEN`, without quoting the token.
+        """
         identity = self.known.get(token) or self._identity(self._claims(token))
         if identity.allowance and (identity.allowance.expires or 0) <= time.time():
             self.known.pop(token, None)
@@ -147,14 +154,8 @@ class Verifier:
                     issuer=issuer.issuer,
                     leeway=_CLOCK_SKEW,
                 )
-            except (
-                jwt.InvalidSignatureError,
-                jwt.InvalidKeyError,
-                TypeError,
-                ValueError,
-                AttributeError,
-            ):
-                continue  # As for a key of another kind
+            except (jwt.InvalidSignatureError, *_WRONG_KEY_ERRORS):
+                continue  # This key did not sign it, or is of another kind.
             except jwt.MissingRequiredClaimError as exc:
                 raise _refusal(f"it has no {exc.claim}") from None
             except (jwt.PyJWTError, OverflowError) as exc:
@@ -163,6 +164,7 @@ class Verifier:
         raise _refusal("its signature is wrong")
 
     def _missing(self, key_id: object) -> CallError:
+        """Return the error for an unknown key, and ask for a fetch if that might find it."""
         if self.issuer.jwks_url is None or TRIO.now() < self._missed.get(key_id, -math.inf):
             if self.has_keys:
                 return _refusal("its key is not known")
@@ -181,7 +183,7 @@ class Verifier:
 
     def _identity(self, claims: dict[str, Any]) -> Identity:
         issuer = self.issuer
-        name, scopes = claims.get(issuer.identity_claim), _at(claims, issuer.scopes_claim) or []
+        name, scopes = claims.get(issuer.identity_claim), _claim(claims, issuer.scopes_claim) or []
         if type(name) not in (str, int) or not 0 < len(str(name)) <= 256:
             raise _refusal(f"it has no {issuer.identity_claim}")
         scopes = scopes.split() if isinstance(scopes, str) else scopes
@@ -191,7 +193,10 @@ class Verifier:
         return Identity(str(name), [*issuer.scopes, *scopes], allowance=allowance)
 
     async def keep_fetching(self, on_change: Callable[[], None]) -> None:
-        """The keys that it has stay in force while the issuer is down."""
+        """Fetch the issuer's keys periodically and on demand.
+
+        The last ones stay while it is down.
+        """
         last_cause = None
         while self.issuer.jwks_url is not None:
             self._wanted, gap = trio.Event(), _FETCH_GAP
@@ -230,9 +235,9 @@ class Verifier:
         raise ValueError("the issuer did not answer in time")
 
 
-def _at(claims: dict[str, Any], path: str) -> Any:
-    """A claim by its name, or as `realm_access.roles`."""
+def _claim(claims: dict[str, Any], path: str) -> Any:
+    """Look up a claim by its name, or by a dotted path such as `realm_access.roles`."""
     if path in claims:
         return claims[path]
     outer, _, inner = path.partition(".")
-    return _at(claims[outer], inner) if isinstance(claims.get(outer), dict) else None
+    return _claim(claims[outer], inner) if isinstance(claims.get(outer), dict) else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import Final
 
 import trio
@@ -31,6 +32,8 @@ _REFUSED: Final = "the invitation was refused"
 
 
 class Links:
+    """Keeps a node's sessions, imports from those that are peers, and redials its peers."""
+
     def __init__(self, endpoint: Endpoint, graph: Graph, identities: Identities) -> None:
         self.endpoint = endpoint
         self.identities = identities
@@ -93,7 +96,7 @@ class Links:
     ) -> None:
         """Dial these peers from now on. Links that the change does not touch stay as they are."""
         self._options = options
-        wanted = {_how_dialled(peer): peer for peer in peers if peer.address is not None}
+        wanted = {_dialler_key(peer): peer for peer in peers if peer.address is not None}
         for key in [key for key in self._diallers if key not in wanted]:
             self._diallers.pop(key).set()
         for key in [key for key in wanted if key not in self._diallers]:
@@ -115,7 +118,7 @@ class Links:
         backoff, last_cause, was_refused = Backoff(), None, False
         while not self.endpoint.gate.draining:
             try:
-                session: Session = await nursery.start(self._guard, peer.name)
+                session: Session = await nursery.start(self._run_link, peer.name)
             except ConnectError as exc:
                 level = logging.DEBUG if str(exc) == last_cause else logging.WARNING
                 last_cause = str(exc)
@@ -134,11 +137,8 @@ class Links:
                 elif peer.is_joined and _is_refusal(error):
                     session.end.close(_REFUSED)
                     if not was_refused:
-                        log.error(
-                            "cannot join the hub; still trying",
-                            peer=peer.name,
-                            cause=clip(error.message) if error else "",
-                        )
+                        cause = clip(error.message) if error else ""
+                        log.error("cannot join the hub; still trying", peer=peer.name, cause=cause)
                 else:
                     _report_link(peer.name, error)
                 was_refused = _is_refusal(error)
@@ -146,8 +146,8 @@ class Links:
                 backoff.note_uptime(trio.current_time() - began)
             await trio.sleep(backoff.next_delay())
 
-    async def _guard(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
-        """Whatever happens on one link ends that link alone."""
+    async def _run_link(self, name: str, task_status: trio.TaskStatus[Session]) -> None:
+        """Dial a peer and serve its link. An unexpected failure ends this link alone."""
         started = False
 
         def report(session: Session) -> None:
@@ -156,7 +156,7 @@ class Links:
             task_status.started(session)
 
         try:
-            await self._hold(name, report)
+            await self._dial_and_attend(name, report)
         except ConnectError:
             raise
         except Exception as exc:
@@ -164,8 +164,11 @@ class Links:
             if not started:
                 raise ConnectError(type(exc).__name__) from None
 
-    async def _hold(self, name: str, started: Callable[[Session], None]) -> None:
-        """A draining peer's link stays open beside the next one, for the calls still on it."""
+    async def _dial_and_attend(self, name: str, started: Callable[[Session], None]) -> None:
+        """Open one link to a peer, and attend to it until it closes.
+
+        A draining peer's link stays open beside the next one, for the calls that are still on it.
+        """
         identities = self.identities
         peer = identities.peer_named(name)
         if peer is None or peer.address is None:
@@ -179,36 +182,28 @@ class Links:
             return now if pins == pinned or session.link.fingerprint in pins else None
 
         def start(link: Link) -> Session:
-            return Session(
-                link,
-                self.endpoint,
-                lambda token: identities.of_dialled(name, token),
-                peer.token,
-                dialled=True,
-            )
+            identify = partial(identities.of_dialled, name)
+            return Session(link, self.endpoint, identify, peer.token, dialled=True)
 
-        async with dialled(
-            peer.address, self._options, self.endpoint.gate.limits, peer.token, start
-        ) as session:
+        limits = self.endpoint.gate.limits
+        async with dialled(peer.address, self._options, limits, peer.token, start) as session:
             started(session)
             self.dialled += 1
             try:
                 await self.attend(session, current_peer)
             finally:
                 self.dialled -= 1
-            log.log(
-                logging.DEBUG
-                if session.end.close_reason in (_REFUSED, _DRAINING)
-                else logging.INFO,
-                "peer disconnected",
-                peer=name,
-                cause=session.end.close_reason,
-            )
+            reason = session.end.close_reason
+            level = logging.DEBUG if reason in (_REFUSED, _DRAINING) else logging.INFO
+            log.log(level, "peer disconnected", peer=name, cause=reason)
 
 
 def _was_draining(session: Session, error: CallError | None) -> bool:
-    """A hub refuses a joined worker's first request whether or not it drains. So what tells is
-    that it has announced its closing on a link that carries no call."""
+    """Whether the peer was already shutting down when this link opened.
+
+    A hub refuses a joined worker's first request whether or not it drains. So the other sign is
+    that it has announced its closing on a link that carries no call.
+    """
     end = session.end
     if error is not None and error.reason == SHUTTING_DOWN:
         return True
@@ -221,13 +216,13 @@ def _is_refusal(error: CallError | None) -> bool:
 
 
 def _report_link(name: str, error: CallError | None) -> None:
-    """A refused link is left open, since the peer may still call this node over it."""
+    """Log how a new link began. A refused one stays open, since the peer may still call over it."""
     if error is not None and _is_refusal(error):
         log.warning("peer refuses this node", peer=name, cause=clip(error.message))
     elif error is None or error.reason != CONNECTION_CLOSED:
         log.info("peer connected", peer=name)
 
 
-def _how_dialled(peer: Peer) -> object:
-    """Leaves out the pins, so that rotating a key does not drop the link."""
+def _dialler_key(peer: Peer) -> object:
+    """What identifies a peer's dialler. It has no pins, so that rotating a key keeps the link."""
     return peer.name, str(peer.address), peer.token

@@ -46,12 +46,14 @@ if TYPE_CHECKING:
 log = Log("link")
 
 _OUT_OF_RESOURCES: Final = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
-_REFUSING_AT_ONCE: Final = 256
+_MOST_REFUSALS: Final = 256
 _TLS_HANDSHAKE_BYTE: Final = 0x16
 _TOO_LATE: Final = "no handshake, key or token in time (the limit handshake_time)"
 
 
 class Acceptor:
+    """Accepts the connections on a node's listeners, up to its limit, and serves each one."""
+
     def __init__(self, links: Links, http: HttpServer) -> None:
         self.links = links
         self.http = http
@@ -64,7 +66,10 @@ class Acceptor:
         self._context = copy_context()
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
-        """Owns every connection. Each has a light task, and one of trio's only when it needs it."""
+        """Own every connection until cancelled.
+
+        Each has a light task, and gets a trio task only when it needs one.
+        """
         self.scheduler = current_scheduler()
         async with background() as self.nursery:
             task_status.started()
@@ -102,17 +107,17 @@ class Acceptor:
     def admit(self, arrival: AcceptedConnection) -> None:
         if self._ended:
             return arrival.carrier.close()
-        serving = self._guard(_Incoming(self, arrival))
+        serving = self._serve_connection(_IncomingConnection(self, arrival))
         self._tasks[arrival.carrier] = LightTask(self.scheduler, serving, self._context.copy())
 
-    async def _guard(self, incoming: _Incoming) -> None:
-        """Whatever happens on one connection ends that connection alone."""
+    async def _serve_connection(self, incoming: _IncomingConnection) -> None:
+        """Serve or refuse one connection. An unexpected failure ends this connection alone."""
         admitted = self.connections < self.limits.connections
         self.connections += admitted
         self._refusing += not admitted
         self.scheduler.timers.add(incoming, TRIO.now() + self.limits.handshake_time)
         try:
-            if admitted or self._refusing <= _REFUSING_AT_ONCE:
+            if admitted or self._refusing <= _MOST_REFUSALS:
                 with incoming.probation:
                     await incoming.serve(admitted)
                 if incoming.probation.cancel_called:
@@ -136,8 +141,8 @@ def _is_local(address: Address) -> bool:
     return address.local
 
 
-class _Incoming:
-    """One accepted connection. Until it is known, it lives only for `handshake_time`."""
+class _IncomingConnection:
+    """One accepted connection. It is closed unless its caller is known within `handshake_time`."""
 
     def __init__(self, acceptor: Acceptor, arrival: AcceptedConnection) -> None:
         self.carrier = arrival.carrier
@@ -221,7 +226,10 @@ class _Incoming:
     async def _first_bytes(
         self, stream: trio.abc.ReceiveStream, admitted: bool, said_http: bool
     ) -> bytes | None:
-        """None if it left. The base protocol has no handshake, so silence may mean frames."""
+        """Read the bytes that show which protocol the client speaks, or None if it has left.
+
+        The base protocol has no handshake, so silence may mean frames. The result is then empty.
+        """
         if admitted:
             self._admit_if_known()
             if said_http or self._identities.peer_with_key(self._fingerprint) is None:

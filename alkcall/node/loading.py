@@ -1,4 +1,4 @@
-"""A node's registry, from its files, modules and adapters."""
+"""Builds a node's registry from its files, modules and adapters."""
 
 from __future__ import annotations
 
@@ -14,16 +14,13 @@ from types import ModuleType
 from alkcall.node.config import Config, ConfigError
 from alkcall.registry.registry import OperationRegistry
 
-_OURS = (
-    str(Path(__file__).parent.parent),
-    "<frozen ",
-    str(Path(importlib.__file__).parent),
-    ast.__file__,
-)
+# Frames from these paths are left out when a failed import is described.
+_LOADER_FOLDERS = (str(Path(__file__).parent.parent), str(Path(importlib.__file__).parent))
+_LOADER_PATHS = (*_LOADER_FOLDERS, "<frozen ", ast.__file__)
 
 
 def split_source(source: str) -> tuple[str, str, bool]:
-    """The file or module, the name of the registry in it, and whether it is a file."""
+    """Split a source into its file or module, its registry's name, and whether it is a file."""
     place, colon, name = source.rpartition(":")
     if not (colon and name.isidentifier()):
         place, name = source, "ops"
@@ -31,7 +28,7 @@ def split_source(source: str) -> tuple[str, str, bool]:
 
 
 def load_operations(source: str) -> OperationRegistry:
-    """`source` is a path to a Python file or the name of a module, and perhaps `:name`."""
+    """Import a registry. `source` is a Python file or a module, and may end with `:name`."""
     place, name, is_file = split_source(source)
     if is_file and not Path(place).is_file():
         raise ConfigError(f"there is no file {place}")
@@ -41,9 +38,7 @@ def load_operations(source: str) -> OperationRegistry:
         raise ConfigError(f"cannot load {place}: {_describe(exc)}") from exc
     ops = getattr(module, name, None)
     if not isinstance(ops, OperationRegistry):
-        others = [
-            key for key, value in vars(module).items() if isinstance(value, OperationRegistry)
-        ]
+        others = [k for k, value in vars(module).items() if isinstance(value, OperationRegistry)]
         fix = f"write {place}:{others[0]}" if others else f"add {name} = OperationRegistry()"
         raise ConfigError(f"{place} has no registry named {name}; {fix}")
     return ops
@@ -84,14 +79,17 @@ def _levels_of_relative_imports(path: Path) -> int:
 
 
 def _import_in_package(path: Path, levels: int) -> ModuleType:
-    """Its package begins as far up as its imports reach, or as `__init__.py` files do."""
+    """Import a file that uses relative imports, as a module of a package.
+
+    The package begins as far up as those imports reach, or as `__init__.py` files do.
+    """
     top = path.parents[min(levels, len(path.parents)) - 1]
     while (top.parent / "__init__.py").is_file():
         top = top.parent
     if str(top.parent) not in sys.path:
         sys.path.append(str(top.parent))
     package = top.name.replace(".", "_")
-    while True:  # Until a name that is this package's, or nobody's
+    while True:  # Find a name that is free, or that already means this package.
         found = importlib.util.find_spec(package)
         if found is None:
             spec = importlib.util.spec_from_file_location(
@@ -108,9 +106,8 @@ def _import_in_package(path: Path, levels: int) -> ModuleType:
 
 
 def _describe(exc: BaseException) -> str:
-    frames = [
-        f for f in traceback.extract_tb(exc.__traceback__) if not f.filename.startswith(_OURS)
-    ]
+    stack = traceback.extract_tb(exc.__traceback__)
+    frames = [frame for frame in stack if not frame.filename.startswith(_LOADER_PATHS)]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(exc).__name__}: {exc}{place}"
 

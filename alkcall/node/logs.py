@@ -57,7 +57,10 @@ class JsonFormatter(logging.Formatter):
 
 
 class FloodFilter(logging.Filter):
-    """A client must not be able to fill the disk, or slow the node, by being refused."""
+    """Limits how many records each of alkcall's log statements may write in a second.
+
+    A client must not be able to fill the disk, or slow the node, by being refused.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -126,7 +129,10 @@ class BackgroundHandler(logging.Handler):
                 self._changed.notify_all()
 
     def _write(self, line: bytes) -> None:
-        """Not through `sys.stderr`, whose lock a blocked thread would hold at exit."""
+        """Write straight to the descriptor.
+
+        A blocked thread would hold `sys.stderr`'s lock at exit.
+        """
         while line:
             try:
                 line = line[os.write(self._descriptor, line) :]
@@ -146,7 +152,7 @@ def _warning(message: str) -> logging.LogRecord:
 
 
 class _NodeLogger(logging.Logger):
-    """One of alkcall's own, which a served module's logging set-up cannot silence.
+    """A logger of alkcall's own, which a served module's logging set-up cannot silence.
 
     `dictConfig` disables the loggers that exist and replaces the root's handlers. The module's
     handlers get these records too, except one that would repeat them on standard error.
@@ -182,17 +188,9 @@ def set_up_logging(format: str, level: str) -> None:
         logging.getLogger(f"alkcall.{name}").__class__ = _NodeLogger
     atexit.register(flush_log)
     # These log URLs, headers and message bodies, any of which may hold a secret.
-    for talkative in (
-        "trio-websocket",
-        "httpx",
-        "httpx2",
-        "httpcore",
-        "httpcore2",
-        "hpack",
-        "mcp",
-        "nats",
-    ):
-        logging.getLogger(talkative).setLevel(logging.CRITICAL)
+    noisy = ("trio-websocket", "httpx", "httpx2", "httpcore", "httpcore2", "hpack", "mcp", "nats")
+    for library in noisy:
+        logging.getLogger(library).setLevel(logging.CRITICAL)
 
 
 def flush_log() -> None:

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 # Runs the node on trio. It calls its argument once its resources are open.
 Serve: TypeAlias = Callable[[Callable[[], Awaitable[None]]], Awaitable[None]]
 
-_CLAIM_PERIOD: Final = 0.5  # A handler, too, may set a signal handler.
+# Signals are reclaimed this often, since an operation may take them too.
+_CLAIM_PERIOD: Final = 0.5
 _EXIT_TIME: Final = 2.0
 _LAST_TURNS_TIME: Final = 0.02
 
@@ -70,6 +71,8 @@ def run_node(
 def _with_trio_here(
     serve: Serve, signals: ProcessSignals, loop: asyncio.AbstractEventLoop | None
 ) -> None:
+    """Run the node on the main thread. `loop` is the asyncio loop in another thread, if any."""
+
     async def loaded() -> None:
         signals.claim()
         signals.is_loading = False
@@ -98,6 +101,7 @@ def _with_trio_here(
 def _with_asyncio_here(
     serve: Serve, signals: ProcessSignals, loop: asyncio.AbstractEventLoop
 ) -> None:
+    """Run the asyncio loop on the main thread, and the node in another."""
     import asyncio
 
     outcome: Future[None] = Future()
@@ -134,7 +138,7 @@ def _with_asyncio_here(
             loop.call_soon_threadsafe(step)
 
     def stop_soon() -> None:
-        """The signal that was passed on needs a few turns to reach a handler on this loop."""
+        """Stop the loop after a few turns, so that a passed-on signal reaches its handler."""
         loop.call_later(_LAST_TURNS_TIME, stop)
 
     def stop() -> None:

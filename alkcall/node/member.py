@@ -1,4 +1,4 @@
-"""What makes a registry a member of a graph. A daemon has one, and so has each part behind it."""
+"""Makes a registry a member of a graph of nodes."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from alkcall.wire.limits import Limits
 
 
 class GraphMember:
-    """Its owner runs `graph.run`."""
+    """A registry with the gate, graph, router and endpoint that connect it to other nodes.
+
+    A daemon has one, and so do its supervisor and each worker process. The owner runs `graph.run`.
+    """
 
     def __init__(self, registry: OperationRegistry, name: str, limits: Limits) -> None:
         node = NodeName(f"{name}~{os.urandom(4).hex()}", name)
@@ -35,6 +38,6 @@ class GraphMember:
     def session_on(
         self, sock: socket.socket, *, dialled: bool, identify: Identify = identify_nobody
     ) -> Session:
-        """On one end of a socket pair."""
+        """Make a session on one end of a socket pair."""
         carrier = Socket(sock, self.gate.limits)
         return Session(Link(carrier, carrier, "inside"), self.endpoint, identify, dialled=dialled)

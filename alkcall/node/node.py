@@ -1,4 +1,4 @@
-"""A running node: its parts joined, its reloading and its drain."""
+"""A running node: how its parts are joined, how it reloads, and how it drains."""
 
 from __future__ import annotations
 
@@ -48,23 +48,19 @@ if TYPE_CHECKING:
 
 log = Log("node")
 
-_LAST_WORDS_TIME: Final = 0.3
+_FLUSH_TIME: Final = 0.3
 _CLOCK_CHECK_TIME: Final = 1.0
-_RELOADED: Final = (
-    "peers",
-    "tokens",
-    "invitations",
-    "issuers",
-    "allow_anonymous",
-    "key",
-    "certificate",
-    "ca",
-)
+# The settings that a reload applies. Any other needs a restart.
+_CALLER_SETTINGS: Final = ("peers", "tokens", "invitations", "issuers", "allow_anonymous")
+_RELOADED_SETTINGS: Final = (*_CALLER_SETTINGS, "key", "certificate", "ca")
 
 
 @attrs.frozen
 class NodeStatistics:
-    """The `services/watch` streams between nodes count as calls, for as long as the links last."""
+    """What a node has in progress.
+
+    The `services/watch` streams between nodes count as calls, for as long as their links last.
+    """
 
     connections: int
     served_calls: int
@@ -74,7 +70,7 @@ class NodeStatistics:
 
 
 class Node:
-    """Made by `open_node`."""
+    """A running node, as `open_node` gives it."""
 
     def __init__(
         self,
@@ -90,37 +86,35 @@ class Node:
         self._load = load
         self._config = config
         self._listeners = listeners
-        self._core = core = GraphMember(registry, self.name, config.limits)
+        core = GraphMember(registry, self.name, config.limits)
         self._gate, self._graph = core.gate, core.graph
         self._identities = Identities(config)
         self._identities.hub = self._identity_of_a_hub
         self._bound = set(config.addresses)
-        self._later = ExitStack()  # For the listeners that a reload has added
+        self._added_listeners = ExitStack()  # For the listeners that a reload has added
         self._fetchers: dict[object, trio.CancelScope] = {}
         self._hub_rights: tuple[int, Identity] | None = None
         self._was_ready = False
         self._links = Links(core.endpoint, core.graph, self._identities)
         self._models: ModelPool | None = None
-        gateway = Gateway(
-            GatewayDispatch(registry, self._gate, for_json=True),
-            self._gate,
-            self.is_ready,
-            self._identities.knows_tokens,
-        )
+        dispatch = GatewayDispatch(registry, self._gate, for_json=True)
+        knows_tokens = self._identities.knows_tokens
+        gateway = Gateway(dispatch, self._gate, self.is_ready, knows_tokens)
         self._mcp = McpRoute(gateway)
         # Configured paths first, so that a route which a later release adds takes none of them.
         routes = [route for dialect in config.dialects for route in dialect.routes(gateway)]
         routes += [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
         registry.spine.meter = meter = Meter(self.name)
-        routes += Admin(
-            self._gate, meter, self._gauges, self._loads, self._identities.knows_tokens
-        ).routes()
+        routes += Admin(self._gate, meter, self._gauges, self._loads, knows_tokens).routes()
         self._app = App(routes, config.origin_rules, config.http_prefix)
         self._http = HttpServer(self._app, config.limits)
         self._acceptor = Acceptor(self._links, self._http)
 
     def _identity_of_a_hub(self, name: str) -> Identity:
-        """It holds its own callers to each operation's rules."""
+        """Return the identity of a hub that this node has joined, which may call everything.
+
+        The hub checks its own callers against each operation's rules.
+        """
         if self._hub_rights is None or self._hub_rights[0] != self._graph.local_version:
             rules = (spec.access_control for spec in self.registry.specs())
             scopes = (scope for server in self._config.models for scope in server.scopes)
@@ -129,14 +123,12 @@ class Node:
 
     def statistics(self) -> NodeStatistics:
         each = [session.statistics() for session in self._links.sessions]
+        http_tasks = self._http.requests + self._http.websockets
         return NodeStatistics(
             connections=self._acceptor.connections + self._links.dialled,
             served_calls=len(self._gate),
             pending_calls=sum(s.pending_calls + s.pending_subscriptions for s in each),
-            tasks=sum(s.tasks for s in each)
-            + self._http.requests
-            + self._http.websockets
-            + self.registry.spine.detached.count,
+            tasks=sum(s.tasks for s in each) + http_tasks + self.registry.spine.detached.count,
             buffered_bytes=sum(s.buffered_bytes for s in each),
         )
 
@@ -158,16 +150,18 @@ class Node:
                 others = (r for origin, r in replicas.by_origin.items() if origin != graph.node.id)
                 own = table.slots[name].in_use if name in table.slots else 0
                 running = own + sum(replica.calls for replica in others)
-                loads[name] = Load(
-                    slots, running, len(replicas.queue.places), len(replicas.set_aside())
-                )
+                queued, set_aside = len(replicas.queue.places), len(replicas.set_aside())
+                loads[name] = Load(slots, running, queued, set_aside)
             elif slots and name not in loads:
                 loads[name] = Load(slots, 0, 0, 0)
         return loads
 
     def is_ready(self) -> bool:
-        """Whether the routes that it expects are in. A peer that stays away is given `route_wait`,
-        unless this node would then have nothing to serve."""
+        """Whether the node can serve, and has the routes that it expects.
+
+        It waits `route_wait` for a peer that stays away, and longer if it would otherwise have
+        nothing to serve.
+        """
         if not self._was_ready:
             self._graph.refresh_local()
             expected = {peer.name for peer in self._config.peers if peer.rules.patterns}
@@ -193,13 +187,11 @@ class Node:
         if self._gate.draining:
             return
         new = self._load()
-        self._apply(attrs.evolve(self._config, **{key: getattr(new, key) for key in _RELOADED}))
+        changes = {key: getattr(new, key) for key in _RELOADED_SETTINGS}
+        self._apply(attrs.evolve(self._config, **changes))
         log.info("configuration reloaded", peers=len(new.peers), tokens=len(new.tokens))
-        waiting = [
-            f.name
-            for f in attrs.fields(Config)
-            if getattr(new, f.name) != getattr(self._config, f.name)
-        ]
+        keys = attrs.fields_dict(Config)
+        waiting = [key for key in keys if getattr(new, key) != getattr(self._config, key)]
         if waiting:
             log.warning("some changes need a restart", keys=",".join(waiting))
 
@@ -216,13 +208,12 @@ class Node:
         self._follow_issuers()
         self._gate.revalidate()
         self._graph.tell_everything()
-        self._links.configure(
-            self._nursery, config.peers, DialOptions(key, config.ca, config.allow_plaintext)
-        )
+        options = DialOptions(key, config.ca, config.allow_plaintext)
+        self._links.configure(self._nursery, config.peers, options)
 
     def _listen_too(self, address: Address) -> None:
         try:
-            listener = self._later.enter_context(listening(address))
+            listener = self._added_listeners.enter_context(listening(address))
         except OSError as exc:
             raise ConfigError(f"cannot listen on {address}: {describe(exc)}") from None
         self._bound.add(address)
@@ -262,24 +253,19 @@ class Node:
                 await self._drain()
 
     def _start(self, nursery: trio.Nursery) -> None:
-        self._nursery = nursery
-        self._apply(self._config)
-        if self._config.models:
+        self._nursery, config = nursery, self._config
+        self._apply(config)
+        if config.models:
             from alkcall.adapters.models import following, pool
 
             self._models = models = pool.ModelPool(self.registry.table)
-            for server in self._config.models:
+            for server in config.models:
                 nursery.start_soon(
                     keep_running, "list of models", following.follow_server, server, models
                 )
-        if (
-            self._config.models
-            or self._config.invitations
-            or any(peer.rules.patterns for peer in self._config.peers)
-        ):
-            self._graph.any_name_expected_until = (
-                trio.current_time() + self._config.limits.route_wait
-            )
+        imports = any(peer.rules.patterns for peer in config.peers)
+        if config.models or config.invitations or imports:
+            self._graph.any_name_expected_until = trio.current_time() + config.limits.route_wait
         self._http.start(nursery)
         nursery.start_soon(self._graph.run)
         nursery.start_soon(keep_running, "/mcp", self._mcp.run)
@@ -288,7 +274,7 @@ class Node:
             self._accept_from(listener)
 
     async def _accept(self, task_status: trio.TaskStatus[None]) -> None:
-        with self._later:
+        with self._added_listeners:
             async with trio.open_nursery() as self._accepting:
                 task_status.started()
                 await trio.sleep_forever()
@@ -297,7 +283,7 @@ class Node:
                 sock.close()
 
     async def _end_calls_of_expired_tokens(self) -> None:
-        """By the wall clock, which may jump, so it is looked at and not slept on."""
+        """End calls as their tokens expire. It polls the wall clock, since that clock may jump."""
         while True:
             checked = time.time()
             await trio.sleep(_CLOCK_CHECK_TIME)
@@ -326,12 +312,12 @@ class Node:
                 nursery.cancel_scope.deadline = trio.current_time() + gate.limits.heartbeat / 10
         self._accepting.cancel_scope.cancel()
         gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
-        with trio.move_on_after(_LAST_WORDS_TIME):
+        with trio.move_on_after(_FLUSH_TIME):
             await self._http.wait_until_idle(websockets=True)
         async with trio.open_nursery() as nursery:
             for session in self._links.sessions:
                 nursery.start_soon(partial(session.finish, linger=True))
-            with trio.move_on_after(_LAST_WORDS_TIME):
+            with trio.move_on_after(_FLUSH_TIME):
                 await self._http.close()
 
 

@@ -27,7 +27,7 @@ from alkcall.wire.limits import Limits
 class Ports(ExitStack):
     """A node's listeners, and the server that answers them while it loads.
 
-    They come first, since a busy port should not cost the minute that loading a model may.
+    They are opened first, since a busy port should not cost the minute that loading a model may.
     """
 
     def __init__(self, config: Config) -> None:
@@ -35,7 +35,7 @@ class Ports(ExitStack):
         self.config = config
 
     def open(self) -> None:
-        """Raises `ConfigError`. It blocks if an address is a broker's."""
+        """Bind every address. Raises `ConfigError`, and blocks if an address is a NATS broker's."""
         config = self.config
         self.listeners = [self._bind(address) for address in config.addresses]
         tls = key_and_tls(config, http2=False)[1]
@@ -60,7 +60,7 @@ async def running(
     ports: Ports | None = None,
     loaded: Callable[[], Awaitable[None]] | None = None,
 ) -> AsyncIterator[Node]:
-    """A node, on ports that are already open or on its own. It awaits `loaded` before it serves."""
+    """Run a node, on `ports` if they are given. `loaded` is awaited just before it serves."""
     async with AsyncExitStack() as stack:
         if ports is None:
             ports = stack.enter_context(Ports(load()))

@@ -1,4 +1,4 @@
-"""What a process that is wholly alkcall's sets for itself: a daemon, or one of its workers."""
+"""Tunes the memory and the limits of a process that alkcall owns: a daemon or a worker process."""
 
 from __future__ import annotations
 
@@ -13,14 +13,17 @@ import time
 from typing import Final
 
 _M_ARENA_MAX: Final = -8
-# Free memory is returned while the process is this much larger than its least size of late.
+# Free memory is returned while the process is this much larger than its recent minimum.
 _TRIM_GROWTH: Final = 8 * 2**20
 _TRIM_PERIOD: Final = 0.5
-_TRIM_MEMORY: Final = 1200  # How many periods "of late" is
+_TRIM_WINDOW: Final = 1200  # How many periods that minimum covers
 
 
 def tune_memory() -> None:
-    """Python looks for cycles after 700 new objects, which a few calls in flight already are."""
+    """Make the garbage collector run less often, and start returning free memory.
+
+    By default Python looks for cycles after 700 new objects, which a few calls in flight exceed.
+    """
     gc.freeze()  # What start-up made stays, so no collection need look at it.
     if gc.get_threshold()[0] in (700, 2000):  # Unless a served module has chosen its own
         gc.set_threshold(20_000, 10, 10)
@@ -46,7 +49,7 @@ def _return_free_memory() -> None:
             return int(file.read().split()[1]) * resource.getpagesize()
 
     def keep_trimming() -> None:
-        least, recent = 0, collections.deque[int](maxlen=_TRIM_MEMORY)
+        least, recent = 0, collections.deque[int](maxlen=_TRIM_WINDOW)
         while True:
             time.sleep(_TRIM_PERIOD)
             with contextlib.suppress(OSError):

@@ -15,7 +15,7 @@ from alkcall.wire.errors import CallError
 from alkcall.wire.framing import FrameReader, length_prefix
 from alkcall.wire.limits import KIB, Limits
 
-_TIME: Final = 1.0
+_REFUSAL_TIME: Final = 1.0
 _LIMITS: Final = Limits()
 _HTTP_HEAD: Final = (
     b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\n"
@@ -24,7 +24,7 @@ _HTTP_HEAD: Final = (
 
 
 async def refuse(stream: ByteStream, error: CallError, *, framed: bool) -> None:
-    with LightScope(TRIO.now() + _TIME), contextlib.suppress(*STREAM_ERRORS):
+    with LightScope(TRIO.now() + _REFUSAL_TIME), contextlib.suppress(*STREAM_ERRORS):
         if not framed:
             body = msgspec.json.encode(error.to_payload())
             await stream.send_all(_HTTP_HEAD % len(body) + body)

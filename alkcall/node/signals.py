@@ -25,16 +25,17 @@ import trio
 
 from alkcall.bridges.mailbox import current_mailbox
 
-_STOPPING: Final = (signal.SIGINT, signal.SIGTERM)
-_OURS: Final = (*_STOPPING, signal.SIGHUP)
+_STOP_SIGNALS: Final = (signal.SIGINT, signal.SIGTERM)
+_HANDLED_SIGNALS: Final = (*_STOP_SIGNALS, signal.SIGHUP)
 _STOP_TIME: Final = 5.0
 
 
 class ProcessSignals:
-    """Make it on the main thread, before any served code is loaded.
+    """Receives the process's signals, and shares them with the served code.
 
-    While `is_loading`, a stopping signal raises `KeyboardInterrupt` there, since loading may block
-    for minutes. With `exits_at_second`, a second one ends the process, whatever holds it up.
+    Create it on the main thread, before any served code is loaded. While `is_loading`, SIGINT or
+    SIGTERM raises `KeyboardInterrupt` there, since loading may block for minutes. With
+    `exits_at_second`, a second one ends the process, whatever holds it up.
     """
 
     def __init__(self, *, exits_at_second: bool) -> None:
@@ -54,8 +55,11 @@ class ProcessSignals:
         threading.Thread(target=self._read, name="alkcall signals", daemon=True).start()
 
     def claim(self) -> None:
-        """Call it on the main thread, after served code has run."""
-        for number in _OURS:
+        """Take back the handlers and the wakeup descriptor.
+
+        Call it on the main thread, after served code has run.
+        """
+        for number in _HANDLED_SIGNALS:
             if signal.getsignal(number) != self._handle:
                 theirs = signal.signal(number, self._handle)
                 if callable(theirs) and theirs is not signal.default_int_handler:
@@ -64,7 +68,7 @@ class ProcessSignals:
             self._their_descriptor = descriptor
 
     def release_descriptor(self) -> None:
-        """For an event loop that is about to start, or has ended."""
+        """Clear the wakeup descriptor, for an event loop that is about to start or has ended."""
         signal.set_wakeup_fd(-1)
         self._their_descriptor = -1
 
@@ -83,7 +87,7 @@ class ProcessSignals:
             self._their_handlers[number](number, None)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        if number not in _STOPPING:
+        if number not in _STOP_SIGNALS:
             if number in self._their_handlers:
                 self._their_handlers[number](number, frame)
         elif self.is_loading and not self.has_interrupted:
@@ -94,16 +98,19 @@ class ProcessSignals:
     def _read(self) -> None:
         while True:
             for number in os.read(self._reading, 64):
-                if number in _STOPPING:
+                if number in _STOP_SIGNALS:
                     self._note_stop(number)
                 else:
                     self._forward(number)
-                if number in _OURS:
+                if number in _HANDLED_SIGNALS:
                     with self._lock:
                         self._listener(number)
 
     def _note_stop(self, number: int) -> None:
-        """Served code may block every loop, or keep a thread running, so this thread can exit."""
+        """Record a stop signal, and set a time to exit if it is repeated or comes during loading.
+
+        The exit is left to a thread, since served code may block every loop.
+        """
         is_again = self._stopped_by is not None and self._exits_at_second
         self._stopped_by = self._stopped_by or number
         if is_again or self.is_loading:
@@ -115,7 +122,10 @@ class ProcessSignals:
 
 
 def _may_interrupt() -> bool:
-    """Not inside an event loop's own code, which an exception would leave broken."""
+    """Whether `KeyboardInterrupt` is safe to raise here.
+
+    It would break an event loop's own code.
+    """
     if trio.lowlevel.in_trio_run():
         return not trio.lowlevel.currently_ki_protected()
     with suppress(KeyError, RuntimeError):  # No asyncio loop is running.
@@ -124,7 +134,7 @@ def _may_interrupt() -> bool:
 
 
 def exit_after(seconds: float) -> threading.Timer:
-    """End the process then, unless it has ended or the timer is cancelled."""
+    """End the process after this many seconds, unless the returned timer is cancelled."""
     timer = threading.Timer(seconds, os._exit, [0])
     timer.daemon = True
     timer.start()
@@ -132,12 +142,15 @@ def exit_after(seconds: float) -> threading.Timer:
 
 
 def _give_children_default_signals() -> None:
-    """A handler's forked child would ignore SIGTERM, and pass it on to this process instead."""
+    """Restore the default signal handlers in any child that a handler forks.
+
+    Otherwise the child would ignore SIGTERM, and pass it on to this process instead.
+    """
     masks: dict[int, set[Any]] = {}
     daemon = True
 
-    def before() -> None:  # One that comes before the child is ready waits for it.
-        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _OURS)
+    def before() -> None:  # A signal is held back until the child is ready for it.
+        masks[threading.get_ident()] = signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED_SIGNALS)
 
     def after() -> None:
         signal.pthread_sigmask(signal.SIG_SETMASK, masks.pop(threading.get_ident()))
@@ -145,9 +158,9 @@ def _give_children_default_signals() -> None:
     def in_child() -> None:
         nonlocal daemon
         if daemon:
-            daemon = False  # Its own children have what it gives them.
+            daemon = False  # The child's own children keep whatever handlers it sets.
             signal.set_wakeup_fd(-1)
-            for number in _OURS:
+            for number in _HANDLED_SIGNALS:
                 signal.signal(number, signal.SIG_DFL)
             signal.signal(signal.SIGINT, signal.default_int_handler)
         after()

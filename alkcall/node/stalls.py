@@ -1,4 +1,4 @@
-"""Naming the handler that holds up a loop, or the whole interpreter."""
+"""Logs which handler is blocking an event loop, or the whole interpreter."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _MOST_NAMED: Final = 5
 
 
 class _LoopProbe:
-    """One loop, which is asked for a sign of life whenever it has given the last."""
+    """Checks that one event loop is running, by posting it one callback at a time."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -43,6 +43,8 @@ class _LoopProbe:
 
 
 class _Watchdog:
+    """Probes both event loops from its own thread, and names a handler that blocks one."""
+
     def __init__(self, spine: Spine) -> None:
         self.stop = threading.Event()
         self._spine = spine
@@ -88,7 +90,7 @@ class _Watchdog:
                 )
 
     def _report_the_interpreter(self, seconds: float) -> None:
-        """Even this thread could not run. Whoever held the GIL has only just let it go."""
+        """Log the handlers that may have held the GIL, after even this thread could not run."""
         probes = (self._on_trio, self._on_asyncio)
         names = [found[0] for probe in probes if (found := self._handler_on(probe))]
         last = self._threads.last_long

@@ -1,4 +1,4 @@
-"""Who answers a node's ports while it loads.
+"""The server that answers a node's ports while the node loads.
 
 Modules and resources load on the main thread, since what they make may be bound to it, and may
 block it for minutes. Meanwhile a thread answers `/healthz` and `/readyz`, and logs what is awaited.
@@ -30,11 +30,18 @@ if TYPE_CHECKING:
 log = Log("node")
 
 _QUICK_START: Final = 0.1
-_LOOK_TIME: Final = 0.02
+_POLL_INTERVAL: Final = 0.02
 _FIRST_LOG: Final = 1.0
 _LOG_TIME: Final = 10.0
 _PROBE: Final = re.compile(rb"(GET|HEAD) \S*/(healthz|readyz)(\?\S*)? HTTP/1")
 _NODES_HELLO: Final = re.compile(rb'....\{"type":"link.hello".*"node":\{', re.DOTALL)
+# The status, any further header, and the body of each answer to a health check
+_HEALTHY: Final = (b"200 OK", b"", b"ok")
+_NOT_READY: Final = (b"503 Service Unavailable", b"retry-after: 1\r\n", b"starting")
+_HEAD: Final = (
+    b"HTTP/1.1 %b\r\ncontent-type: text/plain; charset=utf-8\r\n%b"
+    b"connection: close\r\ncontent-length: %d\r\n\r\n"
+)
 
 
 @attrs.define(eq=False)
@@ -52,13 +59,15 @@ class AcceptedConnection:
 def accept(
     listener: socket.socket, address: Address, limits: Limits, *, tuned: bool = False
 ) -> AcceptedConnection:
-    """Raises `OSError`, also if nobody is there."""
+    """Accept one connection. Raises `OSError`, which is `BlockingIOError` if none is waiting."""
     sock, remote = listener.accept()
     label = f"{remote[0]}:{remote[1]}" if isinstance(remote, tuple) else str(address)
     return AcceptedConnection(Socket(sock, limits, tuned=tuned), address, label)
 
 
 class StartupServer:
+    """Answers health checks from its own thread, and holds other connections for the node."""
+
     def __init__(self, listeners: list[Listener], limits: Limits, tls: TlsServer | None) -> None:
         self.waiting_for = "the configuration"
         self._listeners = listeners
@@ -74,7 +83,10 @@ class StartupServer:
         self.waiting_for = waiting_for
 
     def stop(self, hand_over: Callable[[AcceptedConnection], None] | None = None) -> None:
-        """`hand_over` is called from its thread. Without one, the connections are closed."""
+        """Stop, and pass each held connection to `hand_over`, on the server's own thread.
+
+        Without `hand_over`, the connections are closed.
+        """
         if not self._stopped.is_set():
             self._hand_over = hand_over or _turn_away
             self._stopped.set()
@@ -92,7 +104,7 @@ class StartupServer:
                 if (seconds := time.monotonic() - began) >= next_log:
                     next_log = seconds + _LOG_TIME
                     log.info("still starting", waiting_for=self.waiting_for, seconds=round(seconds))
-                await trio.sleep(_LOOK_TIME)
+                await trio.sleep(_POLL_INTERVAL)
             self._done.set()
 
     def _accept_all(self, nursery: trio.Nursery) -> None:
@@ -100,9 +112,8 @@ class StartupServer:
             for sock in listener.sockets:
                 with suppress(OSError):
                     while self._count < self._limits.connections:
-                        nursery.start_soon(
-                            self._attend, accept(sock, listener.address, self._limits)
-                        )
+                        arrival = accept(sock, listener.address, self._limits)
+                        nursery.start_soon(self._attend, arrival)
                         self._count += 1
 
     async def _attend(self, arrival: AcceptedConnection) -> None:
@@ -112,9 +123,8 @@ class StartupServer:
                 arrival.stream = arrival.carrier
                 if arrival.address.encrypted and self._tls is not None:
                     with trio.fail_after(self._limits.handshake_time):
-                        arrival.stream, arrival.fingerprint = await self._tls.accept(
-                            arrival.carrier
-                        )
+                        secured = await self._tls.accept(arrival.carrier)
+                        arrival.stream, arrival.fingerprint = secured
                 keep = True
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._cancel_when_done, nursery.cancel_scope)
@@ -134,23 +144,15 @@ class StartupServer:
         scope.cancel()
 
     async def _keep_waiting(self, arrival: AcceptedConnection, stream: ByteStream) -> None:
-        """Returns if the connection is to be closed."""
+        """Answer a health check, or else keep what the connection sends until this is cancelled.
+
+        Returns only if the connection is to be closed.
+        """
         arrival.head = bytes(await stream.receive_some())
         if probe := _PROBE.match(arrival.head):
-            alive = probe[2] == b"healthz"
-            status, body = (
-                (b"200 OK", b"ok") if alive else (b"503 Service Unavailable", b"starting")
-            )
-            stream.try_send(
-                b"HTTP/1.1 %b\r\ncontent-type: text/plain; charset=utf-8\r\n%b"
-                b"connection: close\r\ncontent-length: %d\r\n\r\n%b"
-                % (
-                    status,
-                    b"retry-after: 1\r\n" * (not alive),
-                    len(body),
-                    body * (probe[1] == b"GET"),
-                )
-            )
+            status, retry, body = _HEALTHY if probe[2] == b"healthz" else _NOT_READY
+            head = _HEAD % (status, retry, len(body))
+            stream.try_send(head + body if probe[1] == b"GET" else head)
             return stream.say_goodbye()
         # A first-release hub takes a peer that stays silent for a base one. So it must dial again.
         patience = self._limits.handshake_time if _NODES_HELLO.match(arrival.head) else float("inf")

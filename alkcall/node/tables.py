@@ -1,4 +1,4 @@
-"""Reading TOML tables key by key, so that every fault is reported with its place and a fix."""
+"""Reads TOML tables key by key, so that every fault is reported with its key and a fix."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Final, TypeVar
 
 from alkcall.node.config import ConfigError
-from alkcall.operation.spec import check_capacity
+from alkcall.operation.spec import check_capacity, operation_name
 from alkcall.wire.text import decode_text
 
 T = TypeVar("T")
@@ -26,15 +26,18 @@ _KINDS: Final = {
 
 
 class ConfigTable:
-    """Values are never quoted in a message: a secret may have been pasted anywhere."""
+    """One table of the configuration file, whose methods read and check its keys.
 
-    def __init__(self, values: dict[str, Any], file: Path, place: str = "") -> None:
+    A message never quotes a value, since a secret may have been pasted anywhere.
+    """
+
+    def __init__(self, values: dict[str, Any], file: Path, prefix: str = "") -> None:
         self.values = values
         self.file = file
-        self._place = place
+        self._prefix = prefix
 
     def error(self, key: str, problem: str) -> ConfigError:
-        return ConfigError(f"{self.file}: {self._place}{key}: {problem}")
+        return ConfigError(f"{self.file}: {self._prefix}{key}: {problem}")
 
     def allow(self, *known: str, elsewhere: dict[str, str] | None = None) -> None:
         """Refuse any other key. `elsewhere` has advice for keys that belong in another place."""
@@ -47,6 +50,7 @@ class ConfigTable:
 
     @contextmanager
     def blame(self, key: str) -> Iterator[None]:
+        """Report an error in the block as a `ConfigError` about this key."""
         try:
             yield
         except ConfigError:
@@ -72,13 +76,18 @@ class ConfigTable:
             raise self.error(key, f'is missing; add {key} = "{example}"')
         return value
 
+    def require_name(self, key: str, example: str) -> str:
+        """Read a key that must hold the name of an operation or a namespace."""
+        with self.blame(key):
+            return operation_name(self.require(key, example))
+
     def parsed(self, key: str, parse: Callable[[str], T]) -> T | None:
         text = self.get(key, str)
         with self.blame(key):
             return None if text is None else parse(text)
 
     def choice(self, key: str, *choices: str) -> str:
-        """The first choice is the default."""
+        """Read a key that must be one of these strings. The first is the default."""
         value: str = self.get(key, str, choices[0])
         if value not in choices:
             raise self.error(key, f"must be one of {', '.join(choices)}")
@@ -92,7 +101,7 @@ class ConfigTable:
             return tuple(map(parse, texts))
 
     def resolve(self, text: str) -> Path:
-        """A path, which is relative to the file."""
+        """Resolve a path relative to the configuration file."""
         return self.file.absolute().parent / os.path.expanduser(text)
 
     def existing_file(self, key: str, *, quote: bool = True) -> Path | None:
@@ -102,7 +111,7 @@ class ConfigTable:
         return path
 
     def secret(self, prefix: str) -> str | None:
-        """From `<prefix>_file` or `<prefix>_env`. A secret is never in the configuration itself."""
+        """Read a secret by `<prefix>_file` or `<prefix>_env`. It is never in the table itself."""
         from_file, from_env = f"{prefix}_file", f"{prefix}_env"
         path, variable = self.existing_file(from_file, quote=False), self.get(from_env, str)
         if path is not None and variable is not None:
@@ -117,6 +126,19 @@ class ConfigTable:
             raise self.error(from_env, "the environment variable that it names is not set")
         return None if variable is None else os.environ[variable].strip()
 
+    def secret_error(self, problem: str) -> ConfigError:
+        return self.error("secret_env" if "secret_env" in self.values else "secret_file", problem)
+
+    def limit(self, key: str, limits: Callable[..., object]) -> Any:
+        """Read one field of a class of limits, which gives its default and checks its value."""
+        default = getattr(limits(), key)
+        value = self.get(key, type(default), default)
+        try:
+            limits(**{key: value})
+        except ValueError as exc:
+            raise self.error(key, str(exc).removeprefix(f"{key} ")) from None
+        return value
+
     def capacity(self) -> dict[str, Any]:
         values = {key: self.get(key, int) for key in ("concurrency", "queue")}
         try:
@@ -127,13 +149,12 @@ class ConfigTable:
 
     def table(self, key: str) -> ConfigTable:
         if isinstance(self.values.get(key), list):
-            raise self.error(key, f"write [{self._place}{key}], with single brackets")
-        return ConfigTable(self.get(key, dict, {}), self.file, f"{self._place}{key}.")
+            raise self.error(key, f"write [{self._prefix}{key}], with single brackets")
+        return ConfigTable(self.get(key, dict, {}), self.file, f"{self._prefix}{key}.")
 
     def tables(self, key: str) -> list[ConfigTable]:
         values = self.values.get(key, [])
         if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
-            raise self.error(
-                key, f"write each one as a table under [[{key}]], with double brackets"
-            )
+            advice = f"write each one as a table under [[{key}]], with double brackets"
+            raise self.error(key, advice)
         return [ConfigTable(value, self.file, f"{key}[{n}].") for n, value in enumerate(values, 1)]

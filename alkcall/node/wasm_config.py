@@ -9,11 +9,11 @@ import attrs
 import msgspec
 
 from alkcall.adapters.wasm.adapter import from_wasm
-from alkcall.adapters.wasm.limits import DEFAULTS, GuestLimits
+from alkcall.adapters.wasm.limits import GuestLimits
 from alkcall.node.tables import ConfigTable
 from alkcall.operation.handlers import HandlerRegistration
 from alkcall.operation.schemas import SchemaCheck
-from alkcall.operation.spec import BUILT_IN_NAMESPACE, operation_name
+from alkcall.operation.spec import BUILT_IN_NAMESPACE
 
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(GuestLimits))
 
@@ -24,8 +24,7 @@ def read_wasm(table: ConfigTable) -> Callable[[], HandlerRegistration]:
         "name", "module", "op_type", "description", "input_schema", "output_schema", "scopes",
         "visibility", "concurrency", "queue", *_LIMIT_KEYS,
     )  # fmt: skip
-    with table.blame("name"):
-        name = operation_name(table.require("name", "text/count"))
+    name = table.require_name("name", "text/count")
     if name.partition("/")[0] == BUILT_IN_NAMESPACE:
         raise table.error("name", f"the namespace {BUILT_IN_NAMESPACE} is alkcall's own")
     module = table.resolve(table.require("module", "guest.wasm"))
@@ -38,7 +37,7 @@ def read_wasm(table: ConfigTable) -> Callable[[], HandlerRegistration]:
         "scopes": table.each("scopes", str),
         "visibility": table.choice("visibility", "external", "internal"),
         **table.capacity(),
-        **{key: _limit(table, key) for key in _LIMIT_KEYS},
+        **{key: table.limit(key, GuestLimits) for key in _LIMIT_KEYS},
     }
     with table.blame("input_schema"):
         SchemaCheck(name, options["input_schema"]).compile()
@@ -53,13 +52,3 @@ def read_wasm(table: ConfigTable) -> Callable[[], HandlerRegistration]:
 def _schema(table: ConfigTable, key: str) -> Any:
     # Through JSON, since TOML also has dates.
     return msgspec.json.decode(msgspec.json.encode(table.get(key, dict, {})))
-
-
-def _limit(table: ConfigTable, key: str) -> Any:
-    default = getattr(DEFAULTS, key)
-    value = table.get(key, type(default), default)
-    try:
-        GuestLimits(**{key: value})
-    except ValueError as exc:
-        raise table.error(key, str(exc).removeprefix(f"{key} ")) from None
-    return value

@@ -15,25 +15,27 @@ from contextlib import suppress
 
 
 class Guard:
+    """The daemon's handle on the guard process, which it starts when it is first needed."""
+
     def __init__(self) -> None:
         self._pipe: int | None = None
         self._groups: set[int] = set()
 
     def watch(self, group: int) -> None:
         self._groups.add(group)
-        self._tell()
+        self._send_groups()
 
     def forget(self, group: int) -> None:
         self._groups.discard(group)
-        self._tell()
+        self._send_groups()
 
     def close(self) -> None:
         if self._pipe is not None:
             os.close(self._pipe)
             self._pipe = None
 
-    def _tell(self) -> None:
-        """Each line has all the groups, so a guard that replaces a dead one misses nothing."""
+    def _send_groups(self) -> None:
+        """Send all the groups in one line, so a guard that replaces a dead one misses nothing."""
         for _ in range(2):
             try:
                 self._pipe = self._pipe or _start()

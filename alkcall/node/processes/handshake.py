@@ -1,4 +1,4 @@
-"""What a daemon tells a worker process when it starts it, and what that says back once."""
+"""The settings that a daemon gives a new worker process, and the one report that it gets back."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ class WorkerSettings(msgspec.Struct):
     log_format: str
     log_level: str
     path: list[str]
-    link: int  # Descriptors
+    link: int  # The descriptors of its two sockets
     report: int
 
 
 class WorkerReport(msgspec.Struct):
-    folders: list[str]  # Those of the user's own modules
+    folders: list[str]  # The folders of the user's own modules, for `--reload` to watch
     failure: str | None = None
     has_middleware: bool = False

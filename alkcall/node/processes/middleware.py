@@ -32,7 +32,10 @@ _SPEC: Final = OperationSpec("services/middleware", OperationType.SUBSCRIPTION)
 
 
 class WorkerMiddleware:
-    """The daemon's side, as a layer. `link` gives the link to a process that is serving."""
+    """The daemon's side: a layer that has a worker process run the middleware around a call.
+
+    `link` returns the link to a process that is serving.
+    """
 
     needs_task = True
 
@@ -65,12 +68,12 @@ class WorkerMiddleware:
             await feed.send_signal(pack(failures[0].to_payload() if failures else None))
             await trio.sleep_forever()
         if failures:
-            raise NotReached(failures[-1])  # Which the spine passes on as it is
+            raise NotReached(failures[-1])  # The spine passes this on unchanged.
         return output
 
 
-class _Around(Source):
-    """The worker's side."""
+class _MiddlewareRun(Source):
+    """The worker process's side: runs the middleware around one call that the daemon makes."""
 
     def __init__(self, registry: OperationRegistry, input: Any, ctx: OperationContext) -> None:
         name, seconds = input
@@ -81,27 +84,27 @@ class _Around(Source):
         self._layers, self._ctx = registry.layers_of(name, False), ctx
 
     async def pour_into(self, sink: Sink) -> None:
-        told = None
+        failure = None
 
         async def call() -> None:
-            nonlocal told
+            nonlocal failure
             sink.put(pack(None), None)
             try:
-                told = unpack(await sink.signals.next_packed())
+                failure = unpack(await sink.signals.next_packed())
             finally:  # An abort is seen as a cancellation, and not as the end of the signals.
                 await trio.lowlevel.checkpoint_if_cancelled()
-            if told:
-                raise CallError(**told)
+            if failure:
+                raise CallError(**failure)
 
         try:
             await nested(self._layers, self._ctx, call)()
         except CallError as error:
-            if error.to_payload() != told:
+            if error.to_payload() != failure:
                 raise
 
 
 def middleware_registration(registry: OperationRegistry) -> HandlerRegistration:
     def start(input: Any, ctx: OperationContext) -> Any:
-        return _Around(registry, input, ctx)
+        return _MiddlewareRun(registry, input, ctx)
 
     return HandlerRegistration(_SPEC, Stream(start))

@@ -19,6 +19,8 @@ from alkcall.operation.handlers import HandlerRegistration
 
 
 class WorkerOperations:
+    """Keeps a forwarder in the daemon's table for each operation of its worker processes."""
+
     def __init__(self, inner: GraphMember, table: Table, count: int) -> None:
         self._inner = inner
         self._table = table
@@ -26,7 +28,10 @@ class WorkerOperations:
         self.shown: dict[str, bytes] = {}
 
     def show(self, entries: dict[str, Entry]) -> None:
-        """Raises `ConfigError`. An operation stays while its processes are being replaced."""
+        """Make the table match these entries. Raises `ConfigError` if a name is already taken.
+
+        An operation stays in the table while its processes are being replaced.
+        """
         for name in (entries.keys() & self._table.local.keys()) - self.shown.keys():
             raise ConfigError(f"{name} is registered twice")
         for name in [name for name in self.shown if name not in entries]:
@@ -49,8 +54,6 @@ class WorkerOperations:
             return forward(input, inner)
 
         if spec.concurrency is not None:
-            count = self._count
-            spec = attrs.evolve(
-                spec, concurrency=count * spec.concurrency, queue=count * spec.queue_size
-            )
+            concurrency, queue = self._count * spec.concurrency, self._count * spec.queue_size
+            spec = attrs.evolve(spec, concurrency=concurrency, queue=queue)
         return attrs.evolve(forwarder, spec=spec, handler=type(forwarder.handler)(handler))

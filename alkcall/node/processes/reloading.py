@@ -17,11 +17,11 @@ from alkcall.node.config import ConfigError
 
 log = Log("node")
 
-_LOOK_ANYWAY: Final = 2000  # In ms, for file systems that report nothing
+_POLL_INTERVAL: Final = 2000  # In ms, for file systems that report nothing
 
 
 def _with_packages(folders: list[str]) -> list[Path]:
-    """A handler may import one of those only when it runs."""
+    """The folders and the packages within them, which a handler may import only when it runs."""
     found = list(map(Path, folders))
     for folder in found:
         marks = folder.glob("[!.]*/__init__.py")
@@ -42,9 +42,8 @@ async def reload_on_changes(
     folders: Callable[[], list[str]], replace: Callable[[], Awaitable[None]], loaded_at: float
 ) -> None:
     logging.getLogger("watchfiles").setLevel(logging.WARNING)
-    known = {
-        file: version for file, version in _versions(folders()).items() if version[0] < loaded_at
-    }
+    versions = _versions(folders())
+    known = {file: version for file, version in versions.items() if version[0] < loaded_at}
     while True:
         if _versions(folders()) == known:
             await _wait_for_a_change(folders(), known)
@@ -72,7 +71,7 @@ async def _wait_for_a_change(folders: list[str], known: object) -> None:
             *_with_packages(folders),
             watch_filter=PythonFilter(),
             recursive=False,
-            rust_timeout=_LOOK_ANYWAY,
+            rust_timeout=_POLL_INTERVAL,
             yield_on_timeout=True,
         )
         try:
@@ -81,4 +80,4 @@ async def _wait_for_a_change(folders: list[str], known: object) -> None:
                     if _versions(folders) != known:
                         return
         except (OSError, ValueError):  # A folder has gone, or the system has no watches left.
-            await trio.sleep(_LOOK_ANYWAY / 1000)
+            await trio.sleep(_POLL_INTERVAL / 1000)

@@ -44,11 +44,13 @@ log = Log("node")
 _NEVER: Final = 30_000.0
 _CLOSE_TIME: Final = 6.0  # For its resources, after its drain
 _ABANDON_TIME: Final = 3.0
-_LOOK_TIME: Final = 0.02
+_POLL_INTERVAL: Final = 0.02
 _STEADY_TIME: Final = 10.0
 
 
 class _Process:
+    """One worker process, from its start to its end."""
+
     def __init__(self) -> None:
         self.popen: subprocess.Popen[bytes] | None = None
         self.neighbour: Neighbour | None = None
@@ -61,11 +63,8 @@ class _Process:
         return self.neighbour is not None and self.neighbour.has_catalogue and not self.ended
 
     def entries(self) -> dict[str, Entry]:
-        routes = (
-            [route for told in self.neighbour.told.values() for route in told]
-            if self.neighbour
-            else []
-        )
+        by_origin = self.neighbour.told if self.neighbour else {}
+        routes = [route for routes in by_origin.values() for route in routes]
         return {name: entry for route in routes for name, entry in route.offer.entries.items()}
 
     def stop(self, within: float) -> None:
@@ -83,6 +82,8 @@ class _Generation:
 
 
 class Supervisor:
+    """Starts the worker processes, restarts those that end, and routes calls to them."""
+
     def __init__(self, config: Config, registry: OperationRegistry, name: str) -> None:
         self.folders: list[str] = []
         self._config = config
@@ -114,7 +115,10 @@ class Supervisor:
                 await self._inner.graph.run()
 
     async def replace_all(self) -> None:
-        """Raises `ConfigError`, and then the old processes go on."""
+        """Start a new generation of processes, and drain the old one once the new one has loaded.
+
+        If loading fails, this raises `ConfigError` and the old processes go on serving.
+        """
         new = _Generation()
         for slot in range(self._count):
             self._nursery.start_soon(self._keep_one, new, slot)
@@ -126,18 +130,16 @@ class Supervisor:
                     self._note_folders(process)
                     if process.ended:
                         failure = process.report and process.report.failure
-                        raise ConfigError(
-                            failure or f"a worker process {_fate(process)} while it loaded"
-                        )
-                await trio.sleep(_LOOK_TIME)
+                        fate = f"a worker process {_fate(process)} while it loaded"
+                        raise ConfigError(failure or fate)
+                await trio.sleep(_POLL_INTERVAL)
             self._note_folders(first := new.processes[0])
             self._mirror.show(first.entries())
         except BaseException:
             self._end(new, _CLOSE_TIME)
             raise
-        self._spine.layers_of = (
-            self._layers_of if first.report and first.report.has_middleware else None
-        )
+        has_middleware = first.report and first.report.has_middleware
+        self._spine.layers_of = self._layers_of if has_middleware else None
         new.is_current, old, self._generation = True, self._generation, new
         for process in new.processes.values():
             self._let_serve(process)
@@ -148,7 +150,7 @@ class Supervisor:
         self._end(old, self._limits.grace + _CLOSE_TIME)
 
     def _layers_of(self, name: str, is_local: bool) -> list[Layer]:
-        """The workers run the middleware of their own operations by themselves."""
+        """The daemon's middleware for a name. The processes run it for their own operations."""
         is_exempt = name.startswith("services/") or (is_local and name in self._mirror.shown)
         return [] if is_exempt else [WorkerMiddleware(self._least_busy_link)]
 
@@ -156,13 +158,12 @@ class Supervisor:
         give_up = TRIO.now() + self._limits.resume_time
         while True:
             serving = [p.neighbour for p in self._generation.processes.values() if p.is_serving]
-            if links := [
-                n.session for n in serving if n and n.session and not n.session.end.ending
-            ]:
+            sessions = [neighbour.session for neighbour in serving if neighbour]
+            if links := [session for session in sessions if not session.end.ending]:
                 return min(links, key=lambda link: len(link.end.pending.entries))
             if TRIO.now() > give_up:
                 raise NotReached(turned_away(CONNECTION_CLOSED, "no worker process is up"))
-            await trio.sleep(_LOOK_TIME)
+            await trio.sleep(_POLL_INTERVAL)
 
     def is_serving(self) -> bool:
         return any(process.is_serving for process in self._generation.processes.values())
@@ -192,9 +193,8 @@ class Supervisor:
             try:
                 await self._run_one(process, generation)
             except OSError as exc:
-                process.report = WorkerReport(
-                    [], f"a worker process cannot be started: {exc.strerror}"
-                )
+                failure = f"a worker process cannot be started: {exc.strerror}"
+                process.report = WorkerReport([], failure)
             except Exception:  # Whatever a process does ends that process alone.
                 log.exception("the link to a worker process failed")
             finally:
@@ -203,10 +203,8 @@ class Supervisor:
                 self._changed.wake()
             if generation.is_over or not generation.is_current:
                 return
-            log.error(
-                "a worker process has ended, and is replaced",
-                cause=(process.report and process.report.failure) or f"it {_fate(process)}",
-            )
+            cause = (process.report and process.report.failure) or f"it {_fate(process)}"
+            log.error("a worker process has ended, and is replaced", cause=cause)
             if trio.current_time() - began > _STEADY_TIME:
                 backoff = Backoff(longest=30.0)
             await trio.sleep(backoff.next_delay())
@@ -224,13 +222,13 @@ class Supervisor:
                         await self._attend(process, generation, link)
                     process.scope.deadline = min(process.scope.deadline, TRIO.now() + _CLOSE_TIME)
                     while popen.poll() is None:
-                        await trio.sleep(_LOOK_TIME)
+                        await trio.sleep(_POLL_INTERVAL)
             finally:
                 if process.report is None:  # It is loading, and may have resources to close.
                     popen.terminate()
                     with trio.move_on_after(_ABANDON_TIME, shield=True):
                         while popen.poll() is None:
-                            await trio.sleep(_LOOK_TIME)
+                            await trio.sleep(_POLL_INTERVAL)
                 with suppress(OSError):  # With whatever it has started itself
                     os.killpg(popen.pid, signal.SIGKILL)
                 self._guard.forget(popen.pid)
@@ -238,7 +236,10 @@ class Supervisor:
                     await trio.to_thread.run_sync(popen.wait)
 
     def _spawn(self, link: int, report: int) -> subprocess.Popen[bytes]:
-        """From trio's thread, since the system ends a worker with the thread that started it."""
+        """Start a process.
+
+        Call it on trio's thread: Linux kills it when its starting thread ends.
+        """
         config, name = self._config, self._inner.graph.node.name
         settings = WorkerSettings(
             os.getpid(), name, config.operations, attrs.asdict(self._limits), config.log_format,
@@ -251,7 +252,7 @@ class Supervisor:
             stdin=subprocess.DEVNULL,
             pass_fds=(link, report),
             start_new_session=True,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(_with_alkcall())},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(_python_path())},
         )
 
     async def _read_report(self, sock: socket.socket) -> WorkerReport | None:
@@ -276,11 +277,11 @@ class Supervisor:
             await session.wait_until_closed()
 
 
-def _with_alkcall() -> list[str]:
-    """The user's own PYTHONPATH, and where this very alkcall is, if no install would find it."""
-    home = os.path.dirname(os.path.dirname(sys.modules["alkcall"].__file__ or ""))
+def _python_path() -> list[str]:
+    """The user's own PYTHONPATH, and the folder of this alkcall if that is not in site-packages."""
+    root = os.path.dirname(os.path.dirname(sys.modules["alkcall"].__file__ or ""))
     given = os.environ.get("PYTHONPATH", "").split(os.pathsep)
-    return [*filter(None, given), *[home] * (not home.endswith("site-packages"))]
+    return [*filter(None, given), *[root] * (not root.endswith("site-packages"))]
 
 
 def _fate(process: _Process) -> str:

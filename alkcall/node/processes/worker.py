@@ -55,9 +55,8 @@ def main() -> None:
     sys.path[:] = settings.path
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     set_up_logging(settings.log_format, settings.log_level)
-    signals = ProcessSignals(
-        exits_at_second=False
-    )  # Its daemon may ask twice, and kills it in time.
+    # The daemon may send SIGTERM twice, and kills this process itself if it takes too long.
+    signals = ProcessSignals(exits_at_second=False)
     keep_from_children(link := socket.socket(fileno=settings.link))
     keep_from_children(report := socket.socket(fileno=settings.report))
     for sock in (link, report):
@@ -71,20 +70,23 @@ def main() -> None:
         if report.fileno() == -1:
             log.exception("a worker process failed")
         elif not isinstance(cause, KeyboardInterrupt):
-            _tell_failure(settings, report, cause)
+            _report_failure(settings, report, cause)
         flush_log()
         os._exit(1)
 
 
 def _die_with(parent: int) -> None:
-    """Even if a handler holds the GIL. Elsewhere than on Linux, the end of its link ends it."""
+    """Have Linux kill this process when the daemon ends, even if a handler holds the GIL.
+
+    On other systems, the process ends when its link closes.
+    """
     with contextlib.suppress(AttributeError, OSError):
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     if os.getppid() != parent:
         sys.exit(1)
 
 
-def _tell_failure(settings: WorkerSettings, report: socket.socket, exc: BaseException) -> None:
+def _report_failure(settings: WorkerSettings, report: socket.socket, exc: BaseException) -> None:
     if isinstance(exc, ConfigError):
         failure, exc = str(exc), exc.__cause__ or exc
     else:
@@ -96,6 +98,7 @@ def _tell_failure(settings: WorkerSettings, report: socket.socket, exc: BaseExce
 
 
 def _own_folders(settings: WorkerSettings, more: list[str]) -> list[str]:
+    """The folders of the user's own modules and of the files in `more`, for `--reload` to watch."""
     modules = [getattr(module, "__dict__", {}) for module in list(sys.modules.values())]
     files = [*more, *(module.get("__file__") for module in modules)]
     files += [split_source(source)[0] for source in settings.operations]
@@ -131,17 +134,14 @@ async def _serve(
         core = GraphMember(registry, settings.name, limits)
         core.endpoint = attrs.evolve(core.endpoint, trusts_callers=True)
         registry.spine.meter = Meter(settings.name, logs=False)
-        daemon = allowed_everything(
-            settings.name, (spec.access_control for spec in registry.specs())
-        )
+        rules = (spec.access_control for spec in registry.specs())
+        daemon = allowed_everything(settings.name, rules)
         session = core.session_on(link, dialled=False, identify=lambda _: daemon)
         registry.table.add(middleware_registration(registry))
         registry.table.elsewhere = partial(_through_the_daemon, session)
         with report:
-            told = WorkerReport(
-                _own_folders(settings, []), None, registry.spine.layers_of is not None
-            )
-            report.sendall(msgspec.json.encode(told))
+            folders, has_middleware = _own_folders(settings, []), bool(registry.spine.layers_of)
+            report.sendall(msgspec.json.encode(WorkerReport(folders, None, has_middleware)))
         tune_memory()
         with watching_for_stalls(registry.spine):
             async with background() as nursery:
@@ -151,7 +151,7 @@ async def _serve(
 
 
 def _through_the_daemon(session: Session, name: str, ctx: OperationContext) -> HandlerRegistration:
-    """For composing what only the daemon has: adapters, and other nodes' operations."""
+    """Make a forwarder to what only the daemon has: adapters, and other nodes' operations."""
     streams = ctx.state.sink is not None
     kind = OperationType.SUBSCRIPTION if streams else OperationType.MUTATION
     ctx.state.within_node = True
