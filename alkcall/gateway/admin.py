@@ -1,4 +1,4 @@
-"""What concerns the node itself: `/metrics`, and the console with its `/status`."""
+"""The routes that report on the node itself: `/metrics`, the console, and its `/status`."""
 
 from __future__ import annotations
 
@@ -53,6 +53,8 @@ _LOADS: Final = {
 
 @attrs.frozen
 class Load:
+    """How busy one operation is. Each field is a gauge, which `_LOADS` describes."""
+
     slots: int | None
     running: int
     queued: int
@@ -61,6 +63,8 @@ class Load:
 
 @attrs.frozen
 class Admin:
+    """Serves the admin routes, and is the Prometheus collector behind `/metrics`."""
+
     gate: Gate
     meter: Meter
     gauges: Callable[[], dict[str, int]]
@@ -76,6 +80,7 @@ class Admin:
         ]
 
     def _check(self, request: Request) -> None:
+        """Requires the `admin` scope, unless the caller is local and the node has no tokens."""
         caller = caller_of(request)
         refusal = _ADMIN.refusal(caller.identity)
         if refusal is not None and (self.has_tokens() or not caller.client.local):
@@ -84,9 +89,7 @@ class Admin:
     async def _status(self, request: Request) -> Response:
         self._check(request)
         now = trio.current_time()
-        running = (
-            item for item in self.gate.running() if "services/" not in item[0].operation[:10]
-        )
+        running = (run for run in self.gate.running() if "services/" not in run[0].operation[:10])
         calls = [
             {
                 "operation": clip(call.operation.removeprefix("/")),
@@ -106,34 +109,22 @@ class Admin:
         return Response(encode(self), 200, {"content-type": media_type})
 
     def collect(self) -> Iterator[Any]:
-        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+        from prometheus_client.core import GaugeMetricFamily
 
         meter = self.meter
-        calls = CounterMetricFamily(
-            "alkcall_calls", "Calls that have ended", labels=["operation", "outcome"]
-        )
-        for name, tally in meter.operations.items():
-            for outcome, count in tally.outcomes.items():
-                calls.add_metric([name, outcome], count)
-        refusals = CounterMetricFamily(
-            "alkcall_refusals", "Calls refused before their handler", labels=["code"]
-        )
-        for code, count in meter.refusals.items():
-            refusals.add_metric([code], count)
-        yield calls
+        ended = {
+            (name, outcome): count
+            for name, tally in meter.operations.items()
+            for outcome, count in tally.outcomes.items()
+        }
+        yield _counters("calls", "Calls that have ended", ended, "operation", "outcome")
         yield _histograms("call_duration_seconds", "How long they ran", meter.operations)
         yield _histograms("queue_seconds", "How long calls waited for a slot", meter.queue_times)
-        yield refusals
-        overloads = CounterMetricFamily(
-            "alkcall_overloads", "Calls refused by a limit", labels=["operation", "limit"]
+        yield _counters("refusals", "Calls refused before their handler", meter.refusals, "code")
+        yield _counters(
+            "overloads", "Calls refused by a limit", meter.overloads, "operation", "limit"
         )
-        for labels, count in meter.overloads.items():
-            overloads.add_metric(labels, count)
-        yield overloads
-        tokens = CounterMetricFamily("alkcall_model_tokens", "Tokens of answers", labels=["model"])
-        for model, count in meter.tokens.items():
-            tokens.add_metric([model], count)
-        yield tokens
+        yield _counters("model_tokens", "Tokens of answers", meter.tokens, "model")
         for name, meaning, by_model in (
             ("model_first_token_seconds", "From request to first token", meter.first_token_times),
             ("model_tokens_per_second", "Of each streamed answer", meter.token_rates),
@@ -150,6 +141,16 @@ class Admin:
             yield gauge
 
 
+def _counters(name: str, meaning: str, counts: Mapping[Any, int], *labels: str) -> Any:
+    """Builds a family of counters. A key of `counts` is a label's value, or a tuple of several."""
+    from prometheus_client.core import CounterMetricFamily
+
+    family = CounterMetricFamily(f"alkcall_{name}", meaning, labels=labels)
+    for key, count in counts.items():
+        family.add_metric(key if len(labels) > 1 else [key], count)
+    return family
+
+
 def _histograms(
     name: str, meaning: str, by_label: Mapping[str, Histogram], label: str = "operation"
 ) -> Any:
@@ -157,10 +158,8 @@ def _histograms(
 
     family = HistogramMetricFamily(f"alkcall_{name}", meaning, labels=[label])
     for value, histogram in by_label.items():
-        bounds, counts = (
-            [*map(str, histogram.bounds), "+Inf"],
-            itertools.accumulate(histogram.buckets),
-        )
+        bounds = [*map(str, histogram.bounds), "+Inf"]
+        counts = itertools.accumulate(histogram.buckets)
         family.add_metric([value], list(zip(bounds, counts, strict=True)), histogram.total)
     return family
 

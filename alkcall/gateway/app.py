@@ -1,4 +1,4 @@
-"""From a request to its route, past the origin rules and CORS."""
+"""Finds the route for each request, after applying the origin rules and CORS."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from alkcall.wire.errors import NOT_FOUND, CallError, clip
 
 log = Log("http")
 
-# None tells anything of the node, and a link on another site may lead to the console.
+# These paths skip the origin rules. They reveal nothing, and other sites may link to the console.
 _OPEN_TO_LINKS: Final = ("/healthz", "/readyz", "/")
 _PREFLIGHT: Final = {
     "access-control-allow-methods": "GET, POST, DELETE",
@@ -30,9 +30,10 @@ _PREFLIGHT: Final = {
 
 @attrs.frozen
 class Route:
-    """`{name}` in its path stands for anything, and GET brings HEAD with it.
+    """An HTTP path, and the function that answers requests for it.
 
-    `answer` runs in a light task, and refuses a request by raising `CallError`.
+    `{name}` in the path matches any text, and a route for GET also serves HEAD. `answer` runs in a
+    light task, and refuses a request by raising `CallError`.
     """
 
     path: str
@@ -42,7 +43,10 @@ class Route:
 
 @attrs.frozen
 class SocketRoute:
-    """`serve` runs in a trio task. It may raise `CallError` only before it accepts."""
+    """A WebSocket path, and the function that serves its connections.
+
+    `serve` runs in a trio task. It may raise `CallError` only before it accepts the connection.
+    """
 
     path: str
     serve: Callable[[Upgrade], Awaitable[None]]
@@ -52,7 +56,7 @@ AnyRoute: TypeAlias = Route | SocketRoute
 
 
 class App:
-    """The HTTP server's `Application`."""
+    """The `Application` that the HTTP server calls. It passes each request to its route."""
 
     def __init__(self, routes: Iterable[AnyRoute], rules: OriginRules, prefix: str = "") -> None:
         self.has_issuers = False
@@ -91,12 +95,12 @@ class App:
             }
             if request.method == "OPTIONS":
                 asked = request.headers.get("access-control-request-headers", "")
-                return _ready(
-                    Response(b"", 204, {**_PREFLIGHT, "access-control-allow-headers": asked})
-                )
+                headers = {**_PREFLIGHT, "access-control-allow-headers": asked}
+                return _ready(Response(b"", 204, headers))
         return self._route(request)
 
     async def socket_route(self, request: Request) -> Callable[[Upgrade], Awaitable[None]] | None:
+        """Returns the function that serves a WebSocket, or None if it speaks the call protocol."""
         self._admit(request)
         if request.path != WEBSOCKET_PATH and request.path not in self._sockets:
             raise _no_such_route(request)
@@ -108,7 +112,10 @@ class App:
         return None
 
     def _admit(self, request: Request) -> None:
-        """A path may come with the prefix or without, as proxies and health checks differ."""
+        """Strips the prefix from the path, and raises if the origin rules refuse the request.
+
+        The prefix is optional, since proxies and health checks differ on whether they send it.
+        """
         if self._prefix and request.path.startswith(self._prefix + "/"):
             request.path = request.path.removeprefix(self._prefix)
         refusal = self._rules.refusal(request.headers, request.client.on_loopback)

@@ -1,4 +1,4 @@
-"""`GatewayDispatch`: where every HTTP route enters the spine."""
+"""`GatewayDispatch`, through which every HTTP route makes its calls."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ from alkcall.wire.values import as_lists
 
 
 class CallOptions(TypedDict, total=False):
+    """The optional details of a call, which mostly come from its HTTP request."""
+
     request_id: str
     peer: str | None
     affinity: str | None
@@ -39,13 +41,15 @@ class CallOptions(TypedDict, total=False):
 
 
 class _RootCall:
+    """A call from outside, in the form that the `Gate` tracks while it runs."""
+
     __slots__ = ("ctx", "end", "identify_again", "operation")
 
     def __init__(self, identity: Identity | None, operation: str, options: CallOptions) -> None:
         self.operation = operation
         self.identify_again = options.get("identify") or (lambda: identity)
         self.end: Callable[[CallError], None]
-        # The one root context: never internal, and never with a `forwarded_for`.
+        # A call from outside is never internal, and never has a `forwarded_for`.
         self.ctx = OperationContext(
             request_id=options.get("request_id") or new_request_id(),
             identity=identity,
@@ -65,7 +69,7 @@ class GatewayDispatch:
     def __init__(
         self, registry: OperationRegistry, gate: Gate | None = None, *, for_json: bool = False
     ) -> None:
-        self._for_json = for_json  # Then arrays become lists here, where that can fail their call.
+        self._for_json = for_json  # Arrays then become lists here, so a failure fails the call.
         self._spine = registry.spine
         self._gate = Gate(Limits()) if gate is None else gate
         self.adopt = registry.spine.detached.adopt
@@ -131,7 +135,7 @@ class GatewayDispatch:
     def spec(
         self, identity: Identity | None, operation: str, peer: str | None = None
     ) -> OperationSpec | None:
-        """The operation as this caller would get it, or None if it would be refused."""
+        """Returns the spec of the operation that this caller would reach, or None if refused."""
         ctx = OperationContext(request_id="", identity=identity, peer=peer)
         try:
             return self._spine.table.resolve(operation, ctx).spec
@@ -139,7 +143,7 @@ class GatewayDispatch:
             return None
 
     def specs(self, identity: Identity | None, prefix: str = "") -> list[OperationSpec]:
-        """All that this caller may call, whose names begin so."""
+        """Returns the specs of all that this caller may call whose names start with `prefix`."""
         names = sorted(name for name in self._spine.table.names() if name.startswith(prefix))
         return [spec for name in names if (spec := self.spec(identity, name))]
 
@@ -148,7 +152,7 @@ class GatewayDispatch:
         return self._spine.meter
 
     async def resolve(self, identity: Identity | None, operation: str) -> OperationSpec:
-        """As `spec`, but it waits for a route that is expected, and raises the refusal."""
+        """Like `spec`, but waits for a route that is expected soon, and raises a refusal."""
         ctx = OperationContext(request_id="", identity=identity)
         return (await self._spine.table.resolve_soon(operation, ctx)).spec
 
@@ -163,8 +167,10 @@ class GatewayDispatch:
         return child.run(self.adopt, needs_task=self._spine.needs_task(call.operation))
 
     async def _counted(self, call: _RootCall, work: Callable[[], Awaitable[Any]]) -> Any:
+        """Runs `work` inside the gate, which counts the call and may refuse it."""
         try:
-            call.ctx.identity = call.identify_again()  # A batch or a slow body outlasts a reload.
+            # The tokens may have been reloaded during a batch, or while a slow body arrived.
+            call.ctx.identity = call.identify_again()
             self._gate.enter(call, trio.current_time())
         except CallError as error:
             self._spine.refused(call.operation, call.ctx, error)

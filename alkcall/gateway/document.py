@@ -1,4 +1,4 @@
-"""`/openapi.json`: the gateway's own routes. `operation_paths` adds the operations."""
+"""Describes the gateway's own routes for `/openapi.json`. `operation_paths` adds the operations."""
 
 from __future__ import annotations
 
@@ -23,12 +23,16 @@ def _json(description: str, schema: Any) -> dict[str, Any]:
     return {"description": description, "content": {"application/json": {"schema": schema}}}
 
 
+def error_answer(description: str) -> dict[str, Any]:
+    return _json(description, reference_to("Error"))
+
+
 def _body(schema: Any) -> dict[str, Any]:
     return {"required": True, "content": {"application/json": {"schema": schema}}}
 
 
-def _parameter(name: str, description: str, schema: Any = _STRING, **more: Any) -> dict[str, Any]:
-    return {"name": name, "in": "query", "description": description, "schema": schema, **more}
+def _parameter(name: str, description: str, **more: Any) -> dict[str, Any]:
+    return {"name": name, "in": "query", "description": description, "schema": _STRING, **more}
 
 
 def failures(*statuses: int) -> dict[str, Any]:
@@ -45,7 +49,7 @@ def failures(*statuses: int) -> dict[str, Any]:
         503: "Overloaded or shutting down; see Retry-After",
         504: "The deadline passed",
     }
-    return {str(status): _json(meanings[status], reference_to("Error")) for status in statuses}
+    return {str(status): error_answer(meanings[status]) for status in statuses}
 
 
 def _schemas() -> dict[str, Any]:
@@ -86,9 +90,6 @@ def _schemas() -> dict[str, Any]:
 
 
 def _subscribe() -> dict[str, Any]:
-    own_error = _json(
-        "For raw chunks only: an error that came before any item", reference_to("Error")
-    )
     responses = {
         "200": {
             "description": "The stream. In SSE and NDJSON a refusal or failure is its last event.",
@@ -100,7 +101,7 @@ def _subscribe() -> dict[str, Any]:
         },
         "204": {"description": "The Last-Event-ID is that of a stream which has ended"},
         **failures(400, 403, 408, 413, 503),
-        "default": own_error,
+        "default": error_answer("For raw chunks only: an error that came before any item"),
     }
     resume = _parameter("Last-Event-ID", "Resume after this event") | {"in": "header"}
     return {
@@ -119,11 +120,7 @@ def _subscribe() -> dict[str, Any]:
             "summary": "Run a subscription, for EventSource",
             "parameters": [
                 _parameter("operation", "Its name", required=True),
-                {
-                    "name": "input",
-                    "in": "query",
-                    "content": {"application/json": {"schema": {}}},
-                },
+                {"name": "input", "in": "query", "content": {"application/json": {"schema": {}}}},
                 _parameter("peer", "The one node that may serve it"),
                 _parameter("resume_from", "A cursor to go on from"),
                 _parameter("affinity", "Calls with one key prefer one replica"),
@@ -141,17 +138,16 @@ def _probe(name: str, summary: str) -> dict[str, Any]:
         "200": {"description": "It is", "content": text},
         "503": {"description": "It is not", "content": text},
     }
-    return {
-        "get": {"operationId": name, "summary": summary, "security": [], "responses": responses}
-    }
+    operation = {"operationId": name, "summary": summary, "security": [], "responses": responses}
+    return {"get": operation}
 
 
 def gateway_document(batch_size: int) -> dict[str, Any]:
     success = {"200": _json("The output", reference_to("Success"))}
-    results = {
-        "type": "array",
-        "items": {"oneOf": [reference_to("Success"), reference_to("Failure")]},
-    }
+    result = {"oneOf": [reference_to("Success"), reference_to("Failure")]}
+    results = _object(["results"], results={"type": "array", "items": result})
+    batch = {"type": "array", "items": reference_to("Request"), "maxItems": batch_size}
+    name = _parameter("name", "Its name", required=True, example="services/list")
     paths = {
         "/call": {
             "post": {
@@ -160,7 +156,7 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
                 "requestBody": _body(reference_to("Request")),
                 "responses": success
                 | failures(400, 401, 403, 404, 408, 413, 422, 500, 502, 503, 504)
-                | {"default": _json("An error that the operation declares", reference_to("Error"))},
+                | {"default": error_answer("An error that the operation declares")},
             }
         },
         "/subscribe": _subscribe(),
@@ -168,12 +164,8 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
             "post": {
                 "operationId": "batch",
                 "summary": "Run queries and mutations in order",
-                "requestBody": _body(
-                    {"type": "array", "items": reference_to("Request"), "maxItems": batch_size}
-                ),
-                "responses": {
-                    "200": _json("A result for each", _object(["results"], results=results))
-                }
+                "requestBody": _body(batch),
+                "responses": {"200": _json("A result for each", results)}
                 | failures(400, 401, 403, 408, 413, 503),
             }
         },
@@ -188,9 +180,7 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
             "get": {
                 "operationId": "schema",
                 "summary": "Describe one operation",
-                "parameters": [
-                    _parameter("name", "Its name", required=True, example="services/list")
-                ],
+                "parameters": [name],
                 "responses": success | failures(400, 401, 403, 404, 503),
             }
         },

@@ -1,4 +1,4 @@
-"""Either kind of operation as a producer of items, for the routes that frame both alike."""
+"""Wraps calls as producers of items, so that a route can frame every kind of operation alike."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from alkcall.gateway.requests import HttpCaller
 from alkcall.loops.children import Child
 from alkcall.wire.errors import CallError, copy_of
 
-# Fills a response, or the feed of `open_feed`. It raises the stream's `CallError`.
+# A function that puts a stream's items in a sink, and raises the stream's `CallError`, if any.
 Producer: TypeAlias = Callable[[StoppableSink], Awaitable[None]]
 
 
@@ -29,7 +29,7 @@ def answering(
     peer: str | None = None,
     affinity: str | None = None,
 ) -> Producer:
-    """A query or mutation: its notices, and then its output as the one item."""
+    """Returns a producer that runs a query or mutation, whose output is the only item."""
 
     async def produce(sink: StoppableSink) -> None:
         outcome = await dispatch.invoke(
@@ -54,7 +54,10 @@ def streaming(
     signals: bool = False,
     **options: Any,
 ) -> Producer:
-    """Without `signals`, the handler finds their end mark at once."""
+    """Returns a producer that runs a subscription.
+
+    Unless `signals` is true, the handler finds at once that its signals have ended.
+    """
     options = options if "request_id" in options else {**caller.options(), **options}
 
     def produce(sink: StoppableSink) -> Awaitable[None]:
@@ -79,10 +82,10 @@ def running(
     notices: bool = False,
     timeout: float | None = None,
 ) -> Producer:
-    """Whichever kind the operation is."""
+    """Returns a producer that runs an operation, whether or not it is a subscription."""
 
     async def produce(sink: StoppableSink) -> None:
-        with suppress(CallError):  # The spine refuses it, and logs that.
+        with suppress(CallError):  # The call below is refused in the same way, and logged.
             await dispatch.resolve(caller.identity, operation)
         start = streaming if streams(dispatch, caller, operation) else answering
         await start(dispatch, caller, operation, input, notices=notices, timeout=timeout)(sink)
@@ -91,7 +94,10 @@ def running(
 
 
 def generated(dispatch: GatewayDispatch, values: Callable[[], AsyncIterator[Any]]) -> Producer:
-    """A generator of a route's own messages. It runs on trio, and may yield inside its feeds."""
+    """Returns a producer of the messages that a route's own async generator yields.
+
+    The generator runs in a trio task, and may yield from inside an `open_feed` block.
+    """
 
     def produce(sink: StoppableSink) -> Awaitable[None]:
         return Child(partial(pump, values(), sink), sink.stop).run(dispatch.adopt, needs_task=True)

@@ -1,4 +1,4 @@
-"""A form's body, URL-encoded or multipart, as the input that an operation's schema wants."""
+"""Turns a form, URL-encoded or multipart, into the input that an operation's schema wants."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from alkcall.wire.values import Packed
 MULTIPART: Final = "multipart/form-data"
 _NO_FILE: Final = FormFile(b"", "", "application/octet-stream")
 _MOST_FIELDS: Final = 1000
-# As browsers, Python's `requests` and people write them. These are the words that FastAPI takes.
+# The ways in which browsers, `requests` and people write a boolean. FastAPI takes the same words.
 _BOOLEANS: Final = {
     **dict.fromkeys(("true", "t", "on", "yes", "y", "1"), "true"),
     **dict.fromkeys(("false", "f", "off", "no", "n", "0"), "false"),
@@ -27,7 +27,7 @@ _BLOCK: Final = 16 * KIB
 
 
 def is_form(body: bytes, content_type: str) -> bool:
-    """`curl -d` calls JSON a form, too."""
+    """Whether a body is a form. The content type is not enough: `curl -d` labels JSON as a form."""
     kind = content_type.partition(";")[0].strip().lower()
     if kind == "application/x-www-form-urlencoded":
         return b"=" in body and body.lstrip()[:1] not in b'{["\xef\xff\xfe'
@@ -35,7 +35,7 @@ def is_form(body: bytes, content_type: str) -> bool:
 
 
 def form_input(body: bytes, content_type: str, schema: Any, limits: Limits) -> Packed:
-    """Raises `CallError`. Any thread may call this."""
+    """Returns the packed input that a form holds. Raises `CallError`. Any thread may call this."""
     try:
         is_multipart = content_type.lower().startswith(MULTIPART)
         fields = _parts(body, content_type) if is_multipart else _pairs(body)
@@ -62,6 +62,7 @@ def form_input(body: bytes, content_type: str, schema: Any, limits: Limits) -> P
 
 
 def _check_any_json(text: bytes, name: str, limits: Limits) -> None:
+    """Applies the limits on JSON to a field that looks like an array or an object."""
     if text.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"[", b"{"):
         check_limits(text, limits, f"the field {clip(name)}")
 
@@ -74,7 +75,7 @@ def _pairs(body: bytes) -> list[tuple[str, str | FormFile]]:
 
 
 def _unquoted(quoted: bytes) -> str:
-    """A block at a time, because `urllib` takes up to 200 bytes of memory for each escape."""
+    """Decodes percent escapes a block at a time, as `urllib` uses up to 200 bytes for each."""
     text, start = bytearray(), 0
     while start < len(quoted):
         end = start + _BLOCK

@@ -1,10 +1,10 @@
-"""A stream's items as the bytes of a response body: SSE, NDJSON or raw chunks."""
+"""Encodes a stream's items as the bytes of a response body: SSE, NDJSON or raw chunks."""
 
 from __future__ import annotations
 
 import string
 from typing import Any, Final
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Raw
@@ -19,16 +19,13 @@ from alkcall.wire.values import Packed, as_json
 # and these keep that from running a subscription a second time.
 ID_RUNNING: Final = "%running"
 ID_ENDED: Final = "%ended"
-_CR, _LF = b"\r\n"  # A number is found far sooner than a string of one byte.
+_CR, _LF = b"\r\n"  # Searching bytes for an int is far faster than for a one-byte string.
+_TRANSIENT_REASONS: Final = (CONNECTION_CLOSED, SHUTTING_DOWN, OVERLOADED)
 _SAFE_IN_ID: Final = string.punctuation.replace("%", "")
 
 
-def cursor_of(event_id: str) -> str:
-    return unquote(event_id)
-
-
 def one_line(json: Any) -> bytes:
-    """JSON text without line breaks. A peer's may have them, but only between its tokens."""
+    """Removes line breaks from JSON text. That is safe, as they can only be between tokens."""
     text = bytes(json)
     return text.translate(None, b"\r\n") if _LF in text or _CR in text else text
 
@@ -38,6 +35,8 @@ def sse_event(name: str, data: Any) -> bytes:
 
 
 class Framing:
+    """A format for the body of a streamed response. Each method returns the bytes to send."""
+
     media_type: str
     opening = b""
     keep_alive = b""
@@ -47,18 +46,20 @@ class Framing:
     keeps_chunks_apart = False  # Each item is one chunk of the body.
 
     def item(self, output: Packed, cursor: str | None) -> bytes:
-        """Raises `CallError` to end the stream."""
+        """Encodes one item. It may raise `CallError` to end the stream."""
         raise NotImplementedError
 
     def notice(self, notice: Notice) -> bytes:
         return b""
 
     def ending(self, error: CallError | None) -> bytes | None:
-        """None cuts the body."""
+        """Encodes the end of the stream. None cuts the body short, so the client sees a failure."""
         raise NotImplementedError
 
 
 class Sse(Framing):
+    """Server-sent events. With `all_events`, a stream that completes ends with a `done` event."""
+
     media_type = "text/event-stream"
     keep_alive = b": keep-alive\n\n"
 
@@ -87,23 +88,24 @@ SSE_WITH_END: Final = Sse(all_events=True)
 
 
 class EventSourceSse(Sse):
+    """Server-sent events for a browser's `EventSource`, which reconnects whenever a stream ends.
+
+    The last event has the id `ID_ENDED`, unless the stream can be resumed after a transient error.
+    """
+
     def __init__(self, *, resumable: bool) -> None:
         super().__init__(all_events=True)
         self._resumable = resumable
         self.opening = self.keep_alive if resumable else b"id: %b\n\n" % ID_RUNNING.encode()
 
     def ending(self, error: CallError | None) -> bytes:
-        passing = error is not None and error.reason in (
-            CONNECTION_CLOSED,
-            SHUTTING_DOWN,
-            OVERLOADED,
-        )
-        mark = b"" if passing and self._resumable else b"id: %b\n" % ID_ENDED.encode()
+        is_transient = error is not None and error.reason in _TRANSIENT_REASONS
+        mark = b"" if is_transient and self._resumable else b"id: %b\n" % ID_ENDED.encode()
         return mark + super().ending(error)
 
 
 class Ndjson(Framing):
-    """The protocol's own events, one a line."""
+    """The call protocol's own events, one on each line."""
 
     media_type = "application/x-ndjson"
     keep_alive = codec.encode(events.ALIVE, "", {}) + b"\n"
@@ -126,7 +128,7 @@ class Ndjson(Framing):
 
 
 def raw_bytes(output: Any) -> bytes:
-    """Bytes as they are, a string as UTF-8, and anything else as a line of JSON."""
+    """Encodes an output: bytes as they are, a string as UTF-8, and the rest as a line of JSON."""
     value = read_output(output)
     if isinstance(value, bytes):
         return value
@@ -134,6 +136,8 @@ def raw_bytes(output: Any) -> bytes:
 
 
 class RawChunks(Framing):
+    """The items' bytes with nothing between them. A failure cuts the body short."""
+
     media_type = "application/octet-stream"
     status_tells_refusal = True
 

@@ -1,4 +1,7 @@
-"""`/mcp`, which the SDK serves as ASGI. It takes a second to import, so its first request does."""
+"""Serves `/mcp` through the MCP SDK's ASGI application.
+
+The SDK takes a second to import, so that is put off until the first request.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,12 @@ from alkcall.loops.tasks import background
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.wire.errors import INTERNAL, CallError
 
-_PATIENCE: Final = 0.2
+_GRACE_TIME: Final = 0.2
 
 
 class McpRoute:
+    """Answers requests for `/mcp`. `run` must be running in a task, since it hosts the SDK."""
+
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
         self._wanted = trio.Event()
@@ -51,34 +56,36 @@ class McpRoute:
         self._wanted.set()
         await self._ready.wait()
         if self._app is None:
-            raise BadRequest(
-                501, CallError(INTERNAL, "/mcp needs the mcp extra: pip install 'alkcall[mcp]'")
-            )
+            message = "/mcp needs the mcp extra: pip install 'alkcall[mcp]'"
+            raise BadRequest(501, CallError(INTERNAL, message))
         # A client may leave the moment it has its answer. The SDK sees that by itself, and if it
         # is cancelled just then it throws the session away. So it gets a moment.
-        patience = trio.CancelScope(shield=True)
+        grace = trio.CancelScope(shield=True)
         async with background() as nursery:
-            nursery.start_soon(_limit_once_cancelled, patience, asgi.left)
-            with patience:
+            nursery.start_soon(_limit_once_cancelled, grace, asgi.left)
+            with grace:
                 await self._app(asgi.scope, asgi.receive, asgi.send)
 
 
 async def _limit_once_cancelled(scope: trio.CancelScope, left: trio.Event) -> None:
+    """When this task is cancelled, sets `left` and gives `scope` a short time to finish."""
     try:
         await trio.sleep_forever()
     finally:
         left.set()
-        scope.relative_deadline = _PATIENCE
+        scope.relative_deadline = _GRACE_TIME
 
 
 class _SentResponse(Response):
+    """Stands in for a response that the SDK has already written."""
+
     async def send(self, exchange: Exchange) -> None:
         if not exchange.started:
             raise CallError(INTERNAL, "the MCP server gave no response")
 
 
 class _Asgi:
-    """One exchange, as ASGI has it."""
+    """Presents one HTTP exchange as ASGI's `scope`, `receive` and `send`."""
 
     def __init__(self, request: Request, caller: HttpCaller, body: bytes) -> None:
         self.left = trio.Event()
@@ -95,9 +102,7 @@ class _Asgi:
             "method": request.method,
             "path": request.path,
             "query_string": request.query_string.encode(),
-            "headers": [
-                (name.encode(), value.encode("latin-1")) for name, value in headers.items()
-            ],
+            "headers": [(n.encode(), v.encode("latin-1")) for n, v in headers.items()],
             "state": {"caller": caller},
         }
 

@@ -1,4 +1,7 @@
-"""The gateway as four MCP tools, so that a model's context does not grow with the catalogue."""
+"""Offers the gateway as four MCP tools: `search`, `schema`, `call` and `batch`.
+
+One tool for each operation would make a model's context grow with the catalogue.
+"""
 
 from __future__ import annotations
 
@@ -140,10 +143,9 @@ async def _run(
 ) -> Any:
     arguments = params.arguments or {}
 
-    async def invoke(operation: str, input: Any, **options: Any) -> Any:
-        async with open_feed(
-            feeds.answering(gateway.dispatch, caller, operation, input, notices=True, **options)
-        ) as feed:
+    async def invoke(name: str, input: Any, **options: Any) -> Any:
+        produce = feeds.answering(gateway.dispatch, caller, name, input, notices=True, **options)
+        async with open_feed(produce) as feed:
             while True:
                 for item in await feed.take():
                     if not isinstance(item, Notice):
@@ -170,10 +172,8 @@ async def _run(
 
 def _checked(call: dict[str, Any]) -> bytes:
     if unknown := sorted(call.keys() - _REQUEST["properties"].keys()):
-        takes = ", ".join(_REQUEST["properties"])
-        raise CallError(
-            INVALID_INPUT, f"a call has no {clip(', '.join(unknown))}; it takes {takes}"
-        )
+        names, takes = clip(", ".join(unknown)), ", ".join(_REQUEST["properties"])
+        raise CallError(INVALID_INPUT, f"a call has no {names}; it takes {takes}")
     return msgspec.json.encode(call)
 
 
@@ -186,14 +186,11 @@ def _page(operations: list[dict[str, Any]], search: _Search) -> dict[str, Any]:
         in_name = sum(word in name.lower() for word in words)
         return -in_name, -sum(word in parts for word in words), len(name) if words else 0
 
-    found = sorted(
-        (
-            o
-            for o in operations
-            if all(w in f"{o['name']} {o['description']}".lower() for w in words)
-        ),
-        key=rank,
-    )
+    def matches(operation: dict[str, Any]) -> bool:
+        text = f"{operation['name']} {operation['description']}".lower()
+        return all(word in text for word in words)
+
+    found = sorted(filter(matches, operations), key=rank)
     end = search.offset + search.limit
     return {
         "operations": [

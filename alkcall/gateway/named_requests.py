@@ -1,4 +1,4 @@
-"""A request whose path names its operation. The body is the input, as JSON or as a form."""
+"""Reads a request whose path names its operation. The body is the input, as JSON or as a form."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _SMALL_FORM: Final = 8 * KIB
 async def read_named(
     request: Request, caller: HttpCaller, dispatch: GatewayDispatch, limits: Limits, *options: str
 ) -> CallRequest:
-    """Raises `CallError`. `options` are what else its query may have."""
+    """Reads the call that a request makes. Raises `CallError`.
+
+    `options` are the query parameters that are allowed besides `peer` and `affinity`.
+    """
     name, query = request.path_params["name"], request.query_params
     if unknown := sorted(query.keys() - {"peer", "affinity", *options}):
         place = "in the body" if request.method == "POST" else "as input=<JSON>"
@@ -63,5 +66,5 @@ async def read_named(
 
 
 def _json_input(body: bytes, limits: Limits) -> msgspec.Raw:
-    """Raises `BadRequest`."""
+    """Reads an input from JSON text, which may be empty. Raises `BadRequest`."""
     return parse_json(body, msgspec.Raw, limits, "the input") if body.strip() else NO_INPUT

@@ -1,4 +1,4 @@
-"""Each operation as a path of `/openapi.json`."""
+"""Describes each operation as a path of `/openapi.json`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from alkcall.gateway.document import failures, reference_to
+from alkcall.gateway.document import error_answer, failures, reference_to
 from alkcall.gateway.forms import MULTIPART
 from alkcall.operation.forms import takes_files
 from alkcall.operation.outline import REFERENCE, Definitions, Outline, text_of
@@ -18,7 +18,10 @@ _FILE: Final = {"type": "string", "format": "binary"}
 
 
 class OperationPaths:
-    """Adds to a document. A definition becomes one component, however many operations have it."""
+    """Adds operations to an OpenAPI document.
+
+    A schema definition becomes one component, however many operations use it.
+    """
 
     def __init__(self, document: dict[str, Any]) -> None:
         self._paths: dict[str, Any] = document["paths"]
@@ -30,30 +33,26 @@ class OperationPaths:
         whole = Outline.of(spec.input_schema)
         shape = whole.first("object")
         members = shape.members if shape else {}
-        schema = self._placed(spec.input_schema, Definitions(spec.input_schema))
+        schema = self._placed(spec.input_schema)
         content: dict[str, Any] = {"application/json": {"schema": schema}}
         if any(takes_files(member.outline) for member in members.values()):
             form = {name: _field(member.outline) for name, member in members.items()}
             required = [name for name, member in members.items() if member.required]
-            content[MULTIPART] = {
-                "schema": {"type": "object", "properties": form, "required": required}
-            }
+            form_schema = {"type": "object", "properties": form, "required": required}
+            content[MULTIPART] = {"schema": form_schema}
         needs_input = any(m.required for m in members.values()) or not (
             shape or whole.kinds == {"any"} or whole.first("null")
         )
-        output = {"schema": self._placed(spec.output_schema, Definitions(spec.output_schema))}
+        output = {"schema": self._placed(spec.output_schema)}
         if spec.streams:
             text = "Each event's data is one item, as JSON. An `error` event ends a failed stream."
             answers = {"200": {"description": text, "content": {"text/event-stream": output}}}
         else:
-            answers = {
-                "200": {"description": "The output", "content": {"application/json": output}}
-            }
-            answers |= failures(422)
+            success = {"description": "The output", "content": {"application/json": output}}
+            answers = {"200": success, **failures(422)}
             for error in spec.error_schemas:
-                answers[str(error.http_status or 500)] = _error(
-                    f"{error.code}: {error.description}"
-                )
+                text = f"{error.code}: {error.description}"
+                answers[str(error.http_status or 500)] = error_answer(text)
         summary, _, description = spec.description.partition("\n")
         self._ids[id_ := _unused(re.sub(r"\W", "_", spec.name, flags=re.ASCII), self._ids)] = None
         route = "subscribe" if spec.streams else "call"
@@ -64,12 +63,16 @@ class OperationPaths:
                 "summary": summary or spec.name,
                 "description": description.strip(),
                 "requestBody": {"required": needs_input, "content": content},
-                "responses": answers | {"default": _error("Any other failure")},
+                "responses": answers | {"default": error_answer("Any other failure")},
             }
         }
 
-    def _placed(self, schema: Any, definitions: Definitions) -> msgspec.Raw:
-        """A reference that leads out of its schema is dropped, or tools would follow it."""
+    def _placed(self, schema: Any) -> msgspec.Raw:
+        """Returns a schema whose definitions have been moved to the document's components.
+
+        A reference that leads out of the schema is dropped, or tools would follow it.
+        """
+        definitions = Definitions(schema)
         waiting: list[tuple[str, Any]] = []
 
         def moved(match: re.Match[bytes]) -> bytes:
@@ -93,13 +96,8 @@ def _unused(name: str, taken: dict[str, Any]) -> str:
     return name if name not in taken else _unused(f"{name}_{len(taken)}", taken)
 
 
-def _error(description: str) -> dict[str, Any]:
-    content = {"application/json": {"schema": reference_to("Error")}}
-    return {"description": description, "content": content}
-
-
 def _field(outline: Outline, *, is_item: bool = False) -> dict[str, Any]:
-    """In a form, what is neither a file, a list nor a scalar is written as JSON."""
+    """Returns a form field's schema. What is not a file, a list or a scalar is written as JSON."""
     notes = {"description": outline.description} if outline.description else {}
     if "bytes" in outline.kinds:
         return _FILE | notes

@@ -1,4 +1,7 @@
-"""Keeping other sites' pages out. A browser on this machine can reach a loopback daemon too."""
+"""Refuses requests that other sites' pages make.
+
+Even a daemon on loopback needs this, because a browser on the same machine can reach it.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,7 @@ from alkcall.wire.errors import FORBIDDEN, CallError, clip
 
 
 def parse_origin(text: str) -> str:
-    """An origin as a browser sends it. Raises `ValueError`."""
+    """Returns an origin in the form in which a browser sends it. Raises `ValueError`."""
     if text == "*":
         return text
     parts = urlsplit(text.strip().lower())
@@ -26,6 +29,8 @@ def parse_origin(text: str) -> str:
 
 @attrs.frozen
 class OriginRules:
+    """The origins that may call the gateway, and the other host names allowed on loopback."""
+
     origins: frozenset[str] = frozenset()
     hosts: frozenset[str] = frozenset()
 
@@ -40,9 +45,8 @@ class OriginRules:
         if self.lists(origin):
             return None
         if origin is not None and origin.lower().partition("://")[2] != host:
-            return CallError(
-                FORBIDDEN, f"the origin {clip(origin)} is not listed in [http] origins"
-            )
+            message = f"the origin {clip(origin)} is not listed in [http] origins"
+            return CallError(FORBIDDEN, message)
         if headers.get("sec-fetch-site", "none") not in ("same-origin", "none"):
             return CallError(FORBIDDEN, "a page on another site must be listed in [http] origins")
         return None

@@ -1,4 +1,4 @@
-"""Reading an HTTP request: who sent it, and its JSON body within the limits."""
+"""Reads an HTTP request: who sent it, and its JSON body, within the limits."""
 
 from __future__ import annotations
 
@@ -34,6 +34,8 @@ LONGEST_TIMEOUT_MS = 10**15  # A float still tells this from the next whole numb
 
 
 class CallRequest(msgspec.Struct):
+    """One call as a client asks for it, such as in the body of `/call`."""
+
     operation: str
     input: msgspec.Raw = msgspec.Raw()  # Empty only until `parse_call` has seen it
     timeout_ms: Annotated[float, msgspec.Meta(gt=0, le=LONGEST_TIMEOUT_MS)] | None = None
@@ -48,13 +50,15 @@ class CallRequest(msgspec.Struct):
 
 @attrs.frozen
 class HttpCaller:
+    """The sender of a request: its identity, and what is needed to check that again later."""
+
     identity: Identity | None
     client: HttpPeer
     token: str | None = attrs.field(repr=False)
     headers: Mapping[str, str] = attrs.field(repr=False)
 
     def options(self, peer: str | None = None, affinity: str | None = None) -> CallOptions:
-        """For one call."""
+        """Returns the options for one call, with a new request id."""
         return {
             "request_id": new_request_id(),
             "peer": peer,
@@ -67,7 +71,10 @@ class HttpCaller:
 
 
 def token_in(headers: Mapping[str, str]) -> str | None:
-    """From `Authorization`, or from the subprotocols, the only header a page's WebSocket sets."""
+    """Returns the bearer token from `Authorization`, or else from the WebSocket subprotocols.
+
+    The subprotocols are the only header that a web page can set on a WebSocket.
+    """
     scheme, _, credentials = headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return credentials.strip()
@@ -78,7 +85,11 @@ def token_in(headers: Mapping[str, str]) -> str | None:
 
 
 def caller_of(request: Request, other_token: str | None = None) -> HttpCaller:
-    """Raises `FORBIDDEN`. `other_token` is from a place that only this route accepts."""
+    """Identifies the sender of a request. Raises `FORBIDDEN`.
+
+    `other_token` comes from a place that only some routes accept, such as the query. It is used if
+    the headers have no token.
+    """
     client = request.client
     token = token_in(request.headers)
     token = other_token if token is None else token
@@ -90,7 +101,7 @@ def caller_of(request: Request, other_token: str | None = None) -> HttpCaller:
 
 
 async def wait_for_keys(request: Request) -> None:
-    """A token may be the first that its issuer has signed with a new key."""
+    """Waits while an issuer's keys are fetched, if the request's token needs a new one."""
     token = token_in(request.headers) or request.query_params.get("access_token")
     if token is not None and token.count(".") == 2:
         try:
@@ -102,7 +113,7 @@ async def wait_for_keys(request: Request) -> None:
 
 
 async def read_body(request: Request, limits: Limits) -> bytes:
-    """Raises `BadRequest`."""
+    """Waits for the whole body, and returns it decompressed. Raises `BadRequest`."""
     exchange, headers = request.exchange, request.headers
     coding = headers.get("content-encoding", "identity").lower()
     if coding not in ("identity", "gzip", "x-gzip"):
@@ -115,11 +126,8 @@ async def read_body(request: Request, limits: Limits) -> bytes:
         while not exchange.body_ended and exchange.body is not None:
             give_up, size = TRIO.now() + limits.handshake_time, len(exchange.body)
             await TRIO.wait(exchange.progress, give_up)
-            if (
-                TRIO.now() >= give_up
-                and len(exchange.body or b"") == size
-                and not exchange.body_ended
-            ):
+            is_stalled = len(exchange.body or b"") == size and not exchange.body_ended
+            if is_stalled and TRIO.now() >= give_up:
                 stopped = CallError(TIMEOUT, "the request's body stopped arriving", retryable=True)
                 raise BadRequest(408, stopped)
     if exchange.body_failure is not None:
@@ -152,7 +160,10 @@ def check_limits(text: bytes, limits: Limits, what: str = "the request") -> None
 
 
 def parse_json(body: bytes, shape: type[T], limits: Limits, what: str = "the request") -> T:
-    """Raises `BadRequest`. The content type is not looked at, so `curl -d` works."""
+    """Decodes JSON within the limits. Raises `BadRequest`.
+
+    The content type is ignored, so that `curl -d` works.
+    """
     try:
         if not body.isascii():
             body = decode_text(body).encode()
@@ -167,7 +178,7 @@ async def read_json(request: Request, shape: type[T] | Any, limits: Limits) -> T
 
 
 def parse_call(body: bytes, limits: Limits, what: str = "the request") -> CallRequest:
-    """Raises `BadRequest`."""
+    """Decodes a `CallRequest`, whose input defaults to null. Raises `BadRequest`."""
     call = parse_json(body, CallRequest, limits, what)
     if not len(call.input):
         check_wrapped(body, "input", CallRequest.__struct_fields__, limits, what)
@@ -187,13 +198,15 @@ def check_wrapped(
         parse_json(body, _object_of_only(known), limits, what)
     except BadRequest as refusal:
         name = clip(refusal.message.partition("unknown field `")[2].removesuffix("`"))
-        raise unreadable(
-            f'{what} has no "{key}", but has {name}; put the input in "{key}"'
-        ) from None
+        message = f'{what} has no "{key}", but has {name}; put the input in "{key}"'
+        raise unreadable(message) from None
 
 
 @cache
 def _object_of_only(names: tuple[str, ...]) -> Any:
-    """Decoding to this stops at the first other member, where a `dict` would hold them all."""
+    """Returns a type for an object that may have only these members.
+
+    Decoding stops at the first other member, whereas a `dict` would hold them all.
+    """
     fields = [(name, msgspec.Raw, NO_INPUT) for name in names]
     return msgspec.defstruct("Members", fields, forbid_unknown_fields=True)

@@ -1,4 +1,4 @@
-"""Outcomes as HTTP responses."""
+"""Turns the outcome of a call into an HTTP response."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _BY_REASON: Final[dict[str | None, int]] = {
     errors.OVERLOADED: 503,
     errors.SHUTTING_DOWN: 503,
 }
-# An error may come from any peer, so it can set no header that would act on the gateway's site.
+# The only headers that an error may set. It can come from any peer, so none may affect this site.
 _HEADERS_OF_AN_ERROR: Final = ("retry-after", "www-authenticate")
 _UPSTREAM: Final = re.compile(r"HTTP_([45][0-9][0-9])")
 
@@ -64,7 +64,7 @@ def error_response(
     payload, status = error.to_payload(), status_of(error, identity, spec)
     if not is_http_exception(error):
         return json_response(payload, status)
-    # Its callers look for `detail` where FastAPI puts it.
+    # Clients of a FastAPI application look for `detail` at the top of the body.
     response = json_response(payload | {"detail": error.details["detail"]}, status)
     if isinstance(headers := error.details.get("headers"), dict):
         for name in _HEADERS_OF_AN_ERROR:
@@ -75,7 +75,7 @@ def error_response(
 
 
 def is_http_exception(error: CallError) -> bool:
-    """Whether a handler raised it as Starlette's `HTTPException`, and no upstream server."""
+    """Whether the error is a handler's Starlette `HTTPException`, rather than an upstream's."""
     has_detail = isinstance(error.details, dict) and "detail" in error.details
     return has_detail and _UPSTREAM.fullmatch(error.code) is not None
 

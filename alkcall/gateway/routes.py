@@ -1,10 +1,11 @@
-"""The gateway's routes."""
+"""The gateway's own routes, such as `/call`, `/subscribe` and `/batch`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, Final
+from urllib.parse import unquote
 
 import msgspec
 
@@ -38,6 +39,7 @@ from alkcall.wire.values import as_json
 
 BATCH_SIZE: Final = 1000
 _ANY_BYTES: Final = framings.RawChunks.media_type
+_STREAM_TYPES: Final = (framings.Sse.media_type, framings.Ndjson.media_type, _ANY_BYTES)
 _PLAIN: Final = {"content-type": "text/plain; charset=utf-8"}
 RESERVED_PATHS: Final = frozenset({
     "/call", "/subscribe", "/batch", "/search", "/schema", "/openapi.json", "/healthz", "/mcp",
@@ -46,6 +48,8 @@ RESERVED_PATHS: Final = frozenset({
 
 
 class Gateway:
+    """Answers the gateway's own routes. Dialects and `/mcp` make their calls through it too."""
+
     def __init__(
         self,
         dispatch: GatewayDispatch,
@@ -74,6 +78,7 @@ class Gateway:
         ]
 
     async def run(self, caller: HttpCaller, call: CallRequest) -> tuple[str, ResponseEnvelope]:
+        """Runs a query or mutation, and returns its request id and its outcome."""
         options = caller.options(call.peer, call.affinity)
         outcome = await self.dispatch.invoke(
             caller.identity, call.operation, call.input, timeout=call.timeout, **options
@@ -81,7 +86,7 @@ class Gateway:
         return options["request_id"], outcome
 
     def parse_batch(self, texts: list[msgspec.Raw]) -> list[CallRequest]:
-        """Raises `BadRequest`."""
+        """Decodes each request of a batch. Raises `BadRequest`."""
         if len(texts) > BATCH_SIZE:
             raise BadRequest(413, errors.too_large("the batch", "batch_size", BATCH_SIZE))
         return [
@@ -89,13 +94,15 @@ class Gateway:
         ]
 
     async def run_batch(self, caller: HttpCaller, calls: list[CallRequest]) -> dict[str, Any]:
-        """All results are held until the last, so their total is bounded."""
+        """Runs calls in order, and returns all their results.
+
+        The results are held in memory, so once they pass `frame_size` the other calls are refused.
+        """
         results, size, most = [], 0, self.limits.frame_size
         for call in calls:
             if size > most:
-                refusal = errors.turned_away(
-                    errors.TOO_LARGE, "not run: the batch's results are too large"
-                )
+                message = "not run: the batch's results are too large"
+                refusal = errors.turned_away(errors.TOO_LARGE, message)
                 results.append(result_of(new_request_id(), ResponseEnvelope.failure(refusal)))
             else:
                 results.append(result_of(*await self.run(caller, call)))
@@ -173,9 +180,8 @@ class Gateway:
     async def _ready(self, request: Request) -> Response:
         if self.gate.draining or self._is_ready():
             return await self._health(request)
-        return Response(
-            b"waiting for routes, keys or worker processes", 503, {**_PLAIN, "retry-after": "1"}
-        )
+        message = b"waiting for routes, keys or worker processes"
+        return Response(message, 503, {**_PLAIN, "retry-after": "1"})
 
     async def _subscribe(self, request: Request) -> Response:
         by_get = request.method != "POST"
@@ -186,19 +192,14 @@ class Gateway:
             return Response(b"", 204)  # Which tells an `EventSource` to stop
         is_named = "name" in request.path_params
         from_query = self._from_query(request) if by_get and not is_named else None
+        token_in_url = request.query_params.get("access_token") if by_get else None
         try:
-            caller = caller_of(
-                request, request.query_params.get("access_token") if by_get else None
-            )
+            caller = caller_of(request, token_in_url)
         except CallError as refusal:
-            return self._streamed(
-                request, feeds.failing(refusal), new_request_id(), resumable=False
-            )
+            return self._streamed(request, feeds.failing(refusal), new_request_id())
         if is_named:
-            more = ("input", "access_token") if by_get else ("events",)
-            call = await read_named(
-                request, caller, self.dispatch, self.limits, "resume_from", *more
-            )
+            allowed = ["resume_from", *(("input", "access_token") if by_get else ("events",))]
+            call = await read_named(request, caller, self.dispatch, self.limits, *allowed)
         else:
             call = from_query or await self._read_call(request)
         options = caller.options(call.peer, call.affinity)
@@ -206,7 +207,7 @@ class Gateway:
             message = "the stream was cut, and it is not resumable"
             feed = feeds.failing(errors.internal(errors.CONNECTION_CLOSED, message))
         else:
-            resume_from = framings.cursor_of(last_id) if last_id else call.resume_from
+            resume_from = unquote(last_id) if last_id else call.resume_from
             feed = feeds.streaming(
                 self.dispatch,
                 caller,
@@ -218,21 +219,18 @@ class Gateway:
             )
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer) if by_get else None
         resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
-        return self._streamed(
-            request, feed, options["request_id"], resumable=resumable,
-            refuse=lambda error: self.failure(caller, call, error),
-        )  # fmt: skip
+        refuse = partial(self.failure, caller, call)
+        return self._streamed(request, feed, options["request_id"], resumable, refuse)
 
     def _from_query(self, request: Request) -> CallRequest:
         query = request.query_params
         if "operation" not in query:
             raise unreadable("name the operation: /subscribe?operation=namespace/operation")
-        input = parse_json(
-            (query.get("input") or "null").encode(), msgspec.Raw, self.limits, "input"
-        )
-        peer, resume_from = query.get("peer") or None, query.get("resume_from")
+        text = query.get("input") or "null"
+        input = parse_json(text.encode(), msgspec.Raw, self.limits, "input")
+        peer, affinity = query.get("peer") or None, query.get("affinity")
         return CallRequest(
-            query["operation"], input, None, peer, resume_from, query.get("affinity")
+            query["operation"], input, None, peer, query.get("resume_from"), affinity
         )
 
     def _streamed(
@@ -240,8 +238,7 @@ class Gateway:
         request: Request,
         feed: feeds.Producer,
         request_id: str,
-        *,
-        resumable: bool,
+        resumable: bool = False,
         refuse: Any = error_response,
     ) -> Response:
         framing: framings.Framing
@@ -252,12 +249,10 @@ class Gateway:
             framing = framings.RawChunks()
         elif request.method == "GET":
             framing = framings.EventSourceSse(resumable=resumable)
+        elif request.query_params.get("events") == "all":
+            framing = framings.SSE_WITH_END
         else:
-            framing = (
-                framings.SSE_WITH_END
-                if request.query_params.get("events") == "all"
-                else framings.SSE
-            )
+            framing = framings.SSE
         response = StreamedResponse(feed, framing, self.limits.heartbeat, refuse)
         response.headers["x-request-id"] = request_id
         return response
@@ -270,13 +265,8 @@ def _start_of_a_batch() -> Any:
     return msgspec.defstruct("Batch", fields, array_like=True)
 
 
-_STREAM_TYPES: Final = tuple(
-    framing.media_type for framing in (framings.Sse, framings.Ndjson, framings.RawChunks)
-)
-
-
 def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
-    """The offered media type that `Accept` names with the highest weight, if it names any."""
+    """Returns the offered media type that `Accept` names with the highest weight, if any."""
     if request.headers.get("accept", "*/*") == "*/*":
         return None
     best, best_weight = None, 0.0

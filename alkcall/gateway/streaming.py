@@ -1,4 +1,4 @@
-"""A response that lasts as long as its stream."""
+"""The sinks that take a stream's items: one sends them as they come, and one collects them."""
 
 from __future__ import annotations
 
@@ -25,12 +25,15 @@ _HEADERS: Final = {
     "x-accel-buffering": "no",
 }
 _ITEM_OVERHEAD: Final = 64
-_QUIET_SHARE: Final = 0.7  # Of a heartbeat. The next tick would be too late.
+_QUIET_SHARE: Final = 0.7  # The part of a heartbeat after which a keep-alive cannot wait a tick
 
 
 class StreamedResponse(Response):
-    """It is its producer's sink. Of the items in one of the scheduler's rounds, the first is sent
-    at once, since most come alone, and all the others together."""
+    """A response that runs a producer, and sends its items as they come.
+
+    It is the producer's sink. The first item in each round of the scheduler is sent at once, since
+    most items come alone. Any others in that round are sent together.
+    """
 
     __slots__ = (
         "_exchange", "_framing", "_heartbeat", "_parts", "_produce", "_quiet_since", "_refuse",
@@ -51,7 +54,7 @@ class StreamedResponse(Response):
         self._heartbeat = heartbeat
         self._refuse = refuse
         self._parts: list[bytes] = []
-        self._size = 0  # Of the parts, with what was unsent before them
+        self._size = 0  # The size of the parts, plus what was unsent before them
         self._quiet_since: float | None = None  # The first tick after the last write
         self._signals: Signals | None = None
         self._scheduler = current_scheduler()
@@ -112,6 +115,7 @@ class StreamedResponse(Response):
         exchange.write(parts[-1] if framing.keeps_chunks_apart else b"".join(parts), last)
 
     def _tick(self, now: float) -> None:
+        """Sends a keep-alive if the stream has been quiet for most of a heartbeat."""
         if self._quiet_since is None:
             self._quiet_since = now
         elif (
@@ -137,14 +141,17 @@ class StreamedResponse(Response):
 
     @property
     def signals(self) -> Signals:
-        """A response is one-way, so none ever comes."""
+        """The stream's signals. None ever arrives, because a response goes one way."""
         if self._signals is None:
             self._signals = Signals(ItemBuffer(0, ignore_consumed))
         return self._signals
 
 
-class Collected:
-    """A sink for a route that answers only at the end. `each` sees every item."""
+class Collector:
+    """A sink that keeps all the items, for a route that answers only at the end.
+
+    `each` is called with every item. `put` raises `CallError` once they exceed `most` bytes.
+    """
 
     takes_arrays = False
 

@@ -1,4 +1,4 @@
-"""What the dialects share: their shape, and WebSockets of JSON messages."""
+"""What the dialects share: their interface, and a WebSocket that carries JSON messages."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from trio_websocket import ConnectionClosed
 
 from alkcall.calling.link import FAREWELL_TIME
 from alkcall.gateway.app import AnyRoute
-from alkcall.gateway.requests import HttpCaller, caller_of, parse_json, read_body
+from alkcall.gateway.requests import HttpCaller, caller_of, parse_json
 from alkcall.gateway.routes import Gateway
-from alkcall.http.messages import Request
 from alkcall.http.upgrade import Upgrade
 from alkcall.loops.tasks import background
 from alkcall.transport.link import GOING_AWAY
@@ -26,15 +25,16 @@ T = TypeVar("T")
 
 
 class Dialect(Protocol):
+    """Another system's API, as a set of routes to add to the gateway."""
+
     def routes(self, gateway: Gateway) -> list[AnyRoute]: ...
 
 
-async def read_optional_json(request: Request, shape: type[T], limits: Limits, absent: bytes) -> T:
-    return parse_json((await read_body(request, limits)).strip() or absent, shape, limits)
-
-
 class JsonSocket:
-    """Tasks started in `nursery` end with the socket, and so do the calls that they hold."""
+    """An accepted WebSocket that carries JSON messages.
+
+    Tasks started in `nursery` are cancelled when the socket closes, and so are their calls.
+    """
 
     def __init__(
         self, socket: WebSocket, caller: HttpCaller, nursery: trio.Nursery, limits: Limits
@@ -45,7 +45,10 @@ class JsonSocket:
         self._limits = limits
 
     async def receive(self, shape: type[T]) -> T:
-        """Raises `CallError` for a message that does not fit, and the socket goes on."""
+        """Returns the next message.
+
+        An invalid one raises `CallError`, but the socket stays open.
+        """
         data = await self._socket.next_message()
         return parse_json(data, shape, self._limits, "the message")
 

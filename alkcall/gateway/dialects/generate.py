@@ -1,4 +1,7 @@
-"""A WebSocket token protocol with control in mid-stream, and its REST form."""
+"""The token protocol: text generation over a WebSocket or by a POST.
+
+Over the WebSocket, a client can stop, pause or modify a generation while it runs.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ T = TypeVar("T")
 _SIGNAL_TIME: Final = 1.0
 
 
-class _Modify(msgspec.Struct):
+class _Modification(msgspec.Struct):
     parameters: dict[str, Any]
 
 
@@ -53,6 +56,8 @@ def _read(message: Any, shape: type[T]) -> T:
 
 @attrs.frozen
 class Generate:
+    """The dialect that serves one operation by the token protocol."""
+
     operation: str
     model: str | None = None
 
@@ -65,6 +70,7 @@ class Generate:
     def start(
         self, gateway: Gateway, caller: HttpCaller, settings: Settings, *, signals: bool
     ) -> tuple[Generation, feeds.Producer]:
+        """Prepares a generation. The operation is not called until the producer is run."""
         spec = gateway.dispatch.spec(caller.identity, self.operation)
         run = Generation(settings, self.model or self.operation, spec, gateway.limits.frame_size)
         return run, feeds.streaming(
@@ -80,25 +86,21 @@ class Generate:
         try:
             caller = caller_of(request)
             body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
-            head = {key: body.pop(key) for key in ("prompt", "model") if key in body}
+            head: dict[str, Any] = {k: body.pop(k) for k in ("prompt", "model") if k in body}
             options = {key: body.pop(key) for key in Options.__struct_fields__ if key in body}
-            settings = _read(
-                {**head, "parameters": body, "options": {"stream": False, **options}}, Settings
-            )
+            message = {**head, "parameters": body, "options": {"stream": False, **options}}
+            settings = _read(message, Settings)
             run, produce = self.start(gateway, caller, settings, signals=False)
             if settings.options.stream:
                 return StreamedResponse(produce, _Messages(run), gateway.limits.heartbeat)
-            await Child(partial(_read_all, run, produce)).run(
-                gateway.dispatch.adopt, needs_task=True
-            )
+            reader = Child(partial(_read_all, run, produce))
+            await reader.run(gateway.dispatch.adopt, needs_task=True)
         except CallError as error:
-            return json_response(
-                error_message(error), status_of(error, caller.identity if caller else None, None)
-            )
+            identity = caller.identity if caller else None
+            return json_response(error_message(error), status_of(error, identity, None))
         answer = {"id": run.id, **run.init(), **run.completion()}
-        return json_response(
-            {key: answer[key] for key in answer if key not in ("type", "request_id")}
-        )
+        del answer["type"], answer["request_id"]
+        return json_response(answer)
 
 
 async def _read_all(run: Generation, produce: feeds.Producer) -> None:
@@ -109,6 +111,8 @@ async def _read_all(run: Generation, produce: feeds.Producer) -> None:
 
 
 class _Messages(Sse):
+    """Frames a generation's messages as server-sent events."""
+
     def __init__(self, run: Generation) -> None:
         self._run = run
         self.opening = _event(run.init())
@@ -128,7 +132,7 @@ def _event(message: dict[str, Any] | None) -> bytes:
 
 
 class _Conversation:
-    """One socket, with at most one generation at a time."""
+    """Handles the messages of one WebSocket, which runs at most one generation at a time."""
 
     def __init__(self, dialect: Generate, gateway: Gateway, socket: JsonSocket) -> None:
         self._start = partial(dialect.start, gateway, socket.caller, signals=True)
@@ -146,15 +150,14 @@ class _Conversation:
     async def run(self) -> None:
         while True:
             try:
-                await self._obey(await self._socket.receive(dict[str, Any]))
+                await self._handle(await self._socket.receive(dict[str, Any]))
             except CallError as error:
-                await self._socket.send(
-                    error_message(error, recoverable=self._settings is not None)
-                )
-                if self._settings is None:
+                recoverable = self._settings is not None
+                await self._socket.send(error_message(error, recoverable=recoverable))
+                if not recoverable:
                     return
 
-    async def _obey(self, message: dict[str, Any]) -> None:
+    async def _handle(self, message: dict[str, Any]) -> None:
         if message.get("type") == "config":
             return await self._begin(_read(message, Settings))
         if self._settings is None:
@@ -169,11 +172,10 @@ class _Conversation:
             case "control", "resume":
                 self._flowing.set()
             case "control", "modify":
-                await self._modify(self._settings, _read(message, _Modify).parameters)
+                await self._modify(self._settings, _read(message, _Modification).parameters)
             case "feedback", _:
-                await self._signal(
-                    {"type": "feedback", **msgspec.to_builtins(_read(message, _Feedback))}
-                )
+                feedback = msgspec.to_builtins(_read(message, _Feedback))
+                await self._signal({"type": "feedback", **feedback})
             case _:
                 raise unreadable(
                     "expected config, feedback, or control with "
@@ -181,7 +183,8 @@ class _Conversation:
                 )
 
     async def _modify(self, settings: Settings, changes: dict[str, Any]) -> None:
-        # To a schema 10.0 is an integer, and to a handler it is not.
+        """Changes the parameters of later generations, and signals the running one, if any."""
+        # A schema accepts 10.0 as an integer, but a handler that wants an `int` does not.
         changes = {
             k: int(v) if type(v) is float and v.is_integer() else v for k, v in changes.items()
         }

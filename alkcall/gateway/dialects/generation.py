@@ -1,4 +1,4 @@
-"""One run of the token protocol: an operation's items as its messages. No I/O."""
+"""Turns an operation's items into the messages of the token protocol. It does no I/O."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ _ERRORS: Final[dict[str | None, str]] = {
 
 
 class Options(msgspec.Struct):
+    """What a client wants included in the messages of a generation."""
+
     stream: bool = True
     echo_prompt: bool = False
     include_token_ids: bool = False
@@ -36,6 +38,8 @@ class Options(msgspec.Struct):
 
 
 class Settings(msgspec.Struct):
+    """The `config` message, which starts a generation."""
+
     prompt: str
     model: str | None = None
     parameters: dict[str, Any] = {}
@@ -45,13 +49,9 @@ class Settings(msgspec.Struct):
 def error_message(error: CallError, **more: Any) -> dict[str, Any]:
     own = error.code.lower()
     kind = own if own in _OWN_ERRORS else _ERRORS.get(error.reason or error.code, "internal_error")
-    message = {
-        "type": "error",
-        "error": kind,
-        "message": error.message,
-        "recoverable": error.retryable,
-    }
-    return message | ({"recovery_action": "retry"} if error.retryable else {}) | more
+    message = {"type": "error", "error": kind, "message": error.message}
+    retry = {"recovery_action": "retry"} if error.retryable else {}
+    return {**message, "recoverable": error.retryable, **retry, **more}
 
 
 def status(operation: str, progress: int, message: str) -> dict[str, Any]:
@@ -59,6 +59,8 @@ def status(operation: str, progress: int, message: str) -> dict[str, Any]:
 
 
 class Generation:
+    """One run of the operation: its input, the text so far, and the messages to send."""
+
     def __init__(
         self, settings: Settings, model: str, spec: OperationSpec | None, longest: int
     ) -> None:
@@ -68,12 +70,12 @@ class Generation:
         self._longest = longest
         self._text = settings.prompt if settings.options.echo_prompt else ""
         self._tokens = 0
-        self._told: dict[str, Any] = {}  # What the operation said of the run as a whole
+        self._reported: dict[str, Any] = {}  # The operation's finish_reason and prompt_tokens
         self._began = self._last = perf_counter()
         self._first_ms: float | None = None
         asked = {**settings.parameters, "prompt": settings.prompt}
         schema = spec.input_schema if spec and isinstance(spec.input_schema, dict) else {}
-        if isinstance(defined := schema.get("$defs"), dict):  # As for an `Input[T]`
+        if isinstance(defined := schema.get("$defs"), dict):  # The root may be a `$ref`.
             schema = defined.get(str(schema.get("$ref")).removeprefix("#/$defs/"), schema)
         known = schema.get("properties", {})
         if settings.model is not None and "model" in known:
@@ -89,24 +91,21 @@ class Generation:
         return message | ({"ignored_parameters": self._ignored} if self._ignored else {})
 
     def message(self, item: Any) -> dict[str, Any] | None:
-        """What to send for an item or notice, if anything. Raises `CallError`."""
+        """Returns the message to send for an item or notice, if any. Raises `CallError`."""
         if isinstance(item, Notice):
             return self._status(item) if item.kind == "progress" else None
         value = read_output(item.output)
         fields = {"token": value} if isinstance(value, str) else value
-        if not isinstance(fields, dict) or not (
-            isinstance(fields.get("token"), str)
-            or fields.keys() & {"finish_reason", "prompt_tokens"}
-        ):
-            raise CallError(
-                errors.INTERNAL, "the operation yields neither strings nor objects with a token"
-            )
-        self._told |= {
-            key: fields[key]
-            for key in ("finish_reason", "prompt_tokens")
-            if fields.get(key) is not None
-        }
-        return self._token(fields) if isinstance(fields.get("token"), str) else None
+        fields = fields if isinstance(fields, dict) else {}
+        has_token = isinstance(fields.get("token"), str)
+        reported = fields.keys() & {"finish_reason", "prompt_tokens"}
+        if not (has_token or reported):
+            message = "the operation yields neither strings nor objects with a token"
+            raise CallError(errors.INTERNAL, message)
+        for key in reported:
+            if fields[key] is not None:
+                self._reported[key] = fields[key]
+        return self._token(fields) if has_token else None
 
     def _token(self, fields: dict[str, Any]) -> dict[str, Any] | None:
         options, now, finish = self._settings.options, perf_counter(), fields.get("finish_reason")
@@ -122,12 +121,10 @@ class Generation:
             return None
         message = {"type": "token", "token": fields["token"], "generated_text": self._text}
         message |= {"finish_reason": finish, "finished": finish is not None}
-        for key, wanted in (
-            ("token_id", options.include_token_ids),
-            ("logprobs", options.include_logprobs),
-        ):
-            if wanted and key in fields:
-                message[key] = fields[key]
+        if options.include_token_ids and "token_id" in fields:
+            message["token_id"] = fields["token_id"]
+        if options.include_logprobs and "logprobs" in fields:
+            message["logprobs"] = fields["logprobs"]
         return message | ({"timing": timing} if options.include_timing else {})
 
     def _status(self, notice: Notice) -> dict[str, Any]:
@@ -137,12 +134,12 @@ class Generation:
 
     def completion(self, *, stopped: bool = False) -> dict[str, Any]:
         settings = self._settings
-        prompt_tokens = self._told.get("prompt_tokens")
+        prompt_tokens = self._reported.get("prompt_tokens")
         if not isinstance(prompt_tokens, int):
             prompt_tokens = len(settings.prompt.split())
         limits = (self.input.get(key, self._defaults.get(key)) for key in _LIMITS)
         at_limit = any(type(limit) is int and 0 <= limit <= self._tokens for limit in limits)
-        reason = self._told.get("finish_reason", "length" if at_limit else "stop")
+        reason = self._reported.get("finish_reason", "length" if at_limit else "stop")
         message = {
             "type": "completion",
             "generated_text": self._text,

@@ -1,4 +1,4 @@
-"""Inquir's `/invoke/stream`, and gateway paths mapped to operations."""
+"""Imitates Inquir's `/invoke/stream`, and its gateway paths, which each map to an operation."""
 
 from __future__ import annotations
 
@@ -34,6 +34,8 @@ class _Invocation(msgspec.Struct):
 
 @attrs.frozen
 class Inquir:
+    """The dialect that serves Inquir's API. `paths` maps URL paths to operation names."""
+
     paths: Mapping[str, str] = attrs.Factory(dict)
     raw_strings: bool = False
     api_key_header: str = "x-api-key"
@@ -41,13 +43,12 @@ class Inquir:
 
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
         invoke = partial(self._invoke, gateway)
-        return [
-            Route("/functions/{id}/invoke/stream", partial(invoke, None), ("POST",)),
-            *(
-                Route(path, partial(invoke, name), ("GET", "POST"))
-                for path, name in self.paths.items()
-            ),
+        routes: list[AnyRoute] = [
+            Route("/functions/{id}/invoke/stream", partial(invoke, None), ("POST",))
         ]
+        for path, name in self.paths.items():
+            routes.append(Route(path, partial(invoke, name), ("GET", "POST")))
+        return routes
 
     async def _invoke(self, gateway: Gateway, name: str | None, request: Request) -> Response:
         in_url = request.query_params.get("access_token") if request.method == "GET" else None
@@ -67,18 +68,18 @@ class Inquir:
         elif "last-event-id" in request.headers:
             return Response(b"", 204)  # An `EventSource` that comes back must not run it again.
         else:
-            event = parse_json(
-                request.query_params.get("event", "null").encode(), msgspec.Raw, limits, "event"
-            )
+            text = request.query_params.get("event", "null")
+            event = parse_json(text.encode(), msgspec.Raw, limits, "event")
             framing.opening = b"id: %b\n\n" % ID_RUNNING.encode()
         timeout = self.timeout or limits.deadline
         feed = feeds.running(gateway.dispatch, caller, name, event, notices=True, timeout=timeout)
-        return StreamedResponse(
-            feed, framing, limits.heartbeat, partial(gateway.failure, caller, CallRequest(name))
-        )
+        refuse = partial(gateway.failure, caller, CallRequest(name))
+        return StreamedResponse(feed, framing, limits.heartbeat, refuse)
 
 
 class _Events(Sse):
+    """Frames a call as Inquir's events. The output of a query or mutation is a `done` event."""
+
     def __init__(self, raw_strings: bool, *, streams: bool) -> None:
         self._raw_strings = raw_strings
         self._streams = streams

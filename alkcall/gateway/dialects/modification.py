@@ -1,4 +1,4 @@
-"""Whether a `modify` of the token protocol can take effect, as far as schemas can tell."""
+"""Checks against an operation's schemas that a `modify` of the token protocol can take effect."""
 
 from __future__ import annotations
 
@@ -10,17 +10,20 @@ from alkcall.operation.spec import OperationSpec
 
 
 def check_for_next_run(spec: OperationSpec, input: dict[str, Any], changes: dict[str, Any]) -> None:
-    """Raises `INVALID_INPUT`. `input` has those of the changes that the operation takes."""
+    """Raises `INVALID_INPUT` unless the next generation can run with these changes.
+
+    `input` is that generation's input. It already has the changes that the operation accepts.
+    """
     for name in sorted(changes.keys() - input.keys()):
         raise invalid_input("the operation has no such parameter", f"$.{name}")
     SchemaCheck(spec.name, spec.input_schema, trusted=False)(pack_input(input))
 
 
 def check_signal(spec: OperationSpec, signal: dict[str, Any]) -> None:
-    """Raises `INVALID_INPUT`."""
+    """Raises `INVALID_INPUT` unless the running operation accepts this `modify` signal."""
     schema = spec.signal_schema
     SchemaCheck(spec.name, schema, trusted=False)(pack_input(signal))
-    # An object with named members may allow others, and then its reader drops them.
+    # A schema may allow members that it does not name, but the handler would silently drop them.
     shapes = [
         shape
         for branch in _branches(schema, schema)
@@ -38,6 +41,7 @@ def _members(schema: dict[str, Any]) -> dict[str, Any]:
 
 
 def _branches(schema: Any, root: Any, depth: int = 4) -> Iterator[dict[str, Any]]:
+    """Yields a schema, and those that it combines or refers to, down to a fixed depth."""
     if isinstance(schema, dict) and depth:
         yield schema
         parts = [schema.get(key) for key in ("anyOf", "oneOf", "allOf")]

@@ -1,9 +1,10 @@
-"""TensorWasm's `/invoke-stream` and `/invoke`."""
+"""Imitates TensorWasm's `/invoke-stream` and `/invoke`."""
 
 from __future__ import annotations
 
 import base64
 import re
+from functools import partial
 from typing import Final
 
 import attrs
@@ -11,9 +12,8 @@ import msgspec
 
 from alkcall.gateway import feeds
 from alkcall.gateway.app import AnyRoute, Route
-from alkcall.gateway.dialects.common import read_optional_json
 from alkcall.gateway.framings import Framing, RawChunks, Sse, raw_bytes, sse_event
-from alkcall.gateway.requests import CallRequest, HttpCaller, caller_of
+from alkcall.gateway.requests import CallRequest, HttpCaller, caller_of, parse_json, read_body
 from alkcall.gateway.routes import Gateway, preferred
 from alkcall.gateway.streaming import StreamedResponse
 from alkcall.http.messages import Request, Response
@@ -26,12 +26,15 @@ _CONTROL: Final = re.compile(rb"[\x00-\x08\x0b-\x1f\x7f]")
 
 @attrs.frozen
 class TensorWasm:
+    """The dialect that serves TensorWasm's API. `last_event` names the event that ends a stream."""
+
     last_event: str = "done"
 
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
         async def read(request: Request) -> tuple[HttpCaller, CallRequest]:
             caller = caller_of(request)
-            input = await read_optional_json(request, msgspec.Raw, gateway.limits, b"null")
+            body = (await read_body(request, gateway.limits)).strip() or b"null"
+            input = parse_json(body, msgspec.Raw, gateway.limits)
             return caller, CallRequest(request.path_params["id"], input)
 
         async def invoke(request: Request) -> Response:
@@ -42,16 +45,11 @@ class TensorWasm:
             framing: Framing = _Chunks()
             if preferred(request, (Sse.media_type,)):
                 framing = _Events(self.last_event)
-                framing.status_tells_refusal = (
-                    gateway.dispatch.spec(caller.identity, call.operation) is None
-                )
+                spec = gateway.dispatch.spec(caller.identity, call.operation)
+                framing.status_tells_refusal = spec is None
             feed = feeds.running(gateway.dispatch, caller, call.operation, call.input)
-            return StreamedResponse(
-                feed,
-                framing,
-                gateway.limits.heartbeat,
-                lambda error: gateway.failure(caller, call, error),
-            )
+            refuse = partial(gateway.failure, caller, call)
+            return StreamedResponse(feed, framing, gateway.limits.heartbeat, refuse)
 
         return [
             Route("/functions/{id}/invoke-stream", invoke_stream, ("POST",)),
@@ -64,6 +62,8 @@ class _Chunks(RawChunks):
 
 
 class _Events(Sse):
+    """Frames each item as a `chunk` event."""
+
     def __init__(self, last_event: str) -> None:
         self._last_event = last_event
 
@@ -79,7 +79,10 @@ class _Events(Sse):
 
 
 def _as_data(chunk: bytes) -> bytes:
-    """Text where SSE can carry it unchanged and it does not begin with the mark."""
+    """Returns a chunk as it is if SSE can carry it, and otherwise in base64 after a mark.
+
+    Text that happens to begin with the mark is encoded too.
+    """
     try:
         chunk.decode()
         if not chunk.startswith(BASE64_MARK) and not _CONTROL.search(chunk):

@@ -1,4 +1,4 @@
-"""XUMI's streaming mode: tasks, commands and workflows, over NDJSON and WebSocket."""
+"""Imitates XUMI's streaming mode: tasks, commands and workflows, over NDJSON and WebSocket."""
 
 from __future__ import annotations
 
@@ -36,6 +36,8 @@ from alkcall.wire.values import Packed, as_json
 
 
 class _Task(msgspec.Struct):
+    """A request in XUMI's format. Its `type` is `task`, `command` or `workflow`."""
+
     type: str = ""
     command: str | None = None
     workflow_id: str | None = None
@@ -46,12 +48,14 @@ class _Task(msgspec.Struct):
 
 @attrs.frozen
 class Xumi:
+    """The dialect that serves the operations of one namespace as XUMI's commands."""
+
     namespace: str
     predict: str = "predict"  # The command that the first version's tasks run
     workflows: Mapping[str, tuple[str, ...]] = attrs.Factory(dict)
 
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
-        runtime = _Runtime(self, gateway)
+        handlers = _Handlers(self, gateway)
         posts = {
             "/predict": "task",
             "/task": "task",
@@ -59,11 +63,11 @@ class Xumi:
             "/v2/workflow": "workflow",
         }
         return [
-            *(Route(path, partial(runtime.post, kind), ("POST",)) for path, kind in posts.items()),
-            Route("/health", runtime.health),
-            Route("/v2/commands", runtime.commands),
-            SocketRoute("/ws", runtime.socket),
-            SocketRoute("/v2/ws", runtime.socket),
+            *(Route(path, partial(handlers.post, kind), ("POST",)) for path, kind in posts.items()),
+            Route("/health", handlers.health),
+            Route("/v2/commands", handlers.commands),
+            SocketRoute("/ws", handlers.socket),
+            SocketRoute("/v2/ws", handlers.socket),
         ]
 
 
@@ -81,7 +85,9 @@ def _failure(task: _Task, error: CallError) -> msgspec.Raw:
 
 
 @attrs.frozen
-class _Runtime:
+class _Handlers:
+    """The functions behind the dialect's routes, bound to one gateway."""
+
     settings: Xumi
     gateway: Gateway
 
@@ -99,7 +105,10 @@ class _Runtime:
         )
 
     async def _frames(self, caller: HttpCaller, task: _Task) -> AsyncIterator[msgspec.Raw]:
-        """Each command's output, or a stream's last item, is the next one's input."""
+        """Runs a task's commands in order, and yields the frames to send.
+
+        Each command's output, or the last item of its stream, is the next command's input.
+        """
         dispatch, commands, value = self.gateway.dispatch, self._commands_of(task), task.input
         if task.is_stream:
             yield _frame(task, "accepted")
@@ -112,9 +121,8 @@ class _Runtime:
                 while batch := await feed.take():
                     value = batch[-1].output
                     for item in batch if shown else ():
-                        yield _frame(
-                            task, "streaming", data=msgspec.Raw(as_json(item.output)), **step
-                        )
+                        data = msgspec.Raw(as_json(item.output))
+                        yield _frame(task, "streaming", data=data, **step)
         yield _frame(task, "completed", **({} if shown else {"data": msgspec.Raw(as_json(value))}))
 
     def _run(self, caller: HttpCaller, task: _Task) -> feeds.Producer:
@@ -132,15 +140,13 @@ class _Runtime:
             task.type = kind
             self._commands_of(task)
             if task.is_stream:
-                return StreamedResponse(
-                    self._run(caller, task), _Lines(task), self.gateway.limits.heartbeat
-                )
+                heartbeat = self.gateway.limits.heartbeat
+                return StreamedResponse(self._run(caller, task), _Lines(task), heartbeat)
             whole = Child(partial(self._only_frame, caller, task))
             return json_response(await whole.run(self.gateway.dispatch.adopt, needs_task=True))
         except CallError as error:
-            return json_response(
-                _failure(task, error), status_of(error, caller.identity if caller else None, None)
-            )
+            identity = caller.identity if caller else None
+            return json_response(_failure(task, error), status_of(error, identity, None))
 
     async def socket(self, upgrade: Upgrade) -> None:
         async with json_socket(upgrade, self.gateway.limits) as socket:
@@ -177,9 +183,7 @@ class _Runtime:
     async def commands(self, request: Request) -> Response:
         caller, prefix = caller_of(request), f"{self.settings.namespace}/"
         _, listing = await self.gateway.run(caller, CallRequest("services/list", NO_INPUT))
-        names = (
-            op["name"] for op in listing.unwrap()["operations"] if op["name"].startswith(prefix)
-        )
+        names = [op["name"] for op in listing.unwrap()["operations"]]
         commands = {
             name.removeprefix(prefix): {
                 "description": spec.description,
@@ -188,12 +192,15 @@ class _Runtime:
                 "output_schema": spec.output_schema,
             }
             for name in names
-            if (spec := self.gateway.dispatch.spec(caller.identity, name))
+            if name.startswith(prefix)
+            and (spec := self.gateway.dispatch.spec(caller.identity, name))
         }
         return json_response({"commands": commands, "version": "v2", "timestamp": time.time()})
 
 
 class _Lines(Framing):
+    """Writes a task's frames as NDJSON, and a failure as a last line."""
+
     media_type = "application/x-ndjson"
 
     def __init__(self, task: _Task) -> None:

@@ -1,4 +1,4 @@
-"""One answer on its way to a client: what has been delivered, and how the rest is framed."""
+"""Frames a model's answer for an OpenAI client, and keeps track of what has been delivered."""
 
 from __future__ import annotations
 
@@ -50,6 +50,8 @@ def _event(value: Any) -> bytes:
 
 
 class Answer(Sse):
+    """The framing of one answer of a model. It also counts and times the tokens, for metrics."""
+
     status_tells_refusal = True
 
     def __init__(self, model: str, body: dict[str, Any], meter: Meter | None) -> None:
@@ -74,7 +76,7 @@ class Answer(Sse):
             self._meter.answered(self.model, self.tokens, seconds)
 
     def whole(self, items: list[Packed]) -> bytes:
-        """For a request that does not stream."""
+        """Returns the response body for a request that does not stream."""
         raise NotImplementedError
 
     def notice(self, notice: Notice) -> bytes:
@@ -85,9 +87,10 @@ class Answer(Sse):
 
 
 class ServersAnswer(Answer):
-    """Chunks pass as they are. Those of a continuation get the first part's id.
+    """An answer from a model server, whose chunks are already in OpenAI's format.
 
-    It is also failover's `Resumption`, whose cursor is the text that has been delivered.
+    The chunks pass through unchanged, except that after a failover they get the first chunk's `id`
+    and `created`. This is also the call's `Resumption`, whose cursor is the text delivered so far.
     """
 
     def __init__(self, model: str, route: str, body: dict[str, Any], meter: Meter | None) -> None:
@@ -101,7 +104,7 @@ class ServersAnswer(Answer):
         self._identity: dict[str, Any] = {}
 
     def is_whole(self) -> bool:
-        """An answer that is not streamed is one item, and has no chunks."""
+        """Whether nothing more is due. An answer that is not streamed is one item, not chunks."""
         has_all = self.is_finished and (self.has_usage or not self.wants_usage)
         return not self.chunks or (has_all and self.input.get("n") in (None, 1))
 
@@ -164,7 +167,7 @@ class ServersAnswer(Answer):
 
 
 class GeneratorsAnswer(Answer):
-    """Each string that an operation yields is a token."""
+    """An answer from an operation that yields strings. Each string counts as one token."""
 
     def __init__(self, model: str, route: str, body: dict[str, Any], meter: Meter | None) -> None:
         super().__init__(model, body, meter)
@@ -185,13 +188,13 @@ class GeneratorsAnswer(Answer):
         self.has_enough = self.tokens == self._budget
         return text
 
-    def _with_choice(self, said: dict[str, Any], finished: bool) -> dict[str, Any]:
+    def _with_choice(self, content: dict[str, Any], finished: bool) -> dict[str, Any]:
         reason = ("length" if self.tokens == self._budget else "stop") if finished else None
-        choice = {"index": 0, **said, "logprobs": None, "finish_reason": reason}
+        choice = {"index": 0, **content, "logprobs": None, "finish_reason": reason}
         return self._head | {"choices": [choice]}
 
     def _usage(self) -> dict[str, Any]:
-        """Nothing here can count a prompt's tokens."""
+        """Returns the `usage` member. The prompt counts as 0, as there is no tokenizer here."""
         count = self.tokens
         return {"usage": {"prompt_tokens": 0, "completion_tokens": count, "total_tokens": count}}
 
@@ -210,8 +213,7 @@ class GeneratorsAnswer(Answer):
 
     def whole(self, items: list[Packed]) -> bytes:
         text = "".join(map(read_output, items))
-        said = (
-            {"message": {"role": "assistant", "content": text}} if self._chats else {"text": text}
-        )
+        message = {"role": "assistant", "content": text}
+        content = {"message": message} if self._chats else {"text": text}
         kind = {"object": "chat.completion"} if self._chats else {}
-        return msgspec.json.encode(self._with_choice(said, True) | kind | self._usage())
+        return msgspec.json.encode(self._with_choice(content, True) | kind | self._usage())

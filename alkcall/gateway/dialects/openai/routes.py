@@ -1,4 +1,4 @@
-"""The routes under `/v1`."""
+"""The routes of OpenAI's API, under `/v1`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from alkcall.gateway.dialects.openai.failures import refusal
 from alkcall.gateway.requests import HttpCaller, caller_of, read_json
 from alkcall.gateway.responses import json_response
 from alkcall.gateway.routes import Gateway
-from alkcall.gateway.streaming import Collected, StreamedResponse
+from alkcall.gateway.streaming import Collector, StreamedResponse
 from alkcall.http.messages import Request, Response, unreadable
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation import model_names
@@ -32,28 +32,30 @@ from alkcall.wire.errors import CallError, clip
 
 _PREFIX_SIZE: Final = 512
 _REMEMBERED_TIME: Final = 600.0
-# What the gateway itself does for a generator
-_OBEYED: Final = frozenset(
+# The members of a request that the gateway itself acts on, when the model is a generator
+_GATEWAY_MEMBERS: Final = frozenset(
     {"model", "stream", "stream_options", "messages", "prompt", *BUDGETS[:2]}
 )
 
 
-_Seen: TypeAlias = dict[str, tuple[float, OperationSpec]]  # When each model was last asked for
+# When each model was last found, and its spec at that time
+_RecentModels: TypeAlias = dict[str, tuple[float, OperationSpec]]
 
 
 @attrs.frozen
 class OpenAi:
+    """The dialect that serves OpenAI's API."""
+
     def routes(self, gateway: Gateway) -> list[AnyRoute]:
-        seen: _Seen = {}
-        asked = [
-            Route(f"/v1/{route}", partial(_guarded, gateway, partial(_ask, route, seen)), ("POST",))
-            for route in (CHAT, COMPLETIONS, EMBEDDINGS)
-        ]
-        return [
-            *asked,
+        seen: _RecentModels = {}
+        routes: list[AnyRoute] = [
             Route("/v1/models", partial(_guarded, gateway, _list)),
             Route("/v1/models/{model}", partial(_guarded, gateway, _describe)),
         ]
+        for route in (CHAT, COMPLETIONS, EMBEDDINGS):
+            answer = partial(_guarded, gateway, partial(_ask, route, seen))
+            routes.append(Route(f"/v1/{route}", answer, ("POST",)))
+        return routes
 
 
 async def _guarded(
@@ -61,7 +63,8 @@ async def _guarded(
     answer: Callable[[Gateway, HttpCaller, Request], Awaitable[Response]],
     request: Request,
 ) -> Response:
-    if not gateway.knows_tokens():  # Its clients insist on some key, even where none is wanted.
+    """Identifies the caller, runs `answer`, and turns a `CallError` into OpenAI's format."""
+    if not gateway.knows_tokens():  # OpenAI's clients send a key even where none is needed.
         request.headers.pop("authorization", None)
     caller = None
     try:
@@ -70,17 +73,17 @@ async def _guarded(
         return refusal(error, caller.identity if caller else None)
 
 
-def _listed(spec: OperationSpec) -> dict[str, Any]:
+def _model_entry(spec: OperationSpec) -> dict[str, Any]:
     return {"id": model_names.id_of(spec), "object": "model", "created": 0, "owned_by": "alkcall"}
 
 
 async def _list(gateway: Gateway, caller: HttpCaller, _: Request) -> Response:
     specs = gateway.dispatch.specs(caller.identity, NAMESPACE)
-    return json_response({"object": "list", "data": [_listed(s) for s in specs if s.streams]})
+    return json_response({"object": "list", "data": [_model_entry(s) for s in specs if s.streams]})
 
 
 async def _describe(gateway: Gateway, caller: HttpCaller, request: Request) -> Response:
-    return json_response(_listed(await _find(gateway, caller, request.path_params["model"])))
+    return json_response(_model_entry(await _find(gateway, caller, request.path_params["model"])))
 
 
 async def _find(gateway: Gateway, caller: HttpCaller, model: str) -> OperationSpec:
@@ -98,9 +101,12 @@ async def _find(gateway: Gateway, caller: HttpCaller, model: str) -> OperationSp
 
 
 async def _find_or_miss(
-    gateway: Gateway, caller: HttpCaller, model: str, seen: _Seen
+    gateway: Gateway, caller: HttpCaller, model: str, seen: _RecentModels
 ) -> OperationSpec:
-    """A model that was here a moment ago is probably restarting, and clients retry no 404."""
+    """Finds a model, and reports one that has recently gone as unavailable rather than unknown.
+
+    Such a model is probably restarting, and clients do not retry after a 404.
+    """
     try:
         seen[model] = TRIO.now(), await _find(gateway, caller, model)
     except CallError as error:
@@ -115,7 +121,7 @@ async def _find_or_miss(
 
 
 async def _ask(
-    route: str, seen: _Seen, gateway: Gateway, caller: HttpCaller, request: Request
+    route: str, seen: _RecentModels, gateway: Gateway, caller: HttpCaller, request: Request
 ) -> Response:
     body: dict[str, Any] = await read_json(request, dict[str, Any], gateway.limits)
     if not isinstance(model := body.get("model"), str):
@@ -136,7 +142,7 @@ async def _ask(
     async def produce(sink: StoppableSink) -> None:
         try:
             await feeds.streaming(gateway.dispatch, caller, spec.name, input, **options)(sink)
-            if isinstance(sink, Collected):
+            if isinstance(sink, Collector):
                 whole.append(answer.whole(sink.items))
         finally:
             answer.measure()
@@ -148,7 +154,7 @@ async def _ask(
     else:
         each = answer.token if isinstance(answer, GeneratorsAnswer) else None
         try:
-            await produce(Collected(gateway.limits.frame_size, answer, each))
+            await produce(Collector(gateway.limits.frame_size, answer, each))
         except CallError as error:
             return refuse(error)
         response = json_response(msgspec.Raw(whole[0]))
@@ -157,7 +163,11 @@ async def _ask(
 
 
 def _conversation(body: dict[str, Any]) -> str | None:
-    """A key that stays the same as a conversation grows: its messages up to the user's first."""
+    """Returns an affinity key that stays the same as a conversation grows.
+
+    It is `prompt_cache_key` if there is one. Otherwise it is a digest of the messages up to the
+    user's first, or of the start of the prompt.
+    """
     if isinstance(key := body.get("prompt_cache_key"), str):
         return key
     start: Any = body.get("prompt")
@@ -170,7 +180,7 @@ def _conversation(body: dict[str, Any]) -> str | None:
 
 
 def _input_for(spec: OperationSpec, route: str, body: dict[str, Any]) -> tuple[Any, list[str]]:
-    """What a generator takes of a request, and the names of what it does not."""
+    """Returns a generator's input for a request, and the names of the members that are ignored."""
     if route == EMBEDDINGS:
         raise unreadable("this model makes no embeddings")
     if body.get("n") not in (None, 1):
@@ -182,9 +192,8 @@ def _input_for(spec: OperationSpec, route: str, body: dict[str, Any]) -> tuple[A
         with suppress(KeyError, IndexError, TypeError):
             asked["prompt"] = body["messages"][-1]["content"]
     schema = spec.input_schema
-    is_open = not known or (isinstance(schema, dict) and schema.get("additionalProperties"))
-    if isinstance(schema, dict) and schema.get("additionalProperties") is False:
-        is_open = False
+    others = schema.get("additionalProperties") if isinstance(schema, dict) else None
+    is_open = others is not False and (others or not known)
     input = {k: v for k, v in asked.items() if v is not None and (is_open or k in known)}
-    unheeded = (k for k, v in body.items() if v is not None and k not in input and k not in _OBEYED)
-    return input, sorted(quote(name, errors="replace") for name in unheeded)
+    ignored = [k for k in body.keys() - input.keys() - _GATEWAY_MEMBERS if body[k] is not None]
+    return input, sorted(quote(name, errors="replace") for name in ignored)
