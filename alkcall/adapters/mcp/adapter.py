@@ -1,4 +1,4 @@
-"""`from_mcp`: a registration for each of a server's tools, kept up to date."""
+"""`from_mcp`, which makes a registration for each tool of a server and keeps them up to date."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 log = Log("mcp")
 
-_LIST_GAP: Final = 60.0  # For servers that tell of no change
+_LIST_GAP: Final = 60.0  # How often to list the tools, for servers that announce no changes
 _LEAST_LIST_GAP: Final = 0.5
 
 
@@ -73,10 +73,9 @@ async def from_mcp(
     elif (secret is None) != (secret_variable is None):
         raise ValueError("a command needs both a secret and the secret_variable to put it in")
     else:
-        variables = {
-            **(env or {}),
-            **({secret_variable: secret} if secret_variable and secret else {}),
-        }
+        variables = dict(env or {})
+        if secret_variable and secret:
+            variables[secret_variable] = secret
         transport = over_stdio(server, variables, cwd)
     visibility = Visibility.EXTERNAL if export else Visibility.INTERNAL
     access = AccessControl(scopes)
@@ -123,7 +122,7 @@ async def _follow(
     served: dict[str, HandlerRegistration],
     registry: OperationRegistry,
 ) -> None:
-    """While the server is away, its last tools stay."""
+    """Keeps the registry in step with the server's tools. They stay while it is unreachable."""
     while True:
         with trio.move_on_after(_LIST_GAP):
             await link.tools_may_differ.wait()

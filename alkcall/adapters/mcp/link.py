@@ -1,4 +1,4 @@
-"""One MCP server, across its restarts."""
+"""Keeps a connection to one MCP server, and calls its tools."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ class _SessionExpired(Exception):
 
 
 class McpLink:
-    """The SDK's client lives in a task of its own, since it fails by ending its task group."""
+    """The client of one MCP server. It connects when needed, and again after a loss.
+
+    The SDK's client lives in a task of its own, because it fails by ending its task group.
+    """
 
     def __init__(
         self, nursery: trio.Nursery, transport: Transport, label: str, secrets: Capabilities
@@ -63,6 +66,7 @@ class McpLink:
         return errors.turned_away(errors.CONNECTION_CLOSED, message)
 
     async def _hold(self, attempt: trio.Event) -> None:
+        """Connects, and holds the session until it ends. Sets `attempt` on success or failure."""
         session, self._cause = McpSession(), "it ended, or did not answer in time"
         session.scope.relative_deadline = _START_TIME
         try:
@@ -76,16 +80,19 @@ class McpLink:
                     await self._listen(session)
         except Exception as exc:  # Its text may hold the URL, so only its kind is kept.
             cause = next(leaves(exc))
-            self._cause = (
-                cause.strerror or "" if isinstance(cause, OSError) else type(cause).__name__
-            )
+            self._cause = type(cause).__name__
+            if isinstance(cause, OSError):
+                self._cause = cause.strerror or ""
         finally:
             session.scope.cancel()
             attempt.set()
 
     async def _listen(self, session: McpSession) -> None:
-        """Since the protocol of 2026-07-28, changes must be asked for. It has no sessions, so
-        only the end of this stream tells of a restart."""
+        """Listens for changes to the list of tools, for as long as the session lasts.
+
+        Since the protocol of 2026-07-28, a client must ask for changes. That protocol has no
+        sessions, so the end of this stream is the only sign that the server has restarted.
+        """
         has_listened = False
         while True:
             with suppress(Exception):
@@ -102,7 +109,7 @@ class McpLink:
             self.tools_may_differ.set()
 
     async def tools(self) -> list[types.Tool]:
-        """Raises `ConnectError`."""
+        """Lists all the server's tools. Raises `ConnectError`."""
         tools: list[types.Tool] = []
         cursor = None
         try:
@@ -147,7 +154,7 @@ class McpLink:
         except MCPError as exc:
             failure, may_have_run = exc, session.server_errors > server_errors
         if "exceeded the" in failure.message and f" {RESULT_SIZE} byte" in failure.message:
-            raise self._too_large()
+            raise errors.too_large(f"the result from {self._label}", "answer_size", RESULT_SIZE)
         if isinstance(failure, ConnectionClosedError):
             if type(failure.__cause__).__name__ in ("ConnectError", "ConnectTimeout"):
                 raise self._unreachable("it accepts no connection")
@@ -163,13 +170,16 @@ class McpLink:
         raise CallError(errors.INVALID_INPUT if is_input else TOOL_ERROR, message)
 
     def _leave(self, session: McpSession) -> None:
-        """It stays open a little longer, for the other calls that are learning the same."""
+        """Stops using a session. It stays open briefly, for other calls to find it expired too."""
         if self._session is session:
             self._session = None
             session.scope.deadline = trio.current_time() + 2 * _PROBE_TIME
 
     async def _refuses_all(self, session: McpSession, failure: MCPError) -> bool:
-        """Servers refuse an old session in many ways. But then they refuse a listing alike."""
+        """Whether listing the tools fails just as a call did, which means the session expired.
+
+        Servers refuse an old session in many ways, so the error alone does not tell.
+        """
         try:
             with trio.move_on_after(_PROBE_TIME):
                 await session.client.list_tools()
@@ -182,19 +192,14 @@ class McpLink:
     def _lost(self) -> CallError:
         return errors.internal(errors.CONNECTION_CLOSED, f"{self._label} was lost")
 
-    def _too_large(self) -> CallError:
-        return errors.too_large(f"the result from {self._label}", "answer_size", RESULT_SIZE)
-
     def _output(self, result: types.CallToolResult) -> Any:
         dumped = result.model_dump_json(by_alias=True, include={"content"}, exclude_none=True)
         blocks = msgspec.json.decode(self._secrets.redact(dumped))["content"]
         if result.is_error:
             text = " ".join(block["text"] for block in blocks if block["type"] == "text")
-            raise CallError(
-                TOOL_ERROR, clip(text, 2000) or "the tool failed", details={"content": blocks}
-            )
+            message = clip(text, 2000) or "the tool failed"
+            raise CallError(TOOL_ERROR, message, details={"content": blocks})
         if result.structured_content is None:
             return blocks
-        return msgspec.json.decode(
-            self._secrets.redact(msgspec.json.encode(result.structured_content).decode())
-        )
+        text = msgspec.json.encode(result.structured_content).decode()
+        return msgspec.json.decode(self._secrets.redact(text))

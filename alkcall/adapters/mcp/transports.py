@@ -1,4 +1,8 @@
-"""The two ways to an MCP server, and what each can tell that the SDK's errors do not."""
+"""Opens a connection to an MCP server, over HTTP or over a child's standard streams.
+
+Each transport also records in the session what the SDK's errors leave out: a 5xx status, or the end
+of the child's output.
+"""
 
 from __future__ import annotations
 
@@ -22,11 +26,11 @@ RESULT_SIZE: Final = 32 * MIB
 
 @attrs.define
 class McpSession:
-    """One connection. It lasts until `scope` is cancelled."""
+    """One connection to an MCP server. It lasts until `scope` is cancelled."""
 
     scope: trio.CancelScope = attrs.Factory(trio.CancelScope)
     client: Client = attrs.field(init=False)
-    server_errors: int = 0  # HTTP's 5xx, after which nobody can say whether a request ran
+    server_errors: int = 0  # Counts 5xx responses, after which a request may or may not have run
 
 
 Transport: TypeAlias = Callable[[McpSession], AbstractAsyncContextManager[Any]]
@@ -80,7 +84,7 @@ def over_stdio(
 
     @asynccontextmanager
     async def opened(session: McpSession) -> AsyncIterator[Any]:
-        """Its output is passed on by a task of ours, which so learns when an idle server dies."""
+        """Starts the server. A task relays its output, and so notices if it dies while idle."""
         sender, receiver = anyio.create_memory_object_stream[Any]()
 
         async def pass_on(messages: Any) -> None:

@@ -1,4 +1,4 @@
-"""Going on with an answer from the text that was delivered. No I/O."""
+"""Rewrites a request so that a model continues an answer that was cut off. It does no I/O."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _UNSOUND: Final = (
 
 
 def obstacle(route: str, body: dict[str, Any]) -> str | None:
-    """The member of a request that makes going on unsound, if any."""
+    """Returns the name of a member of the request that rules out continuing, if there is one."""
     for key in ("n", "best_of", "n_cmpl"):
         if body.get(key) not in (None, 1):
             return key
@@ -27,7 +27,7 @@ def obstacle(route: str, body: dict[str, Any]) -> str | None:
         messages = body.get("messages")
         if not (isinstance(messages, list) and messages and isinstance(messages[-1], dict)):
             return "messages"
-        # Servers differ on whether a last message of the assistant's is one to go on with.
+        # If the last message is the assistant's, servers differ on whether they continue it.
         if messages[-1].get("role") == "assistant" and not (
             body.get("continue_final_message") and isinstance(messages[-1].get("content"), str)
         ):
@@ -36,6 +36,7 @@ def obstacle(route: str, body: dict[str, Any]) -> str | None:
 
 
 def continued(route: str, body: dict[str, Any], text: str) -> dict[str, Any]:
+    """Returns the request that asks for the rest of an answer which began with `text`."""
     if route == COMPLETIONS:
         return body | {"prompt": body["prompt"] + text}
     *earlier, last = body["messages"]
@@ -43,19 +44,19 @@ def continued(route: str, body: dict[str, Any], text: str) -> dict[str, Any]:
         messages = [*earlier, last | {"content": last["content"] + text}]
     else:
         messages = [*earlier, last, {"role": "assistant", "content": text}]
-    # vLLM needs to be told. llama.cpp takes the same words, and Ollama passes over them.
-    told = {"continue_final_message": True, "add_generation_prompt": False}
-    return body | {"messages": messages} | told
+    # vLLM needs these flags. llama.cpp accepts them too, and Ollama ignores them.
+    flags = {"continue_final_message": True, "add_generation_prompt": False}
+    return body | {"messages": messages} | flags
 
 
 def for_counting(body: dict[str, Any]) -> dict[str, Any]:
-    """A request whose answer's `usage` has the length of this one's prompt."""
+    """Returns a one-token request, whose answer's `usage` gives the length of this one's prompt."""
     unwanted = (*BUDGETS, "min_tokens", "stream_options")
     return {k: v for k, v in body.items() if k not in unwanted} | {"max_tokens": 1, "stream": False}
 
 
 def less(body: dict[str, Any], tokens: int) -> dict[str, Any] | None:
-    """With what is left of its budget. None if that is nothing."""
+    """Returns the request with `tokens` taken off its token limits, or None if none are left."""
     counts = {k: body[k] - tokens for k in BUDGETS if type(body.get(k)) is int and body[k] >= 0}
     if any(count <= 0 for count in counts.values()):
         return None
@@ -65,7 +66,7 @@ def less(body: dict[str, Any], tokens: int) -> dict[str, Any] | None:
 
 
 def whole_usage(usage: dict[str, Any], prompt: int, delivered: int) -> dict[str, Any]:
-    """Of the answer as its reader had it, from that of its last part."""
+    """Returns the usage of a whole answer, given the usage of the part that continued it."""
     completion = delivered + int(usage.get("completion_tokens") or 0)
     usage = usage | {
         "prompt_tokens": prompt,
@@ -74,7 +75,6 @@ def whole_usage(usage: dict[str, Any], prompt: int, delivered: int) -> dict[str,
     }
     details = usage.get("prompt_tokens_details")
     if isinstance(details, dict) and isinstance(details.get("cached_tokens"), int):
-        usage["prompt_tokens_details"] = details | {
-            "cached_tokens": min(details["cached_tokens"], prompt)
-        }
+        cached = min(details["cached_tokens"], prompt)
+        usage["prompt_tokens_details"] = details | {"cached_tokens": cached}
     return usage

@@ -20,7 +20,7 @@ log = Log("models")
 LOOK_TIME: Final = 1.0
 _PATIENCE: Final = 10.0
 _LONGEST_LIST: Final = 16 * 1024 * 1024
-# For a server that does not say. It has a queue of its own, and replicas still share by load.
+# For a server that reports no slots. It queues requests itself, and replicas still share by load.
 _ASSUMED_SLOTS: Final = 256
 
 
@@ -37,13 +37,14 @@ class _Properties(msgspec.Struct):
 
 
 async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
+    """Polls a server's list of models for ever, and adds and removes them in the pool."""
     upstream = ModelUpstream(settings)
     served: list[str] = []
     server = id(settings)
     for stale in pool.models_of(server):  # This task failed, and has been started again.
         pool.remove(server, stale.id)
     slots, last_cause = settings.concurrency, None
-    fields = {"server": upstream.base.netloc.decode()}
+    host = upstream.base.netloc.decode()
     async with upstream.pool.opened():
         while True:
             try:
@@ -53,8 +54,8 @@ async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
                 is_slow = isinstance(exc, CallError) and exc.code == TIMEOUT
                 models = served if is_slow else []  # A server that is only busy keeps its models.
                 if (cause := _cause(exc)) != last_cause:
-                    last_cause, more = cause, {**fields, "cause": cause}
-                    log.warning("cannot list the models; still trying", **more)
+                    last_cause = cause
+                    log.warning("cannot list the models; still trying", server=host, cause=cause)
             if models and not served:
                 slots = settings.concurrency or await _slots_of(upstream)
             for model in set(served) - set(models):
@@ -62,9 +63,8 @@ async def follow_server(settings: ModelServer, pool: ModelPool) -> None:
             for model in set(models) - set(served):
                 pool.add(server, Model(model, upstream, settings, slots or _ASSUMED_SLOTS))
             if set(models) != set(served):
-                log.info(
-                    "the server's models have changed", **fields, models=clip(",".join(models))
-                )
+                names = clip(",".join(models))
+                log.info("the server's models have changed", server=host, models=names)
             served = models
             with trio.move_on_after(LOOK_TIME):
                 await upstream.failed.park()
@@ -78,7 +78,7 @@ def _cause(exc: Exception) -> str:
 
 
 async def _slots_of(upstream: ModelUpstream) -> int | None:
-    """llama.cpp tells."""
+    """Asks a server how many requests it runs at once. llama.cpp reports that at `/props`."""
     with suppress(CallError, ValueError):
         url = upstream.url("models").join("../props")
         return int((await _get(upstream, url, _Properties)).total_slots)

@@ -1,4 +1,4 @@
-"""A node's model servers. Each model is one operation, however many of them serve it."""
+"""Pools a node's model servers, so that each model is one operation however many serve it."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from alkcall.flow.pump import Sink, Source, pump
 from alkcall.graph.health import Health, is_failure
 from alkcall.operation.handlers import HandlerRegistration, Provenance, Stream
 from alkcall.operation.model_names import name_of
-from alkcall.operation.spec import Visibility
+from alkcall.operation.spec import OperationSpec, Visibility
 from alkcall.wire.errors import CONNECTION_CLOSED, CallError, turned_away
 
 _KEYS_REMEMBERED: Final = 10_000
-_SHUNNED_TIME: Final = 1.0  # After an error, so that the call's next attempt goes elsewhere
+_AVOID_TIME: Final = 1.0  # How long a server is avoided after an error, so a retry goes elsewhere
 
 
 @attrs.define(eq=False)
 class _Member:
-    """One model at one server."""
+    """One model at one server, with the load and health by which the pool chooses it."""
 
     model: Model
     calls: int = 0
@@ -34,7 +34,10 @@ class _Member:
 
 
 class ModelPool:
-    """To the graph this node is one replica of each model, with all its servers' slots."""
+    """Registers an operation for each model, and chooses a server for each call.
+
+    The graph sees this node as one replica of the model, with the slots of all its servers.
+    """
 
     def __init__(self, table: Table) -> None:
         self.members: dict[str, dict[object, _Member]] = {}  # By operation, and then by server
@@ -54,6 +57,7 @@ class ModelPool:
         self._register(name)
 
     def _register(self, name: str) -> None:
+        """Adds, replaces or removes a model's operation, to match the servers that it has now."""
         models = [member.model for member in self.members[name].values()]
         if not models:
             del self.members[name]
@@ -61,21 +65,15 @@ class ModelPool:
             return  # A module's own operation wins.
         if not models:
             return self._table.remove(name)
-        # It is shown by the most open of its servers' rules. Each call is held to its server's.
-        specs = sorted(
-            (model.spec for model in models),
-            key=lambda s: (
-                s.visibility is Visibility.INTERNAL,
-                len(s.access_control.required_scopes),
-            ),
-        )
+        # The operation gets the most open access rules. `choose` still applies each server's own.
+        specs = sorted((model.spec for model in models), key=_strictness)
         spec = attrs.evolve(
             specs[0],
             resumable=any(spec.resumable for spec in specs),
             concurrency=sum(spec.concurrency or 0 for spec in specs),
             queue=sum(spec.queue_size for spec in specs),
         )
-        start: Any = lambda input, ctx: _Answer(self, input, ctx)  # noqa: E731
+        start: Any = lambda input, ctx: _AnswerSource(self, input, ctx)  # noqa: E731
         secrets = {f"secret{n}": model.secret for n, model in enumerate(models) if model.secret}
         self._table.add(
             HandlerRegistration(
@@ -89,19 +87,17 @@ class ModelPool:
         )
 
     def choose(self, ctx: OperationContext) -> _Member:
-        """The call has one of the node's slots, so some server has room, if maybe a sick one."""
+        """Picks the server for a call, by health, then room, then affinity, and then load.
+
+        The call holds one of the node's slots, so some server has room, though it may be failing.
+        """
         now, key = trio.current_time(), (ctx.operation, ctx.affinity or "")
 
         def cost(member: _Member) -> tuple[float, ...]:
             load = member.calls / (member.model.spec.concurrency or 1)
-            is_sick = member.health.is_resting(now), now < member.failed_at + _SHUNNED_TIME
-            return (
-                *is_sick,
-                load >= 1,
-                self._affinities.get(key) is not member,
-                load,
-                member.last_used,
-            )
+            is_failing = member.health.is_resting(now), now < member.failed_at + _AVOID_TIME
+            lacks_affinity = self._affinities.get(key) is not member
+            return *is_failing, load >= 1, lacks_affinity, load, member.last_used
 
         fitting = [
             member
@@ -120,8 +116,14 @@ class ModelPool:
         return chosen
 
 
+def _strictness(spec: OperationSpec) -> tuple[bool, int]:
+    return spec.visibility is Visibility.INTERNAL, len(spec.access_control.required_scopes)
+
+
 @attrs.define
-class _Answer(Source):
+class _AnswerSource(Source):
+    """The stream of one call. It chooses a server, and records how that server did."""
+
     _pool: ModelPool
     _input: Any
     _ctx: OperationContext

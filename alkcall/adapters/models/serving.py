@@ -1,7 +1,7 @@
-"""One model as one subscription, so that all its routes share its slots.
+"""Serves a model as a single subscription, so that all its routes share its slots.
 
-The input is a request of OpenAI's API. The items are the chunks of its answer, or the whole answer
-as one. `resume_from` is the text that was delivered.
+The input is a request of OpenAI's API. The items are the chunks of the answer, or the whole answer
+as one item. `resume_from` is the text that has been delivered.
 """
 
 from __future__ import annotations
@@ -37,29 +37,31 @@ _ROUTES: Final = {"messages": CHAT, "prompt": COMPLETIONS, "input": EMBEDDINGS}
 _LONGEST_EVENT: Final = 16 * MIB
 
 
-class _Outline(msgspec.Struct):
-    """Decoding a chunk as this checks that it is JSON, and builds little."""
+class _ErrorEnvelope(msgspec.Struct):
+    """A chunk's `error` member alone. Decoding to this checks the JSON, and builds little."""
 
     error: Any = None
 
 
 _SURROGATE: Final = re.compile(rb"\\u[dD][89a-fA-F]")
-_outline_of: Final = msgspec.json.Decoder(_Outline).decode
+_read_envelope: Final = msgspec.json.Decoder(_ErrorEnvelope).decode
 
 
 class ModelUpstream(Upstream):
+    """The HTTP client of one model server."""
+
     def __init__(self, settings: ModelServer) -> None:
         secrets = [settings.secret] if settings.secret else []
         super().__init__("the model's server", parse_base_url(settings.base_url), secrets)
         self.headers = {"authorization": f"Bearer {settings.secret}"} if secrets else {}
-        self.failed = trio.lowlevel.ParkingLot()  # For whoever follows its list of models
+        self.failed = trio.lowlevel.ParkingLot()  # Wakes `follow_server` when a connection is lost
 
     def url(self, route: str) -> httpx.URL:
         return self.base.copy_with(path=f"{self.base.path.rstrip('/') or '/v1'}/{route}")
 
 
 def check_request(packed: Packed) -> tuple[str, dict[str, Any]]:
-    """A request's route and its body. The rest is the server's to check."""
+    """Splits an input into its route and its body. The server checks the rest."""
     try:
         body = msgspec.json.decode(as_json(packed), type=dict[str, Any])
     except ValueError as exc:
@@ -73,14 +75,14 @@ def check_request(packed: Packed) -> tuple[str, dict[str, Any]]:
 
 
 class Model:
-    """One model at one server."""
+    """One model at one server: its spec, and the requests that get its answers."""
 
     def __init__(
         self, id_: str, upstream: ModelUpstream, settings: ModelServer, slots: int
     ) -> None:
         self.id = id_
         self.secret = settings.secret
-        self._upstream = upstream
+        self.upstream = upstream
         self._settings = settings
         members = {
             "messages": {"type": "array", "items": _MESSAGE, "description": "For a chat"},
@@ -111,12 +113,16 @@ class Model:
             return self._items(route, body, ctx)
         if obstacle := continuing.obstacle(route, body) or (not body.get("stream") and "stream"):
             raise invalid_input(f"this answer cannot be continued, because of its {obstacle}")
-        return self._go_on(route, body, ctx.resume_from, ctx)
+        return self._continuation(route, body, ctx.resume_from, ctx)
 
-    async def _go_on(
+    async def _continuation(
         self, route: str, body: dict[str, Any], text: str, ctx: OperationContext
     ) -> AsyncGenerator[Any]:
-        """Only the server can count tokens. Both questions read a prompt that it needs anyway."""
+        """Yields the rest of an answer that began with `text`.
+
+        Only the server can count tokens, so it is first asked for the prompt's length without and
+        with `text`. That costs little, since it has to read the same prompt anyway.
+        """
         longer = continuing.continued(route, body, text)
         prompt, answer = await self._count(route, body, ctx)
         delivered = max(0, (await self._count(route, longer, ctx))[0] - prompt)
@@ -135,25 +141,24 @@ class Model:
     async def _count(
         self, route: str, body: dict[str, Any], ctx: OperationContext
     ) -> tuple[int, dict[str, Any]]:
-        (answer,) = [
-            read_output(a) async for a in self._items(route, continuing.for_counting(body), ctx)
-        ]
+        items = self._items(route, continuing.for_counting(body), ctx)
+        (answer,) = [read_output(item) async for item in items]
         try:
             return int(answer["usage"]["prompt_tokens"]), answer
         except (KeyError, TypeError, ValueError):
-            message = f"{self._upstream.label} tells no usage, so it cannot continue an answer"
+            message = f"{self.upstream.label} tells no usage, so it cannot continue an answer"
             raise CallError(errors.INTERNAL, message) from None
 
     async def _items(
         self, route: str, body: dict[str, Any], ctx: OperationContext
     ) -> AsyncGenerator[Raw]:
-        upstream, patience = self._upstream, self._settings.idle_timeout
+        upstream, timeout = self.upstream, self._settings.idle_timeout
         headers = {**upstream.headers, **ctx.trace_context(), "content-type": "application/json"}
         content = msgspec.json.encode(body)
         request = httpx.Request("POST", upstream.url(route), headers=headers, content=content)
-        request.extensions["timeout"] = {"read": patience}
+        request.extensions["timeout"] = {"read": timeout}
         try:
-            async with upstream.exchange(request, trio.current_time() + patience) as reply:
+            async with upstream.exchange(request, trio.current_time() + timeout) as reply:
                 if "text/event-stream" not in reply.headers.get("content-type", ""):
                     yield await self._whole(reply)
                     return
@@ -177,16 +182,16 @@ class Model:
             if not is_whole:
                 raise errors.too_large("the answer", "frame_size", MAX_FRAME_SIZE)
             return self.checked(text)
-        raise CallError(errors.TIMEOUT, f"{self._upstream.label} has stopped answering")
+        raise CallError(errors.TIMEOUT, f"{self.upstream.label} has stopped answering")
 
     def checked(self, text: bytes) -> Raw:
-        """As the server sent it. Raises the error that it stands for, if it is one."""
-        upstream = self._upstream
+        """Returns a chunk as valid JSON, or raises the error that the server reported in it."""
+        upstream = self.upstream
         text = text if text.isascii() else text.decode(errors="replace").encode()
         try:
             if _SURROGATE.search(text):
                 text = msgspec.json.encode(read_json(text))
-            error = _outline_of(text).error
+            error = _read_envelope(text).error
         except (ValueError, RecursionError):
             raise CallError(errors.INTERNAL, f"{upstream.label} sent no JSON object") from None
         if error is None:
@@ -196,19 +201,19 @@ class Model:
         details = {"status": status, "body": upstream.details(text)}
         raise CallError(f"HTTP_{status}", f"{upstream.label} reported an error", details=details)
 
-    def cut(self) -> CallError:
-        return self._upstream.cut()
-
 
 class _Chunks:
-    """A first chunk that says nothing is kept until the next, so that until there is a token, a
-    failure can still be a status, and the request can go elsewhere."""
+    """Parses a server's event stream into the chunks of an answer.
+
+    A first chunk with no content is held back until the next one. So until there is a token, a
+    failure can still become an HTTP status, and the request can go to another server.
+    """
 
     def __init__(self, model: Model) -> None:
         self.done = False
         self._model = model
         self._lines, self._events = Lines(_LONGEST_EVENT), EventParser(_LONGEST_EVENT)
-        self._kept: list[Raw] | None = []  # None once any has gone
+        self._kept: list[Raw] | None = []  # None once a chunk has been passed on
         self._recent: list[Raw] = []
         self._failure: CallError | None = None
 
@@ -230,14 +235,11 @@ class _Chunks:
         self._recent = [*self._recent[-1:], *ready[-2:]] if ready else self._recent
         if not data:  # Not every server says [DONE], but each says why an answer ended.
             self.done = any(_is_finished(read_output(chunk)) for chunk in self._recent)
-            self._failure = None if self.done else self._model.cut()
+            self._failure = None if self.done else self._model.upstream.cut()
         if self._kept is not None:
             ready = self._kept + ready
-            if (
-                len(ready) <= 1
-                and not self.done
-                and all(_says_nothing(read_output(c)) for c in ready)
-            ):
+            is_start = len(ready) <= 1 and not self.done
+            if is_start and all(_says_nothing(read_output(chunk)) for chunk in ready):
                 self._kept = ready
                 return []
             self._kept = None
@@ -264,7 +266,7 @@ def _is_finished(chunk: dict[str, Any]) -> bool:
 
 
 def _says_nothing(chunk: dict[str, Any]) -> bool:
-    """At most, who is speaking."""
+    """Whether a chunk has no content, other than perhaps the speaker's role."""
     deltas = [choice.get("delta") for choice in _choices(chunk)]
     return (
         bool(deltas)
@@ -276,14 +278,13 @@ def _says_nothing(chunk: dict[str, Any]) -> bool:
 def _last_chunks(
     route: str, body: dict[str, Any], answer: dict[str, Any], prompt: int, delivered: int
 ) -> list[dict[str, Any]]:
-    """For an answer whose budget was spent just as it was cut off."""
+    """Returns the closing chunks of an answer that was cut off just as it reached its limit."""
     kind = "chat.completion.chunk" if route == CHAT else "text_completion"
     empty: dict[str, Any] = {"delta": {}} if route == CHAT else {"text": ""}
     head = {key: answer.get(key) for key in ("id", "created", "model")} | {"object": kind}
     chunks = [head | {"choices": [{"index": 0, **empty, "finish_reason": "length"}]}]
     options = body.get("stream_options")
     if isinstance(options, dict) and options.get("include_usage"):
-        chunks.append(
-            head | {"choices": [], "usage": continuing.whole_usage({}, prompt, delivered)}
-        )
+        usage = continuing.whole_usage({}, prompt, delivered)
+        chunks.append(head | {"choices": [], "usage": usage})
     return chunks

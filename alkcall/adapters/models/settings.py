@@ -1,4 +1,4 @@
-"""One `[[models]]` table."""
+"""The settings of one model server, as in a `[[models]]` table of the configuration."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ class ModelServer:
     export: bool = False
     scopes: tuple[str, ...] = ()
     secret: str | None = attrs.field(default=None, repr=False)
-    concurrency: int | None = None  # By default, what the server says of itself
+    concurrency: int | None = None  # By default, the number of slots that the server reports
     queue: int | None = None
     continues: bool = False
     idle_timeout: float = 600.0

@@ -1,4 +1,4 @@
-"""`from_openapi` and `from_jsonschema`."""
+"""`from_openapi` and `from_jsonschema`, which make registrations for an HTTP service."""
 
 from __future__ import annotations
 
@@ -32,12 +32,14 @@ log = Log("openapi")
 
 
 class ServiceOptions(TypedDict, total=False):
+    """The options that `from_openapi` and `from_jsonschema` share."""
+
     export: bool  # Otherwise the operations are Internal
     scopes: Iterable[str]
     secret: str | None
-    secret_header: str | None  # Where the secret goes whole, whatever the document says
+    secret_header: str | None  # A header for the bare secret, overriding the document
     event_names: bool  # Items are {"event", "data", "id"}, not the data alone
-    event_data: Literal["text", "json"] | None  # Whatever the document says
+    event_data: Literal["text", "json"] | None  # How to read events, overriding the document
     idle_timeout: float  # The seconds that a stream may go without a line
     concurrency: int | None  # For each operation
     queue: int | None
@@ -51,7 +53,7 @@ def from_openapi(
     streams: Iterable[str] = (),
     **options: Unpack[ServiceOptions],
 ) -> list[HandlerRegistration]:
-    """A registration for each operation in a file, URL or loaded document, to `register`.
+    """Returns a registration for each operation in a file, URL or loaded document.
 
     Raises `ValueError` if the document cannot be used. An operation that cannot be imported is
     logged by name, and the others still load. `streams` are names, or patterns, of operations that
@@ -91,6 +93,7 @@ def from_openapi(
 
 
 def _marked(names: list[str], namespace: str, patterns: Iterable[str]) -> set[str]:
+    """Returns the names that match the patterns of `streams`. Each pattern must match one."""
     marked: set[str] = set()
     for pattern in patterns:
         bare = pattern.removeprefix(f"{namespace}/")
@@ -113,7 +116,7 @@ def from_jsonschema(
     description: str = "",
     **options: Unpack[ServiceOptions],
 ) -> HandlerRegistration:
-    """One endpoint, described by hand. Raises `ValueError`.
+    """Returns the registration of one endpoint that is described by hand. Raises `ValueError`.
 
     Of the properties of `input_schema`, those named in `path` go there, `body` is the JSON body,
     and the rest are the query.
@@ -143,9 +146,8 @@ def from_jsonschema(
     shared = {key: outputs.get(key, {}) | inputs.get(key, {}) for key in ("$defs", "definitions")}
     documents = Documents({"operation": operation, **shared})
     importer, credentials = _importer(documents, name.partition("/")[0], base_url, options)
-    endpoint = read_endpoint(
-        documents, method, path, documents.root, documents.root.get("operation")
-    )
+    root = documents.root
+    endpoint = read_endpoint(documents, method, path, root, root.get("operation"))
     return importer.registration(name, op_type, endpoint, credentials.for_security(None))
 
 
@@ -191,7 +193,10 @@ def parse_base_url(text: str) -> httpx.URL:
 
 
 def _server(documents: Documents) -> str:
-    """The document's first server. A relative one counts only for a document from a URL."""
+    """Returns the URL of the document's first server.
+
+    A relative URL can be resolved only if the document itself came from a URL.
+    """
     server = next(iter(documents.root.get("servers").elements()), documents.root.get("servers"))
     variables = server.get("variables")
     url = TEMPLATE.sub(
@@ -205,18 +210,13 @@ def _server(documents: Documents) -> str:
     return str(httpx.URL(documents.uri).join(url).copy_with(userinfo=b""))
 
 
-@attrs.define
 class _Names:
-    """A name goes to the first operation that wants it, and a later one gets a number."""
+    """Gives operations unique names. The first to want a name gets it, and others get a number."""
 
-    wanted: list[str]
-    first: list[str] = attrs.field(init=False)
-    _taken: set[str] = attrs.field(init=False)
-
-    def __attrs_post_init__(self) -> None:
-        self._taken, seen = set(self.wanted), set()
-        self.first = []
-        for name in self.wanted:
+    def __init__(self, wanted: list[str]) -> None:
+        self.first: list[str] = []  # The name given to each operation, in order
+        self._taken, seen = set(wanted), set()
+        for name in wanted:
             self.first.append(self.unique(name) if name in seen else name)
             seen.add(name)
 

@@ -1,9 +1,8 @@
-"""A value as the body of a request: JSON, a form, files, text or bytes."""
+"""Encodes a value as the body of a request: JSON, a form, files, text or bytes."""
 
 from __future__ import annotations
 
 import base64
-import binascii
 import re
 from collections.abc import Iterator
 from typing import Any, Final, TypeAlias
@@ -25,27 +24,23 @@ _Part: TypeAlias = tuple[str, tuple[str | None, bytes, str | None]]
 
 
 def content_of(body: Body, value: Any, headers: httpx.Headers) -> dict[str, Any]:
-    """As arguments for `httpx.Request`."""
+    """Returns the body as keyword arguments for `httpx.Request`, and may set its content type."""
     kind = bare_type(body.media_type)
     if kind in (FORM, MULTIPART) and not isinstance(value, dict):
         raise invalid_input("a form is an object", "$.body")
     if kind == MULTIPART:
-        parts = [
-            part
-            for name, member in value.items()
-            for part in _parts(name, member, body.shape.member(name), body.encoding.get(name, {}))
-        ]
+        parts: list[_Part] = []
+        for name, member in value.items():
+            parts += _parts(name, member, body.shape.member(name), body.encoding.get(name, {}))
         return {"files": parts}
     headers["content-type"] = body.media_type
     if is_json(kind) or (kind.endswith("yaml") and not isinstance(value, str)):  # JSON is YAML.
         return {"content": msgspec.json.encode(value)}
     if kind == FORM:
-        pairs = [
-            pair
-            for name, member in value.items()
-            if member is not None
-            for pair in _styled(name, member, body.encoding.get(name, {}), styles.percent)
-        ]
+        pairs = []
+        for name, member in value.items():
+            if member is not None:
+                pairs += _styled(name, member, body.encoding.get(name, {}), styles.percent)
         return {"content": "&".join(f"{key}={text}" for key, text in pairs).encode()}
     if isinstance(value, str) and is_text(kind):
         charset = httpx.Response(200, headers=headers).charset_encoding or "utf-8"
@@ -66,7 +61,7 @@ def has_file(value: Any, shape: Shape) -> bool:
 
 
 def _is_file(value: Any, shape: Shape) -> bool:
-    """Where text is allowed as well as a file, a string is text."""
+    """Whether a value is sent as a file. A string is text wherever the schema allows text."""
     if isinstance(value, str):
         return "file" in shape.types and "string" not in shape.types
     if isinstance(value, dict) and "content" in value and value.keys() <= _FILE_MEMBERS:
@@ -95,7 +90,7 @@ def _parts(name: str, value: Any, shape: Shape, encoding: dict[str, Any]) -> Ite
     if _is_file(value, shape):
         yield _file(name, value, declared)
     elif has_file(value, shape) and not any(map(is_json, declared[:1] * isinstance(value, dict))):
-        # JSON cannot hold a file, so what is around one is spelt out in its name.
+        # JSON cannot hold a file, so the path to each member goes in its part's name, as in a[b].
         if isinstance(value, dict):
             for key, member in value.items():
                 yield from _parts(f"{name}[{key}]", member, shape.member(key), {})
@@ -120,9 +115,8 @@ def _file(name: str, value: Any, declared: list[str]) -> _Part:
         raise invalid_input("a file's name is one line of text", f"{where}.filename")
     if kind is None:
         guess = guess_type(filename) if file.get("filename") else None
-        kind = (
-            guess if guess and (guess in declared or not declared) else [*declared, _ANY_BYTES][0]
-        )
+        is_allowed = guess in declared or not declared
+        kind = guess if guess and is_allowed else next(iter(declared), _ANY_BYTES)
     if not isinstance(kind, str) or not MEDIA_TYPE.fullmatch(kind):
         raise invalid_input("expected a media type, such as audio/wav", f"{where}.content_type")
     return name, (filename, _bytes(file["content"], where), kind)
@@ -133,5 +127,5 @@ def _bytes(value: Any, where: str) -> bytes:
         return value
     try:
         return base64.b64decode(value, validate=True)
-    except (binascii.Error, TypeError, ValueError):
+    except (TypeError, ValueError):
         raise invalid_input("expected bytes, which in JSON are a base64 string", where) from None

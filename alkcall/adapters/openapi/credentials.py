@@ -1,4 +1,4 @@
-"""Where the service's secret goes in a request."""
+"""Decides where the service's secret goes in a request."""
 
 from __future__ import annotations
 
@@ -12,10 +12,11 @@ from alkcall.adapters.openapi.requests import Credential
 
 
 class Credentials:
+    """A service's secret, which it places as each operation's security scheme requires."""
+
     def __init__(self, documents: Documents, secret: str | None, header: str | None) -> None:
-        if secret is not None and not (
-            secret and secret.isprintable() and secret == secret.strip()
-        ):
+        is_one_line = secret and secret.isprintable() and secret == secret.strip()
+        if secret is not None and not is_one_line:
             raise ValueError("the secret is empty, or is not one line of text")
         if header is not None and (secret is None or not HEADER_NAME.fullmatch(header)):
             raise ValueError("secret_header must be the name of a header, and needs a secret")
@@ -24,12 +25,15 @@ class Credentials:
         self._header = header
 
     def forms(self) -> list[str]:
-        """Each way that the secret could be echoed."""
+        """Returns each form in which the service could echo the secret."""
         secret = self._secret
         return [] if secret is None else [secret, quote(secret, safe=""), _basic(secret)]
 
     def for_security(self, security: Any) -> Credential | None:
-        """By the first scheme that the operation names, and else as a bearer token."""
+        """Returns the credential for an operation with these security requirements, if any.
+
+        It follows the first scheme that they name, and is a bearer token by default.
+        """
         secret = self._secret
         if secret is None:
             return None

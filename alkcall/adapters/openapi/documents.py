@@ -1,4 +1,4 @@
-"""Loading an OpenAPI document, and following its references into others."""
+"""Loads an OpenAPI document, and follows its references into other documents."""
 
 from __future__ import annotations
 
@@ -40,9 +40,10 @@ class Location(NamedTuple):
 
 
 class Documents:
-    """A file may refer to other files, and a URL to others on its origin. Nothing else is read.
+    """An OpenAPI document, with the others that it refers to, which are loaded when needed.
 
-    Every fault is a `ValueError`.
+    A file may refer to other files, and a URL to others on its origin. Nothing else is read. Every
+    fault raises `ValueError`.
     """
 
     def __init__(self, source: str | os.PathLike[str] | dict[str, Any]) -> None:
@@ -57,7 +58,7 @@ class Documents:
         self.root = Location(self._load(self.uri), self.uri)
 
     def locate(self, reference: str, base: str) -> tuple[str, Location]:
-        """The reference made absolute, and what it points to."""
+        """Returns the absolute form of a reference, and what it points to."""
         document, pointer = urldefrag(reference)
         uri = urljoin(base, document) if document else base
         if uri not in self._loaded and (
@@ -76,7 +77,7 @@ class Documents:
         return f"{uri}#{pointer}", Location(value, uri)
 
     def follow(self, place: Location) -> Location:
-        """What `place` is, once any chain of references has been followed."""
+        """Returns what `place` finally refers to, or `place` itself if it is no reference."""
         for _ in range(_LONGEST_CHAIN):
             reference = place.get("$ref").value
             if not isinstance(reference, str):
@@ -87,7 +88,7 @@ class Documents:
     def _load(self, uri: str) -> Any:
         if uri not in self._loaded:
             parts = urlsplit(uri)
-            # A URL is not named whole: it may hold a password.
+            # Errors name only the path of a URL, since the rest may hold a password.
             name = url2pathname(parts.path) if parts.scheme == "file" else parts.path or "/"
             try:
                 data = Path(name).read_bytes() if parts.scheme == "file" else _fetch(uri)
@@ -130,7 +131,10 @@ def parse_document(data: bytes) -> Any:
 
 
 def _lenient_yaml(text: str) -> Any:
-    """PyYAML allows layouts that the standard does not. Scalars are still read as YAML 1.2's."""
+    """Parses YAML with PyYAML, which allows layouts that the standard does not.
+
+    Scalars are still read by the rules of YAML 1.2.
+    """
     import yaml
     import yaml12
 
@@ -151,7 +155,7 @@ def _lenient_yaml(text: str) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """As JSON would have it: keys such as `200` are strings, and merge keys are applied."""
+    """Converts a value to JSON's types. Keys such as `200` become strings, and `<<` is merged."""
     if isinstance(value, dict):
         members = {_key(key): _plain(member) for key, member in value.items()}
         merged = members.pop("<<", [])

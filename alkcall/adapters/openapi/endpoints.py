@@ -1,4 +1,4 @@
-"""What a document says of one method on one path, read into what a request needs."""
+"""Reads what a document says about one method on one path into an `HttpEndpoint`."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ HEADER_NAME: Final = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 
 _METHODS: Final = ("get", "put", "post", "delete", "options", "head", "patch", "trace", "query")
 _PLACES: Final = ("path", "query", "querystring", "header", "cookie")
-# The first three by the specification, and the rest because they frame or aim the request.
+# Headers that no input may set. OpenAPI excludes the first three; the rest frame or route requests.
 _NOT_PARAMETERS: Final = frozenset({
     "accept", "content-type", "authorization", "host", "content-length", "transfer-encoding",
     "connection", "upgrade", "accept-encoding",
@@ -44,20 +44,21 @@ def is_stream(media_type: str) -> bool:
 
 
 def is_watch(media_type: str) -> bool:
-    """Kubernetes' way to say that JSON values follow one another."""
+    """Whether this is Kubernetes' media type for a stream of JSON values."""
     return is_json(media_type) and "stream=watch" in media_type
 
 
 def is_text(media_type: str) -> bool:
     kind = bare_type(media_type)
-    return kind.startswith("text/") or kind.endswith(
-        ("/xml", "+xml", "yaml", "ndjson", "graphql", "/jsonl")
-    )
+    suffixes = ("/xml", "+xml", "yaml", "ndjson", "graphql", "/jsonl")
+    return kind.startswith("text/") or kind.endswith(suffixes)
 
 
 @attrs.frozen
 class Parameter:
-    key: str  # In the input. It differs from `name` only where two would have the same.
+    """A parameter of an endpoint. `place` is OpenAPI's `in`, such as `path` or `query`."""
+
+    key: str  # Its name in the input, which differs from `name` only if that is already taken
     name: str
     place: str
     style: str
@@ -71,7 +72,9 @@ class Parameter:
 
 @attrs.frozen
 class Body:
-    declared: str  # It may have a `*`.
+    """One media type in which an endpoint accepts a request body."""
+
+    declared: str  # The media type as the document gives it, which may have a `*`
     media_type: str
     required: bool
     schema: Location
@@ -81,6 +84,8 @@ class Body:
 
 @attrs.frozen
 class HttpEndpoint:
+    """One method on one path, with all that is needed to call it and to read its answer."""
+
     method: str
     path: str
     parameters: tuple[Parameter, ...]
@@ -94,7 +99,10 @@ class HttpEndpoint:
 
 
 def operations(documents: Documents) -> Iterator[tuple[str, str, Location, Location]]:
-    """Method, path, path item and operation. A path item that cannot be read has no method."""
+    """Yields the method, path, path item and operation of each operation in a document.
+
+    A path item that cannot be read is yielded with an empty method, so that it gets reported.
+    """
     for path, item in documents.root.get("paths").members().items():
         if path.startswith("x-"):
             continue
@@ -118,7 +126,7 @@ def default_name(method: str, path: str, operation: Location) -> str:
 def read_endpoint(
     documents: Documents, method: str, path: str, item: Location, operation: Location
 ) -> HttpEndpoint:
-    """Raises `ValueError`."""
+    """Reads one operation of a document. Raises `ValueError` if it cannot be used."""
     documents.follow(item)
     operation = documents.follow(operation)
     path = path.partition("#")[0]  # Some documents add a fragment to list a path twice.
@@ -154,12 +162,11 @@ def _parameters(
         for described in map(documents.follow, owner.get("parameters").elements()):
             place, name = described.get("in").value, described.get("name").value
             if place not in _PLACES or not isinstance(name, str):
-                raise ValueError(
-                    f"a parameter needs a name, and to be in one of {', '.join(_PLACES)}"
-                )
+                places = ", ".join(_PLACES)
+                raise ValueError(f"a parameter needs a name, and to be in one of {places}")
             if place == "header" and not HEADER_NAME.fullmatch(name):
                 raise ValueError(f"{name!r} cannot be the name of a header")
-            ignored = name.lower() in _NOT_PARAMETERS if place == "header" else False
+            ignored = place == "header" and name.lower() in _NOT_PARAMETERS
             if not ignored and (place != "path" or name in variables):
                 declared[place, name] = described
     parameters = []
@@ -227,6 +234,7 @@ def _body(documents: Documents, declared: str, media: Location, described: Locat
 def _responses(
     documents: Documents, responses: Location
 ) -> tuple[dict[str, Location] | None, dict[str, Location], dict[int, Location]]:
+    """Returns an endpoint's `once`, `stream` and `failures`."""
     once: dict[str, Location] = {}
     stream: dict[str, Location] = {}
     failures: dict[int, Location] = {}

@@ -1,4 +1,4 @@
-"""JSON as services really write it. What cannot travel is replaced, and the shape is kept."""
+"""Reads the imperfect JSON that real services write, replacing values that cannot be sent on."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import msgspec
 
 
 def read_json(text: bytes | str) -> Any:
-    """Raises `ValueError`.
+    """Decodes JSON leniently. Raises `ValueError`.
 
     Half a character, as bytes or as a lone surrogate, becomes U+FFFD: a tokenizer may cut one.
     NaN and the infinities become strings.
@@ -20,7 +20,7 @@ def read_json(text: bytes | str) -> Any:
             return msgspec.json.decode(text)
         except ValueError:
             text = text if isinstance(text, str) else text.decode(errors="replace")
-            return _whole(json.loads(text, strict=False, parse_constant=str, parse_float=_number))
+            return _mended(json.loads(text, strict=False, parse_constant=str, parse_float=_number))
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
@@ -29,11 +29,12 @@ def _number(text: str) -> float | str:
     return number if math.isfinite(number := float(text)) else text
 
 
-def _whole(value: Any) -> Any:
+def _mended(value: Any) -> Any:
+    """Replaces each lone surrogate in a value's strings with U+FFFD."""
     if isinstance(value, str):
         return value.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
     if isinstance(value, list):
-        return [_whole(member) for member in value]
+        return [_mended(member) for member in value]
     if isinstance(value, dict):
-        return {_whole(key): _whole(member) for key, member in value.items()}
+        return {_mended(key): _mended(member) for key, member in value.items()}
     return value

@@ -1,4 +1,4 @@
-"""Endpoints as registrations: their specs, and the two handlers that forward to them."""
+"""Makes a registration for an endpoint: its spec, and the handler that forwards calls to it."""
 
 from __future__ import annotations
 
@@ -40,6 +40,8 @@ ANY_STREAM: Final = "*/*"  # In place of the media type that a document does not
 
 @attrs.frozen
 class Importer:
+    """Makes the registrations of one service, from the settings that they all share."""
+
     documents: Documents
     schemas: Schemas
     upstream: Upstream
@@ -59,7 +61,7 @@ class Importer:
         endpoint: HttpEndpoint,
         credential: Credential | None,
     ) -> HandlerRegistration:
-        """Raises `ValueError`."""
+        """Returns the registration of one endpoint. Raises `ValueError`."""
         streams = op_type is OperationType.SUBSCRIPTION
         answers = endpoint.stream if streams else endpoint.once or {}
         inputs = Inputs(name, endpoint, streams, self.schemas)
@@ -81,7 +83,7 @@ class Importer:
             concurrency=self.concurrency,
             queue=self.queue,
         )
-        # JSON first: it is the one form that becomes data.
+        # Ask for JSON if it is on offer, since no other type is decoded into structured data.
         accept = ", ".join([kind for kind in answers if is_json(kind)] or answers) or "*/*"
         event_data = self.event_data or ("either" if self._says_text(answers) else "json")
         forwarder = _Forwarder(self, endpoint, accept, credential, event_data)
@@ -95,20 +97,19 @@ class Importer:
         )
 
     def _output(self, answers: dict[str, Location], streams: bool) -> Any:
+        """Returns the schema of the output, or of one item of a stream."""
+        if not answers:
+            return {}
         kind = next((kind for kind in answers if streams or is_json(kind)), None)
         if kind is None:
-            return (
-                {} if not answers else {"type": "string"} if all(map(is_text, answers)) else BYTES
-            )
+            return {"type": "string"} if all(map(is_text, answers)) else BYTES
         item = answers[kind].get("itemSchema")
-        if streams and (
-            self.event_names or is_watch(kind) or (item.value and bare_type(kind) == SSE)
-        ):
+        describes_event = item.value and bare_type(kind) == SSE
+        if streams and (self.event_names or is_watch(kind) or describes_event):
             return {}  # That schema is of the event around the data, or of a whole list.
         try:
-            return self.schemas.published(
-                self.schemas.convert(item if item.value else answers[kind].get("schema"))
-            )
+            schema = item if item.value else answers[kind].get("schema")
+            return self.schemas.published(self.schemas.convert(schema))
         except ValueError:
             return {}
 
@@ -126,6 +127,8 @@ class Importer:
 
 @attrs.frozen
 class _Forwarder:
+    """The handlers that send an operation's calls to its endpoint."""
+
     importer: Importer
     endpoint: HttpEndpoint
     accept: str
@@ -153,15 +156,14 @@ class _Forwarder:
 
     async def stream(self, given: RequestInput, ctx: OperationContext) -> AsyncIterator[Any]:
         importer = self.importer
-        upstream, patience = importer.upstream, importer.idle_timeout
-        async with upstream.exchange(
-            self._request(given, ctx), trio.current_time() + patience
-        ) as reply:
+        upstream, timeout = importer.upstream, importer.idle_timeout
+        request = self._request(given, ctx)
+        async with upstream.exchange(request, trio.current_time() + timeout) as reply:
             async for item in Items(
                 reply,
                 upstream,
                 event_names=importer.event_names,
-                idle_timeout=patience,
+                idle_timeout=timeout,
                 event_data=self.event_data,
                 always_streams=any(is_watch(k) or k == ANY_STREAM for k in self.endpoint.stream),
             ):

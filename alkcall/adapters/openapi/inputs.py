@@ -1,4 +1,4 @@
-"""An endpoint's input: its schema, its check, and the choice among its bodies' media types."""
+"""Builds an endpoint's input schema, checks inputs, and chooses the media type of each body."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _WITH_HEADERS: Final = {
 
 @attrs.frozen
 class RequestInput:
-    """A checked input."""
+    """An input that has passed its check, with the kind of body that was chosen for it."""
 
     members: dict[str, Any]
     body: Body | None
@@ -41,8 +41,14 @@ class RequestInput:
 
 
 class Inputs:
+    """The input of one imported operation: its published schema, and its check.
+
+    The input has a member for each parameter, and `body`. Two more are alkcall's own: `body_type`
+    where there is a choice of media types, and `with_headers` unless the operation streams.
+    """
+
     def __init__(self, name: str, endpoint: HttpEndpoint, streams: bool, schemas: Schemas) -> None:
-        """Raises `ValueError`."""
+        """Converts the endpoint's schemas. Raises `ValueError` if they cannot be used."""
         self._name, self._endpoint, self._streams, self._schemas = name, endpoint, streams, schemas
         self._properties: dict[str, Any] = {}
         self._uses: dict[str, None] = {}
@@ -87,6 +93,7 @@ class Inputs:
         return ConvertedSchema({"type": "string"} if is_text(kind) else BYTES, {})
 
     def _with(self, bodies: list[ConvertedSchema]) -> ConvertedSchema:
+        """Returns the schema of the whole input, whose `body` may fit any of `bodies`."""
         properties, uses = dict(self._properties), dict(self._uses)
         required = [parameter.key for parameter in self._endpoint.parameters if parameter.required]
         distinct: list[Any] = []
@@ -121,6 +128,7 @@ class Inputs:
         return RequestInput(members, body, members.get(self._headers_key) is True)
 
     def _candidates(self, input: Any) -> list[Body | None]:
+        """Returns the kinds of body to try for an input, the likeliest first."""
         bodies = [body for body in self._endpoint.bodies if body.declared in self._bodies]
         if not isinstance(input, dict) or self._type_key is None:
             return [*bodies[:1]]
@@ -128,15 +136,14 @@ class Inputs:
             for body in sorted(bodies, key=lambda body: body.declared.count("*")):
                 if named == body.declared and "*" not in named:
                     return [body]
-                if MEDIA_TYPE.fullmatch(named) and fnmatchcase(
-                    bare_type(named), bare_type(body.declared)
-                ):
+                matches = fnmatchcase(bare_type(named), bare_type(body.declared))
+                if matches and MEDIA_TYPE.fullmatch(named):
                     return [attrs.evolve(body, media_type=named)]
             raise invalid_input(f"it takes {', '.join(self._bodies)}", f"$.{self._type_key}")
         return [*sorted(bodies, key=lambda body: _misfit(body, input.get("body")))]
 
     def _with_stream_flag(self, input: Any, body: Body | None) -> Any:
-        """By wide custom, a `stream` member of the body says which kind of answer is wanted."""
+        """Sets the body's `stream` member, by which many services choose whether to stream."""
         value = input.get("body") if isinstance(input, dict) else None
         if body is None or not isinstance(value, dict) or not body.shape.names("stream"):
             return input
@@ -160,9 +167,8 @@ class Inputs:
             self._checks[key] = check = SchemaCheck(self._name, self._schemas.whole(input))
             try:
                 check.compile()
-            except (
-                ValueError
-            ) as exc:  # A pattern in another dialect, say. The service still checks.
+            except ValueError as exc:
+                # It may have a pattern in another dialect, say. The service still checks the input.
                 log.warning("%s; only the names of its members are checked", exc)
                 members: dict[str, Any] = {name: {} for name in input.schema["properties"]}
                 self._checks[key] = SchemaCheck(self._name, input.schema | {"properties": members})
@@ -170,7 +176,10 @@ class Inputs:
 
 
 def _misfit(body: Body, value: Any) -> tuple[int, bool]:
-    """Schemas are often loose enough to allow what was meant for another media type."""
+    """Scores how badly a value suits a kind of body, for sorting.
+
+    The schema cannot decide that, as it is often loose enough to allow any media type's value.
+    """
     kind = bare_type(body.media_type)
     if isinstance(value, dict):
         unnamed = sum(not body.shape.names(name) for name in value)

@@ -1,4 +1,4 @@
-"""A service's successful reply as an output, or as the items of a stream."""
+"""Turns a service's successful reply into an output, or into the items of a stream."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ BODY_SIZE: Final = 32 * MIB
 EVENT_SIZE: Final = 16 * MIB
 _MOST_EVENT_NAMES: Final = 64
 
-# With `either`, the first event of each name decides for the rest.
+# How an event's data is read. With `either`, the first event of each name decides for the rest.
 EventData: TypeAlias = Literal["text", "json", "either"]
 
 
@@ -39,18 +39,14 @@ async def output_of(reply: Reply, upstream: Upstream) -> Any:
             return upstream.without_secrets(read_json(text if is_utf8 else _decoded(text, reply)))
         except ValueError:
             raise CallError(INTERNAL, f"the JSON from {upstream.label} cannot be read") from None
-    try:
-        return (
-            upstream.without_secrets(body.decode(reply.charset or "utf-8"))
-            if is_text(media_type)
-            else body
-        )
-    except (ValueError, LookupError):
-        return body
+    if is_text(media_type):
+        with suppress(ValueError, LookupError):
+            return upstream.without_secrets(body.decode(reply.charset or "utf-8"))
+    return body
 
 
 def _decoded(body: bytes, reply: Reply) -> str:
-    """JSON is UTF-8, whatever its header says, unless it cannot be."""
+    """Decodes JSON text as UTF-8 if it can, and only otherwise by the reply's charset."""
     for encoding in ("utf-8", reply.charset or "utf-8"):
         with suppress(ValueError, LookupError):
             if "\0" not in (text := body.decode(encoding)):
@@ -61,7 +57,7 @@ def _decoded(body: bytes, reply: Reply) -> str:
 def _text_decoder(reply: Reply) -> codecs.IncrementalDecoder:
     try:
         "a".encode(encoding := reply.charset or "utf-8")
-    except (LookupError, ValueError):  # No such thing, or no encoding of text
+    except (LookupError, ValueError):  # The charset is unknown, or is not a text encoding.
         encoding = "utf-8"
     return codecs.getincrementaldecoder(encoding)("replace")
 
@@ -75,7 +71,10 @@ def _json_or_text(text: str) -> Any:
 
 
 class Items:
-    """An async iterator. It is no generator, so that leaving it leaves nothing to close."""
+    """Iterates over the items of a reply: SSE events, lines of JSON, or plain chunks.
+
+    It is not a generator, so a reader that leaves early has nothing to close.
+    """
 
     def __init__(
         self,
@@ -100,7 +99,7 @@ class Items:
         self._events = EventParser(EVENT_SIZE)
         self._value = bytearray()  # JSON that is spread over lines
         self._decoder = _text_decoder(reply) if is_text(kind) else None
-        self._ready: list[bytes] = []  # Reversed
+        self._ready: list[bytes] = []  # Lines not yet parsed, in reverse order
         self._ended = False
 
     def __aiter__(self) -> Items:
@@ -138,7 +137,10 @@ class Items:
         raise StopAsyncIteration
 
     def _values(self, line: bytes) -> list[Any]:
-        """The value that this line completes, if any. An indented line completes none."""
+        """Adds a line, and returns a list of the JSON value that it completes, if any.
+
+        An indented line completes no value that began on an earlier line.
+        """
         self._value += line + b"\n"
         if len(self._value) > EVENT_SIZE:
             raise TooLong
@@ -149,7 +151,7 @@ class Items:
         return []
 
     async def _chunk(self) -> Any:
-        """A stream with no framing of its own is passed on as it arrives."""
+        """Returns the next bytes or text of a stream that has no framing of its own."""
         with trio.move_on_after(self._idle_timeout):
             while True:
                 data = await self._reply.receive()
@@ -161,7 +163,7 @@ class Items:
         raise self._silent()
 
     async def _whole_answer(self) -> Any:
-        """The service chose not to stream, so its one answer is the one item."""
+        """Returns the whole answer as the only item, when the service chose not to stream."""
         self._ended = True
         with trio.move_on_after(self._idle_timeout):
             output = await output_of(self._reply, self._upstream)
@@ -185,7 +187,10 @@ class Items:
         return CallError(TIMEOUT, message, retryable=True)
 
     def _at_end(self) -> None:
-        """A body that ends with its connection has no other sign of a cut than half an item."""
+        """Handles the end of the body, and raises if that came in the middle of an item.
+
+        When a body ends by closing its connection, half an item is the only sign of a cut.
+        """
         self._ended = True
         rest = bytes(self._lines.unfinished)
         if self._kind == SSE:
@@ -205,9 +210,8 @@ class Items:
     def _item(self, event: Event) -> Any:
         if event.name == "error":
             message = f"{self._upstream.label} reported an error in its stream"
-            raise CallError(
-                SSE_ERROR, message, details={"data": self._upstream.details(event.data.encode())}
-            )
+            details = {"data": self._upstream.details(event.data.encode())}
+            raise CallError(SSE_ERROR, message, details=details)
         if event.data == "[DONE]":
             self._ready, self._ended = [], True
             raise StopAsyncIteration

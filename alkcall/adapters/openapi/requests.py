@@ -1,4 +1,4 @@
-"""An input as an HTTP request. No input can change where the request goes."""
+"""Builds the HTTP request for an input. No input can change where the request goes."""
 
 from __future__ import annotations
 
@@ -12,13 +12,7 @@ import msgspec
 
 from alkcall.adapters.openapi import styles
 from alkcall.adapters.openapi.bodies import content_of
-from alkcall.adapters.openapi.endpoints import (
-    TEMPLATE,
-    Body,
-    HttpEndpoint,
-    Parameter,
-    is_json,
-)
+from alkcall.adapters.openapi.endpoints import TEMPLATE, Body, HttpEndpoint, Parameter, is_json
 from alkcall.operation.schemas import invalid_input
 
 _IN_TEMPLATE: Final = "/{}%:@!$&'()*+,;="
@@ -27,6 +21,8 @@ _UNFIT_FOR_HEADER: Final = re.compile(r"[\x00-\x1f\x7f]|^ | $")
 
 @attrs.frozen
 class Credential:
+    """A secret as it is sent: in which part of the request, and under what name."""
+
     place: str  # header, query or cookie
     name: str
     value: str = attrs.field(repr=False)
@@ -34,6 +30,8 @@ class Credential:
 
 @attrs.define
 class _Parts:
+    """The encoded parameters of a request that is being built, by where they go."""
+
     path: dict[str, str] = attrs.Factory(dict)
     query: list[tuple[str, str]] = attrs.Factory(list)
     cookie: list[tuple[str, str]] = attrs.Factory(list)
@@ -59,9 +57,8 @@ def build_request(
     if credential is not None:
         _add_credential(parts, credential)
     template, _, fixed_query = endpoint.path.partition("?")
-    path = TEMPLATE.sub(
-        lambda match: parts.path[unquote(match[1])], quote(template, safe=_IN_TEMPLATE)
-    )
+    template = quote(template, safe=_IN_TEMPLATE)
+    path = TEMPLATE.sub(lambda match: parts.path[unquote(match[1])], template)
     if {".", ".."} & set(re.split(r"[/\\]", unquote(path))):
         raise invalid_input('a path cannot have a "." or ".." segment')
     query = [quote(fixed_query, safe="&=%"), *(f"{key}={text}" for key, text in parts.query)]
@@ -108,15 +105,10 @@ def _add(parts: _Parts, parameter: Parameter, value: Any) -> None:
 
 
 def _check_keys(endpoint: HttpEndpoint, parameter: Parameter, pairs: list[tuple[str, str]]) -> None:
-    """An object's members become keys of the query, and must not stand in for its other keys."""
-    taken = {
-        other.name
-        for other in endpoint.parameters
-        if other.place == "query" and other is not parameter
-    }
-    taken.update(
-        unquote(pair.partition("=")[0]) for pair in endpoint.path.partition("?")[2].split("&")
-    )
+    """Refuses an object whose members, as keys of the query, would pose as its other keys."""
+    taken = {p.name for p in endpoint.parameters if p.place == "query" and p is not parameter}
+    fixed_query = endpoint.path.partition("?")[2]
+    taken.update(unquote(pair.partition("=")[0]) for pair in fixed_query.split("&"))
     for key in {unquote(key) for key, _ in pairs} & (taken - {""}):
         raise invalid_input(f"{key} is another part of the query", f"$.{parameter.key}")
 
@@ -128,7 +120,7 @@ def _cookie_text(text: str) -> str:
 
 
 def _add_credential(parts: _Parts, credential: Credential) -> None:
-    """It replaces whatever the input put under its name."""
+    """Adds the credential, replacing whatever the input put under the same name."""
     if credential.place == "header":
         parts.header[credential.name] = credential.value
         return

@@ -1,7 +1,7 @@
-"""OpenAPI's schemas as JSON Schema 2020-12, each standing alone.
+"""Converts OpenAPI's schemas to self-contained JSON Schema 2020-12.
 
-A schema that is referred to is converted once, and becomes an entry of `$defs`, so recursion is
-no trouble and the work is in line with the document's size.
+A schema that is referred to is converted once, and becomes an entry of `$defs`. So recursive
+schemas work, and the time taken is proportional to the document's size.
 """
 
 from __future__ import annotations
@@ -48,6 +48,8 @@ _NAMED_FILE: Final = {
 
 @attrs.define
 class _Definition:
+    """A schema that a `$ref` points to. `fault` says why it, or one that it uses, is broken."""
+
     place: Location
     files: bool
     schema: Any = None
@@ -58,11 +60,15 @@ class _Definition:
 
 @attrs.frozen
 class ConvertedSchema:
+    """A converted schema, before the definitions that it uses are attached."""
+
     schema: Any
     uses: dict[str, None]  # The definitions that it refers to directly, in order
 
 
 class Schemas:
+    """Converts the schemas of one document, and keeps the definitions that they share."""
+
     def __init__(self, documents: Documents) -> None:
         self._documents = documents
         self._names: dict[str, str] = {}  # By absolute reference
@@ -71,9 +77,9 @@ class Schemas:
         self._users: dict[str, list[str]] = {}
 
     def convert(self, place: Location, files: bool = False) -> ConvertedSchema:
-        """Raises `ValueError` if a reference in it, at any remove, leads nowhere.
+        """Converts a schema. Raises `ValueError` if any reference that it reaches is broken.
 
-        With `files`, as for a multipart form, what is binary may have a name and a type.
+        With `files`, as for a multipart form, a binary value may have a file name and a type.
         """
         uses: dict[str, None] = {}
         try:
@@ -87,7 +93,7 @@ class Schemas:
         return ConvertedSchema(schema, uses)
 
     def published(self, converted: ConvertedSchema, size: int = PUBLISHED_SIZE) -> Any:
-        """With the nearest definitions that fit in `size`."""
+        """Returns a schema with `$defs`, which holds the nearest definitions up to `size` bytes."""
         definitions, queue = dict.fromkeys(converted.uses, _LEFT_OUT), deque(converted.uses)
         while queue and size > 0:
             definition = self._definitions[name := queue.popleft()]
@@ -108,21 +114,23 @@ class Schemas:
             definition.schema = self._convert(definition.place, definition.uses, definition.files)
             definition.size = len(msgspec.json.encode(definition.schema))
         except (ValueError, RecursionError) as exc:
-            return self._spoil(name, str(exc))
+            return self._mark_broken(name, str(exc))
         for used in definition.uses:
             self._users.setdefault(used, []).append(name)
             if fault := self._definitions[used].fault:
-                self._spoil(name, fault)
+                self._mark_broken(name, fault)
 
-    def _spoil(self, name: str, fault: str) -> None:
-        spoiled = [name]
-        while spoiled:
-            definition = self._definitions[name := spoiled.pop()]
+    def _mark_broken(self, name: str, fault: str) -> None:
+        """Records a fault in a definition, and in every definition that uses it."""
+        broken = [name]
+        while broken:
+            definition = self._definitions[name := broken.pop()]
             if definition.fault is None:
                 definition.fault = fault
-                spoiled += self._users.get(name, ())
+                broken += self._users.get(name, ())
 
     def _name(self, reference: str, base: str, files: bool) -> str:
+        """Returns the name in `$defs` for a reference, and queues a new one for conversion."""
         if (quick := f"{files} {base} {reference}") in self._names:
             return self._names[quick]
         absolute, place = self._documents.locate(reference, base)
@@ -145,9 +153,8 @@ class Schemas:
                 if value is not None or key in ("const", "default"):
                     schema[key] = value
             elif key in _MAPS:
-                schema[key] = {
-                    k: self._convert(m, uses, files) for k, m in member.members().items()
-                }
+                members = member.members().items()
+                schema[key] = {k: self._convert(m, uses, files) for k, m in members}
             elif key in _LISTS or (key == "items" and isinstance(value, list)):
                 if value and isinstance(value, list):
                     key = "prefixItems" if key == "items" else key
@@ -165,7 +172,7 @@ class Schemas:
         return schema
 
     def _drop_needless_required(self, schema: dict[str, Any], place: Location) -> None:
-        """A read-only property is required only in responses, so no request is held to it."""
+        """Removes read-only properties from `required`, since only responses must have them."""
         required = schema.pop("required", None)
         if isinstance(required, list):
             properties = place.get("properties")
@@ -189,7 +196,7 @@ def is_binary(schema: Any) -> bool:
 
 
 def _modernised(schema: dict[str, Any], source: dict[str, Any]) -> dict[str, Any]:
-    """The forms of OpenAPI 3.0, which documents that say 3.1 use too."""
+    """Rewrites the keywords of OpenAPI 3.0, which documents that claim 3.1 use too."""
     if schema.get("format") == "binary" or schema.get("type") == "file":
         schema |= BYTES
     for bound, exclusive in (("minimum", "exclusiveMinimum"), ("maximum", "exclusiveMaximum")):
@@ -200,14 +207,8 @@ def _modernised(schema: dict[str, Any], source: dict[str, Any]) -> dict[str, Any
         schema["anyOf"] = schema.pop("oneOf")
     if source.get("nullable") is not True:
         return schema
-    if isinstance(schema.get("type"), str) and not schema.keys() & {
-        "$ref",
-        "enum",
-        "const",
-        *_LISTS,
-    }:
+    restricts_more = schema.keys() & {"$ref", "enum", "const", *_LISTS}
+    if isinstance(schema.get("type"), str) and not restricts_more:
         return schema | {"type": list(dict.fromkeys([schema["type"], "null"]))}
-    notes: dict[str, Any] = {
-        key: schema.pop(key) for key in ("description", "default") if key in schema
-    }
+    notes: dict[str, Any] = {k: schema.pop(k) for k in ("description", "default") if k in schema}
     return {**notes, "anyOf": [schema, {"type": "null"}]}

@@ -1,4 +1,4 @@
-"""What a document's schema allows at a place, through its references and alternatives."""
+"""Answers questions about a document's schema, looking through its references and alternatives."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from alkcall.adapters.openapi.schemas import is_binary
 
 
 class Shape:
+    """What a schema allows for one value, merged from its `$ref`, `allOf`, `anyOf` and `oneOf`."""
+
     def __init__(self, documents: Documents, *places: Location) -> None:
         """Raises `ValueError` if a reference leads nowhere."""
         self._documents = documents
@@ -32,11 +34,12 @@ class Shape:
         return Shape(self._documents, *(branch.get("items") for branch in self._branches))
 
     def names(self, name: str) -> bool:
+        """Whether the schema declares a property of this name."""
         return any(b.get("properties").get(name).value is not None for b in self._branches)
 
     @property
     def types(self) -> set[str]:
-        """Those that it names, with `file` for a binary string."""
+        """The types that the schema names, with `file` in place of a binary string."""
         found: set[str] = set()
         for branch in self._branches:
             named = branch.get("type").value
@@ -46,7 +49,7 @@ class Shape:
 
     @property
     def only_value(self) -> Any:
-        """The one value that it allows, or None."""
+        """The only value that the schema's `const` and `enum` allow, or None."""
         values = [
             value
             for branch in self._branches

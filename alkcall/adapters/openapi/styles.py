@@ -1,4 +1,4 @@
-"""OpenAPI's table of parameter styles: values as the text of a path, query, header or cookie."""
+"""Writes values in OpenAPI's parameter styles, for a path, query, header or cookie."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def percent(text: str) -> str:
 
 
 def percent_but_reserved(text: str) -> str:
-    """`allowReserved`, less the characters by which a value could become another parameter."""
+    """Escapes for `allowReserved`, but still escapes what could start another parameter."""
     return quote(text, safe=":/?@!$'()*,")
 
 
@@ -46,7 +46,7 @@ def _exploded(value: Any, escape: Escape) -> list[str]:
 
 
 def as_text(name: str, value: Any, style: str, explode: bool, escape: Escape) -> str:
-    """The styles of paths and headers: simple, label and matrix."""
+    """Writes a value in a style of paths and headers: simple, label or matrix."""
     if style == "matrix":
         pairs = as_pairs(name, value, "form", explode, escape)
         return "".join(f";{key}={text}" if text else f";{key}" for key, text in pairs)
@@ -59,7 +59,7 @@ def as_text(name: str, value: Any, style: str, explode: bool, escape: Escape) ->
 def as_pairs(
     name: str, value: Any, style: str, explode: bool, escape: Escape
 ) -> list[tuple[str, str]]:
-    """The styles of queries, cookies and forms: form, the delimited ones, and deepObject."""
+    """Writes a value in a style of queries, cookies and forms: form, delimited or deepObject."""
     if style == "deepObject" and isinstance(value, dict | list):
         # The specification stops at flat objects. This is how Stripe, PHP and qs read the rest.
         members = value.items() if isinstance(value, dict) else enumerate(value)

@@ -1,4 +1,7 @@
-"""Talking to the service: one pool, retries, redirects, and errors that give nothing away."""
+"""Sends requests to a service, with a connection pool, retries and redirects.
+
+Its errors reveal neither the service's address nor its secret.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ _ERROR_BODY_TIME: Final = 5.0
 _SHORTEST_REAL_SECRET: Final = 12
 _SAFE: Final = frozenset({"GET", "HEAD", "OPTIONS", "QUERY"})
 _IDEMPOTENT: Final = _SAFE | {"PUT", "DELETE"}
-_TURNED_AWAY: Final = frozenset({429, 503})
+_RETRYABLE_STATUSES: Final = frozenset({429, 503})
 
 
 @functools.cache
@@ -36,10 +39,9 @@ def _trust() -> ssl.SSLContext:
 
 
 def _transport() -> httpx.AsyncHTTPTransport:
-    """No client on top: that would honour proxy variables, and share cookies between callers."""
-    return httpx.AsyncHTTPTransport(
-        verify=_trust(), limits=httpx.Limits(max_keepalive_connections=20)
-    )
+    """Makes a bare transport. A client would obey proxy variables, and share callers' cookies."""
+    limits = httpx.Limits(max_keepalive_connections=20)
+    return httpx.AsyncHTTPTransport(verify=_trust(), limits=limits)
 
 
 class Reply:
@@ -53,15 +55,14 @@ class Reply:
         self._response = response
         self._chunks = response.aiter_raw()
         self._is_compressed = self.headers.get("content-encoding", "identity").lower() != "identity"
-        self.after_effects = False  # It answers a GET that a request which ran was redirected to.
+        self.after_effects = False  # True if a request ran, and then redirected to this GET
 
     async def receive(self) -> bytes:
-        """Empty at the end."""
+        """Returns the next chunk of the body, which is empty at the end."""
         if self._is_compressed:
             # A few bytes can inflate to any size, and nothing compressed was asked for.
-            raise CallError(
-                errors.INTERNAL, f"{self._upstream.label} compressed its answer unasked"
-            )
+            message = f"{self._upstream.label} compressed its answer unasked"
+            raise CallError(errors.INTERNAL, message)
         try:
             return await anext(self._chunks, b"")
         except httpx.ReadTimeout:
@@ -71,7 +72,7 @@ class Reply:
             raise self._upstream.cut() from None
 
     async def read(self, limit: int) -> tuple[bytes, bool]:
-        """At most `limit` bytes, and whether that is all."""
+        """Returns at most `limit` bytes of the body, and whether that is all of it."""
         body = bytearray()
         while len(body) <= limit and (chunk := await self.receive()):
             body += chunk
@@ -87,42 +88,44 @@ class Reply:
 
 
 class Upstream:
+    """The HTTP client of one service. `label` is what error messages call the service."""
+
     def __init__(self, label: str, base: httpx.URL, secrets: Iterable[str]) -> None:
         self.label = label
         self.base = base
         self.pool: Resource[httpx.AsyncHTTPTransport] = Resource(_transport)
         self._secrets = sorted(set(secrets), key=len, reverse=True)
+        self._masks = dict.fromkeys(self._secrets, "<secret>")
         netloc = base.netloc.decode()
         self._places = [f"{base.scheme}://{netloc}", netloc, base.raw_host.decode()]
 
     def without_secrets(self, output: Any) -> Any:
-        """Some services echo what they were sent. A short key is left: it may be a common word."""
+        """Hides the secret in an output, since some services echo what they were sent.
+
+        A short secret is left alone, because it may be a common word.
+        """
         real = self._secrets and len(self._secrets[-1]) >= _SHORTEST_REAL_SECRET
-        return _replaced(output, dict.fromkeys(self._secrets, "<secret>")) if real else output
+        return _replaced(output, self._masks) if real else output
 
     def shown(self, reply: Reply) -> dict[str, str]:
-        """Its headers, less what our secret has earned. Links to the service become paths."""
-        hidden = dict.fromkeys(self._secrets, "<secret>") | {f"{self._places[0]}/": "/"}
-        return {
-            name: _replaced(value, hidden)
-            for name, value in reply.headers.items()
-            if name != "set-cookie"
-        }
+        """Returns a reply's headers without cookies or secrets.
+
+        Links to the service become paths.
+        """
+        hidden = self._masks | {f"{self._places[0]}/": "/"}
+        return {k: _replaced(v, hidden) for k, v in reply.headers.items() if k != "set-cookie"}
 
     def cut(self) -> CallError:
         return errors.internal(errors.CONNECTION_CLOSED, f"the connection to {self.label} was cut")
 
     def details(self, body: bytes, whole: bool = True) -> Any:
-        """A bounded part of what the service said, without its address or our secret."""
-        hidden = dict.fromkeys(self._secrets, "<secret>") | dict.fromkeys(
-            self._places, "<upstream>"
-        )
+        """Returns the start of an error's body, with the service's address and secret hidden."""
+        hidden = self._masks | dict.fromkeys(self._places, "<upstream>")
         if whole and len(body) <= _ERROR_BODY_SIZE:
             with contextlib.suppress(ValueError, RecursionError):
                 return _replaced(read_json(body), hidden)
-        return _replaced(body.decode(errors="replace").replace("\\/", "/"), hidden)[
-            :_ERROR_BODY_SIZE
-        ]
+        text = body.decode(errors="replace").replace("\\/", "/")
+        return _replaced(text, hidden)[:_ERROR_BODY_SIZE]
 
     @contextlib.asynccontextmanager
     async def exchange(
@@ -130,17 +133,15 @@ class Upstream:
     ) -> AsyncIterator[Reply]:
         """Yields a successful reply. Leaving the block closes the request."""
         async with contextlib.AsyncExitStack() as stack:
-            transport = (
-                self.pool.value
-                if self.pool.is_open
-                else await stack.enter_async_context(_transport())
-            )
+            if self.pool.is_open:
+                transport = self.pool.value
+            else:
+                transport = await stack.enter_async_context(_transport())
             with trio.move_on_at(deadline) as waiting:
                 reply = await self._with_retries(transport, request, deadline, tries)
             if waiting.cancelled_caught:
-                raise CallError(
-                    errors.TIMEOUT, f"{self.label} did not answer in time", retryable=True
-                )
+                message = f"{self.label} did not answer in time"
+                raise CallError(errors.TIMEOUT, message, retryable=True)
             try:
                 yield reply
             finally:
@@ -153,7 +154,10 @@ class Upstream:
         deadline: float,
         tries: int,
     ) -> Reply:
-        """A PUT or DELETE is a mutation, so it is repeated only if it certainly did not run."""
+        """Sends a request until it succeeds, for as long as repeating it is safe.
+
+        A PUT or DELETE is a mutation, so it is repeated only if it certainly did not run.
+        """
         attempt = 1
         while True:
             delay = 0.1 * 2**attempt
@@ -163,13 +167,12 @@ class Upstream:
                     return reply
                 error = await self._failure(reply)
                 delay = max(delay, _retry_after(reply.headers))
-                not_run, passing = error.retryable, reply.status in (502, 504)
+                not_run, is_transient = error.retryable, reply.status in (502, 504)
             except CallError as failure:
                 error = errors.copy_of(failure)
-                not_run, passing = errors.never_started(error), True
-            again = (not_run and request.method in _IDEMPOTENT) or (
-                passing and request.method in _SAFE
-            )
+                not_run, is_transient = errors.never_started(error), True
+            method = request.method
+            again = (not_run and method in _IDEMPOTENT) or (is_transient and method in _SAFE)
             if not again or attempt == tries or trio.current_time() + delay >= deadline:
                 raise errors.copy_of(error)
             attempt += 1
@@ -217,7 +220,7 @@ class Upstream:
         return CallError(
             f"HTTP_{reply.status}",
             f"{self.label} answered with status {reply.status}",
-            retryable=reply.status in _TURNED_AWAY and not reply.after_effects,
+            retryable=reply.status in _RETRYABLE_STATUSES and not reply.after_effects,
             details={"status": reply.status, "body": self.details(body, whole)},
         )
 
@@ -234,7 +237,10 @@ def _replaced(value: Any, replacements: dict[str, str]) -> Any:
 
 
 def _redirected(request: httpx.Request, reply: Reply) -> httpx.Request | None:
-    """The next request, if the reply redirects within the origin. Credentials go nowhere else."""
+    """Returns the next request, if the reply redirects within the same origin.
+
+    Other redirects are not followed, since the request carries credentials.
+    """
     if reply.status not in (301, 302, 303, 307, 308) or "location" not in reply.headers:
         return None
     try:

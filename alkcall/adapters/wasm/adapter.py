@@ -1,4 +1,4 @@
-"""`from_wasm`: a WebAssembly module or component, as the registration of one operation."""
+"""`from_wasm`, which makes the registration of an operation from a WebAssembly file."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def from_wasm(
     This compiles, unless the cache has the result, and so may block for seconds. It raises
     `ValueError`, with the file's name, if the module cannot be read or could never run.
     """
-    # Here, because wasmtime is slow to import and most nodes have no use for it.
+    # Imported here, because wasmtime is slow to import and most nodes have no use for it.
     from alkcall.adapters.wasm.loading import load
     from alkcall.adapters.wasm.operation import GuestOperation
 

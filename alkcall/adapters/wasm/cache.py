@@ -1,4 +1,4 @@
-"""Compiled code on disk, so that a module is compiled once and not at every start.
+"""Keeps compiled code on disk, so that a module is compiled once and not at every start.
 
 An entry is named for its module, and begins with a digest of wasmtime's version and the code. One
 that is damaged, or that another version or processor made, is compiled again and replaced.
@@ -31,7 +31,10 @@ _KEEP_UNUSED: Final = 30 * 24 * 3600
 
 
 def compiled(kind: type[Compiled], binary: bytes) -> Compiled:
-    """A cache that cannot be used costs time, and is never an error."""
+    """Returns the compiled form of `binary`, from the cache if it is there.
+
+    A cache that cannot be used costs time, but never raises an error.
+    """
     try:
         entry = _folder() / hashlib.sha256(binary).hexdigest()
     except (OSError, RuntimeError) as exc:
@@ -71,7 +74,7 @@ def _digest(code: bytes | bytearray) -> bytes:
 
 
 def _write(entry: Path, code: bytearray) -> None:
-    """By renaming, since several daemons may share the folder."""
+    """Writes an entry atomically, by renaming, since several daemons may share the folder."""
     descriptor, draft = tempfile.mkstemp(dir=entry.parent)
     try:
         with open(descriptor, "wb") as file:

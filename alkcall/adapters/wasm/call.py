@@ -1,6 +1,6 @@
-"""One call as its guest sees it: the contract in `wit/`, whatever kind of guest it is.
+"""Implements the contract in `wit/` for one call, the same for modules and components.
 
-All but `abort` and `is_due` runs in the guest's thread.
+Everything but `abort` and `is_due` runs in the guest's thread.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ _GRACE: Final = 0.05
 _HOST_SLICE: Final = 0.001
 _HOST_SHARE: Final = 0.25
 _LONGEST_REST: Final = 0.15
-# With its envelope, still under a peer's default `nesting`.
+# Low enough that a value inside its envelope is still within a peer's default `nesting`.
 _JSON_LIMITS: Final = Limits(nesting=100)
 _ERROR_CODE: Final = re.compile(rb"[A-Z][A-Z0-9_]{0,63}")
 
@@ -72,6 +72,11 @@ def trap(cause: str) -> Halt:
 
 
 class GuestCall:
+    """The state of one call of a guest: its input, its output, its limits and its outcome.
+
+    Host functions act on it. Items and log lines reach the event loop through `handoff`.
+    """
+
     _paid_until = 0.0
 
     def __init__(self, input: bytes, limits: GuestLimits, *, streams: bool, logs: bool) -> None:
@@ -83,7 +88,7 @@ class GuestCall:
         self.halted = False
         self.backtrace = ""
         self.last_errors = b""  # The end of its standard error
-        self.cpu_began = 0  # Its thread has run other guests.
+        self.cpu_began = 0  # The thread's CPU time at the start, since threads are reused
         self._streams = streams
         self._logs = logs
         self._deadline = time.monotonic() + limits.time_limit
@@ -124,7 +129,11 @@ class GuestCall:
         self.check()
 
     def pay_for(self, seconds: float) -> None:
-        """A host function holds the GIL, which the event loop needs. All guests get a share."""
+        """Charges time spent in a host function, and pauses the guest once enough is owed.
+
+        A host function holds the GIL, which the event loop needs. So all guests together get only
+        `_HOST_SHARE` of the time.
+        """
         self._unpaid += seconds
         if self._unpaid > _HOST_SLICE:
             now, self._unpaid, owed = time.monotonic(), 0.0, self._unpaid / _HOST_SHARE
@@ -136,7 +145,7 @@ class GuestCall:
         raise Halt(error if status else None)
 
     def halt(self, cause: BaseException) -> None:
-        """Record why the guest is being ended. An error that it had set itself says more."""
+        """Records why the guest is being ended. An error that it set itself outranks a `Halt`."""
         if not self.halted:
             self.halted = True
             failure = cause.error if isinstance(cause, Halt) else cause
@@ -144,7 +153,7 @@ class GuestCall:
                 self.failure = failure
 
     def conclude(self) -> None:
-        """The guest has ended."""
+        """Logs unfinished lines once the guest has ended, and fails a call that lost output."""
         for stream, console in self._consoles.items():
             if console.rest:
                 self.log(_LEVEL_OF[stream], console.rest)
@@ -155,7 +164,7 @@ class GuestCall:
     # Output
 
     def admit(self, size: int) -> int:
-        """The code for an item of this size, known before its bytes are touched."""
+        """Returns `OK` if an item of this size may be sent, before its bytes are read."""
         if not self._streams:
             return WRONG_KIND
         if self.handoff.closed:
@@ -169,7 +178,7 @@ class GuestCall:
         return OK if self._cap_met is None else PAST_CAP
 
     def send_chunk(self, chunk: bytes) -> int:
-        """Only after `admit`, as is `send_item`."""
+        """Sends bytes to the reader. `admit` must be called first, as for `send_item`."""
         self.room -= len(chunk)
         return self._put(chunk, len(chunk))
 
@@ -190,7 +199,7 @@ class GuestCall:
         return READER_GONE if self.handoff.closed else OK
 
     def _wait_for_reader(self, condition: Callable[[], bool]) -> None:
-        """The guest's clock stands still meanwhile: a slow reader slows it, and no more."""
+        """Waits with the time limit paused, so that a slow reader cannot time the guest out."""
         left, self._deadline = self._deadline - time.monotonic(), math.inf
         self.handoff.wait_until(condition)
         self._deadline = time.monotonic() + left
@@ -235,7 +244,7 @@ class GuestCall:
                 self.log(_LEVEL_OF[stream], line)
 
     def read(self, size: int) -> bytes:
-        """The next of standard input. Empty at its end."""
+        """Returns the next bytes of standard input, which are empty at its end."""
         data = self.input[self._input_read : self._input_read + size]
         self._input_read += len(data)
         return data
@@ -246,7 +255,10 @@ class GuestCall:
 
 
 def _json(text: bytes, what: str) -> msgspec.Raw:
-    """Checked and put on one line, since it goes into frames as it is. No objects are built."""
+    """Checks a guest's JSON and puts it on one line, without building any objects.
+
+    The result goes into frames as it is.
+    """
     if limit_passed(text, _JSON_LIMITS):
         raise fault(f"gave {what} nested more than {_JSON_LIMITS.nesting} deep")
     try:

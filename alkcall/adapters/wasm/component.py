@@ -1,4 +1,4 @@
-"""Components: their imports are checked and linked one by one, against what is offered."""
+"""Hosts components. Each import is checked against what the host offers, and then linked."""
 
 from __future__ import annotations
 
@@ -34,8 +34,10 @@ _function = quick("wasmtime_component_instance_get_func", c_bool, *[c_void_p] * 
 
 @attrs.define
 class _State:
+    """What the host keeps for one component instance between its host calls."""
+
     handles: preview2.Handles = attrs.Factory(preview2.Handles)
-    pieces: list[bytes] = attrs.Factory(list)  # Of the chunk that the wrapper is passing
+    pieces: list[bytes] = attrs.Factory(list)  # The chunk that the wrapper is passing, so far
     pieces_size: int = 0
 
 
@@ -77,6 +79,8 @@ _CONTRACT: Final[dict[str, dict[str, tuple[str, Function]]]] = {
 
 
 class ComponentGuest:
+    """A compiled and linked component. It implements `Guest`."""
+
     def __init__(self, binary: bytes) -> None:
         self._component, self._helpers = _compile(binary)
         self._linker = model.Linker(engine)
@@ -106,6 +110,7 @@ class ComponentGuest:
 
 
 def _compile(binary: bytes) -> tuple[model.Component, int]:
+    """Compiles a component, wrapped if possible. Also returns the wrapper's number of helpers."""
     for prints in (True, False):
         if (wrapper := wrapped(binary, prints=prints)) is not None:
             # If the fault is the guest's, compiling it alone says so in its own terms.
@@ -115,7 +120,7 @@ def _compile(binary: bytes) -> tuple[model.Component, int]:
 
 
 def _entry_point(component: model.Component) -> tuple[model.ExportIndex, bool]:
-    """Where `run` is, and whether it returns a result."""
+    """Returns the index of the `run` export, and whether it returns a result."""
     for name, export in component.type.exports(engine).items():
         if not is_entry_point(name):
             continue
@@ -136,15 +141,15 @@ def _not_offered(interface: str, name: str | None = None) -> ValueError:
 def _link(
     root: model.LinkerInstance, interface: str, wanted: object, resources: list[model.ResourceType]
 ) -> None:
+    """Defines all that the guest imports from one interface, or raises `ValueError`."""
     if isinstance(wanted, model.ValType):  # A world that `use`s a type imports it by name.
         return
     package, _, version = interface.partition("@")
     is_wasi = (
         package.startswith("wasi:") and package != "wasi:tensor/host" and version.startswith("0.2.")
     )
-    if not (is_wasi or interface in _CONTRACT) or not isinstance(
-        wanted, model.ComponentInstanceType
-    ):
+    is_offered = is_wasi or interface in _CONTRACT
+    if not is_offered or not isinstance(wanted, model.ComponentInstanceType):
         raise _not_offered(interface)
     with root.add_instance(interface) as instance:
         for name, export in wanted.exports(engine).items():
@@ -187,7 +192,7 @@ def _describe(item: object) -> str:
     return type(item).__name__.removesuffix("Type").lower()
 
 
-@functools.cache  # Which also keeps it alive for as long as wasmtime may call it.
+@functools.cache  # The cache also keeps the callback alive while wasmtime may call it.
 def _callback(function: Function) -> Any:
     def invoke(
         _data: Any, context: Any, _type: Any, given: Any, count: int, results: Any, wanted: int
@@ -202,7 +207,10 @@ def _callback(function: Function) -> Any:
 
 @functools.cache
 def _trapping(what: str) -> Any:
-    """Toolchains import much of WASI whether the program uses it or not."""
+    """Returns a host function that traps if it is called.
+
+    Toolchains import much of WASI whether the program uses it or not, so it all has to link.
+    """
 
     def invoke(*_: object) -> None:
         raise trap(f"it called {what}, which is not offered")

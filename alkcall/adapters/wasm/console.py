@@ -1,4 +1,4 @@
-"""A guest's standard output and error, as log lines."""
+"""Splits a guest's standard output and error into log lines."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class LogLine:
 
 
 class LineBuffer:
-    """Takes writes cut anywhere, and gives lines. Never holds more than `LONGEST_LINE`."""
+    """Turns writes, which may be cut anywhere, into lines. It holds at most `LONGEST_LINE`."""
 
     def __init__(self) -> None:
         self.rest = b""

@@ -1,4 +1,4 @@
-"""Core modules: text and bytes are a pointer and a length into the exported memory."""
+"""Hosts core modules, which pass text and bytes as a pointer and a length in their memory."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from alkcall.adapters.wasm.sandbox import Store, engine
 from alkcall.wire.errors import clip
 
 _SLOT: Final = 16  # The size of each raw argument. The result overwrites the first.
-# With plain addresses, which cost far less to receive than typed pointers.
+# A host function's C type. It takes plain addresses, which cost far less than typed pointers.
 _CALLBACK: Final = ctypes.CFUNCTYPE(c_size_t, c_void_p, c_void_p, c_void_p, c_size_t)
 _export = quick(
     "wasmtime_instance_export_get", c_bool, c_void_p, c_void_p, c_char_p, c_size_t, c_void_p
@@ -78,6 +78,8 @@ _OFFERED: Final = {
 
 
 class CoreGuest:
+    """A compiled and linked core module. It implements `Guest`."""
+
     def __init__(self, binary: bytes) -> None:
         module = cache.compiled(wasmtime.Module, binary)
         _check_exports(module)
@@ -141,7 +143,7 @@ def _signature(kind: object) -> str:
     return f"({', '.join(map(str, kind.params))}) -> ({', '.join(map(str, kind.results))})"
 
 
-@functools.cache  # Which also keeps it alive for as long as wasmtime may call it.
+@functools.cache  # The cache also keeps the callback alive while wasmtime may call it.
 def _callback(function: HostFunction) -> Any:
     layout = "".join("I12x" if letter == "i" else "Q8x" for letter in function.parameters)
     read: Callable[[memoryview], tuple[int, ...]] = struct.Struct(f"<{layout}").unpack_from
@@ -154,6 +156,5 @@ def _callback(function: HostFunction) -> Any:
         if result is not None:
             write(slots, 0, result)
 
-    return ctypes.cast(
-        guarded(_CALLBACK, invoke, core=True), ffi.wasmtime_func_unchecked_callback_t
-    )
+    callback = guarded(_CALLBACK, invoke, core=True)
+    return ctypes.cast(callback, ffi.wasmtime_func_unchecked_callback_t)

@@ -1,4 +1,4 @@
-"""What one guest may use, by the names that the configuration and the errors give them."""
+"""The limits on one guest, under the names that the configuration and the errors use."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from alkcall.wire.limits import KIB, MIB, limit_field
 
 @attrs.frozen(kw_only=True)
 class GuestLimits:
-    """Sizes are in bytes and times in seconds. `docs/wasm.md` says what each one does."""
+    """What one guest may use, in bytes and seconds. `docs/wasm.md` explains each limit."""
 
     chunk_bytes: int = limit_field(64 * KIB, least=1, most=32 * MIB)
     total_bytes: int = limit_field(64 * MIB, least=1)

@@ -1,4 +1,4 @@
-"""From a file to a guest that is known to link and to fit its limits."""
+"""Loads a guest from a file, and checks that it links and fits its limits."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def _binary(content: bytes) -> bytes:
 
 
 def _brief(error: BaseException) -> str:
-    """On one line, and without the source text that an error in a `.wat` file quotes."""
+    """Returns an error's text on one line, without the source that a `.wat` error quotes."""
     text, _, quoted = str(error).partition("-->")
     place = re.match(r".*:(\d+):\d+", quoted)
     line = f" at line {place[1]}" if place else ""
@@ -54,7 +54,7 @@ def _fit(guest: Guest, limits: GuestLimits) -> None:
     """Make an instance, to refuse now what would fail in every call.
 
     Wasmtime limits each memory and not their sum. A component may have several, so this also
-    finds among how many `memory_bytes` is to be shared.
+    finds how many memories must share `memory_bytes`.
     """
     while (problem := _trial(guest, limits)) is not None:
         too_few = "memory count too high" in problem
@@ -69,6 +69,7 @@ def _fit(guest: Guest, limits: GuestLimits) -> None:
 
 
 def _trial(guest: Guest, limits: GuestLimits) -> str | None:
+    """Instantiates the guest once, and returns what went wrong, if anything."""
     limits = attrs.evolve(limits, time_limit=_TRIAL_TIME)
     call = GuestCall(b"null", limits, streams=False, logs=False)
     try:

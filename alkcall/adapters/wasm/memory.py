@@ -1,4 +1,4 @@
-"""A core module's memory, as its host functions reach it."""
+"""Gives host functions access to a core module's memory."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import Any
 
 import attrs
 
-from alkcall.adapters.wasm.call import TRAP, Halt, fault
+from alkcall.adapters.wasm.call import fault, trap
 from alkcall.adapters.wasm.native import ffi, quick, view
-from alkcall.wire.errors import internal
 
 _export = quick("wasmtime_caller_export_get", c_bool, c_void_p, c_char_p, c_size_t, c_void_p)
 _context = quick("wasmtime_caller_context", c_void_p, c_void_p)
@@ -21,9 +20,10 @@ _size = quick("wasmtime_memory_data_size", c_size_t, c_void_p, c_void_p)
 
 @attrs.frozen
 class HostFunction:
-    """`body(call, memory, *arguments)`. Each of `parameters` is i for an i32, or I for an i64.
+    """A function that a core module may import, called as `body(call, memory, *arguments)`.
 
-    Arguments arrive unsigned. The result, if there is one, is an i32.
+    `parameters` has an i for each i32 and an I for each i64. Arguments arrive unsigned. The result,
+    if there is one, is an i32.
     """
 
     parameters: str
@@ -32,7 +32,10 @@ class HostFunction:
 
 
 class Memory:
-    """Every access is checked against the size of the moment, since a memory grows and moves."""
+    """The memory of the module that is calling the host.
+
+    A memory grows and moves, so every access looks up its address and size again.
+    """
 
     def __init__(self) -> None:
         self.caller = 0
@@ -43,8 +46,7 @@ class Memory:
             self._find()
         context = _context(self.caller)
         if start + size > _size(context, self._handle):
-            cause = "out of bounds pointer passed to the host"
-            raise Halt(internal(TRAP, f"the guest trapped: {cause}", trap=cause))
+            raise trap("out of bounds pointer passed to the host")
         return view((_base(context, self._handle) or 0) + start, size)
 
     def store(self, start: int, layout: str, *values: int) -> None:

@@ -21,18 +21,18 @@ ffi: Final[Any] = _ffi
 NO_FINALIZER: Final = ctypes.cast(0, ctypes.CFUNCTYPE(None, ctypes.c_void_p))
 
 
-class _Running(threading.local):
+class _CurrentGuest(threading.local):
     """The guest on this thread. Linkers are shared, so a host function looks here for its call."""
 
     call: GuestCall
     state: Any  # What that kind of guest keeps between its host calls
 
 
-running: Final = _Running()
+running: Final = _CurrentGuest()
 
 
 def quick(name: str, result: Any, *parameters: Any) -> Any:
-    """A C function that keeps the GIL. To give it up and win it back costs more than these do."""
+    """Binds a short C function so that it keeps the GIL, which costs less than releasing it."""
     return ctypes.PYFUNCTYPE(result, *parameters)((name, ffi.dll))
 
 
@@ -45,7 +45,7 @@ _new_trap = quick("wasmtime_trap_new", ctypes.c_size_t, ctypes.c_char_p, ctypes.
 
 
 def view(address: int | None, size: int) -> memoryview:
-    """Wasmtime's memory, which is good only until the host function returns."""
+    """Returns a view of wasmtime's memory, which is valid only until the host function returns."""
     return _view(address, size, _WRITABLE) if size else memoryview(bytearray())
 
 
@@ -64,7 +64,7 @@ def raw_instance(instance: Any) -> Any:
 
 
 def guarded(prototype: Any, body: Callable[..., None], *, core: bool = False) -> Any:
-    """`body` as a C callback. What it raises is kept by its own call, and ends that guest."""
+    """Wraps `body` as a C callback. An exception is recorded in the call, and ends its guest."""
 
     def callback(*arguments: Any) -> int:
         try:

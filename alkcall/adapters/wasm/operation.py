@@ -1,4 +1,4 @@
-"""The loop's side of a guest: admit a call, give it a thread, and pass on what it sends."""
+"""The event loop's side of a guest. It admits a call, gives it a thread, and relays its output."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _STOP_TIME: Final = 1.0
 
 @attrs.define
 class GuestOperation:
+    """The handlers of one guest's operation: `answer` for one output, or `stream` for items."""
+
     _spec: OperationSpec
     _guest: Guest
     _limits: GuestLimits
@@ -55,6 +57,7 @@ class GuestOperation:
 
     @asynccontextmanager
     async def _started(self, input: Any, ctx: OperationContext) -> AsyncIterator[GuestCall]:
+        """Runs the guest in a thread. Leaving the block early aborts it."""
         if len(self._running) >= self._limits.instances:
             raise overloaded("instances", self._limits.instances)
         mailbox, ended = current_mailbox(), trio.Event()
@@ -72,23 +75,23 @@ class GuestOperation:
             self._note_ending(call, ctx)
 
         def deliver(_: object) -> None:
-            # The thread is idle by now, so the caller's next call finds both it and its place.
+            # The thread is idle by now, so the caller's next call can reuse it and its slot.
             mailbox.post(finish)
 
-        job = functools.partial(run, self._guest, call)
-        trio.lowlevel.start_thread_soon(job, deliver, f"wasm guest {self._spec.name}")
+        work = functools.partial(run, self._guest, call)
+        trio.lowlevel.start_thread_soon(work, deliver, f"wasm guest {self._spec.name}")
         self._running.add(call)
         try:
             yield call
         finally:
             if not ended.is_set():
                 call.abort()
-                # A process that exits with a thread inside wasmtime may crash, so see it out.
+                # A process that exits with a thread inside wasmtime may crash, so wait for it.
                 with trio.move_on_after(_STOP_TIME, shield=True):
                     await ended.wait()
 
     def _note_ending(self, call: GuestCall, ctx: OperationContext) -> None:
-        """The only trace of a guest whose caller has left."""
+        """Logs how a guest ended. If its caller has left, this is the only record."""
         failure = call.failure
         if isinstance(failure, CallError):
             outcome = failure.reason or failure.code
@@ -102,8 +105,7 @@ class GuestOperation:
             }
             log.error("guest failed", **fields)
         if log.logger.isEnabledFor(logging.DEBUG):
-            fields = call_fields(self._spec.name, ctx) | {"outcome": outcome}
-            log.debug("guest ended", **fields)
+            log.debug("guest ended", **call_fields(self._spec.name, ctx), outcome=outcome)
 
     def _raise_failure(self, call: GuestCall) -> None:
         failure, call.failure = call.failure, None

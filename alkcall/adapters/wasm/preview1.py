@@ -1,7 +1,7 @@
-"""WASI preview 1 for core modules: standard streams, clocks and random bytes, and no more.
+"""Implements WASI preview 1 for core modules: only standard streams, clocks and random bytes.
 
-Wasmtime's own cannot be interrupted in a sleep. Every function is here, so that any program
-links; those for files and sockets find no descriptor to work on.
+Wasmtime's own implementation cannot be interrupted in a sleep. Every function is defined here, so
+that any program links, but those for files and sockets find no descriptor to work on.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ def _fd_write(call: GuestCall, memory: Memory, fd: int, at: int, count: int, out
 def _fd_fdstat_get(_: GuestCall, memory: Memory, fd: int, out: int) -> int:
     if fd > STDERR:
         return _BADF
-    # A terminal, so that a C library writes each line as it comes.
+    # It claims to be a terminal, so that a C library writes each line as it comes.
     memory.store(out, "B7xQQ", _CHARACTER_DEVICE, _MAY_READ if fd == STDIN else _MAY_WRITE, 0)
     return _SUCCESS
 
@@ -136,10 +136,13 @@ def _sizes(count: int, size: int) -> HostFunction:
 
 
 def _always(errno: int, **parameters: str) -> dict[str, HostFunction]:
+    """Returns functions, given by name and parameter types, that only return `errno`."""
     return {name: HostFunction(kinds, lambda *_: errno) for name, kinds in parameters.items()}
 
 
 def _on_streams(errno: int, **parameters: str) -> dict[str, HostFunction]:
+    """Like `_always`, but the functions return `_BADF` for all but the standard streams."""
+
     def body(_call: GuestCall, _memory: Memory, fd: int, *_: int) -> int:
         return _BADF if fd > STDERR else errno
 

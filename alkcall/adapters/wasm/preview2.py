@@ -1,8 +1,8 @@
-"""WASI 0.2 for components: standard streams, clocks and random bytes, and no more.
+"""Implements WASI 0.2 for components: only standard streams, clocks and random bytes.
 
-Wasmtime's own cannot be interrupted in a sleep, and lets a guest open sockets, if not use them.
-Toolchains import the file and socket interfaces whether a program needs them or not, so those
-link too: there is no directory, and no socket can be made.
+Wasmtime's own implementation cannot be interrupted in a sleep, and lets a guest open sockets,
+though not use them. Toolchains import the file and socket interfaces whether a program needs them
+or not, so those link too. But there is no directory, and no socket can be made.
 """
 
 from __future__ import annotations
@@ -34,7 +34,10 @@ _MOST_HANDLES: Final = 4096
 
 
 class Handles:
-    """What one guest holds. Each stands for a number: a stream's, or when a pollable is ready."""
+    """The WASI resources that one guest holds.
+
+    Each handle maps to a number: a stream's descriptor, or the time at which a pollable is ready.
+    """
 
     def __init__(self) -> None:
         self.held: dict[int, int] = {}
@@ -123,7 +126,7 @@ def _random_u64(_: GuestCall) -> Value:
 
 
 def _methods(resource: str, functions: dict[str, Any]) -> dict[str, Function]:
-    """Each key holds the names, between spaces, that share a function."""
+    """Names a resource's methods as WASI does. A key lists the methods that share a function."""
     return {
         f"[method]{resource}.{name}": function
         for names, function in functions.items()
@@ -232,7 +235,10 @@ _PARAMETERS: Final = {
 
 
 def offer(interface: str, name: str) -> tuple[str, Function] | None:
-    """How the function's signature begins, and the function. Wasmtime checks what it returns."""
+    """Returns the start of a WASI function's signature and its implementation, if it has one.
+
+    The signature leaves out the result, which wasmtime checks.
+    """
     if name.startswith("[method]") and name[8:].partition(".")[0] in _NEVER_GIVEN:
         return "(borrow", _unreachable
     function = INTERFACES.get(interface, {}).get(name)

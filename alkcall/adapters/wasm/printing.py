@@ -1,4 +1,4 @@
-"""`wasi:io/streams` for a wrapped guest, in which calls that change nothing stay in the sandbox.
+"""Builds a `wasi:io/streams` for a wrapped guest that answers trivial calls inside the sandbox.
 
 A C library asks how much it may write before each write, and flushes after it. The host's answers
 never vary, so a small component gives them, and passes every other function through.
@@ -13,29 +13,20 @@ _IN, _OUT = '(param "self" (borrow $input-stream))', '(param "self" (borrow $out
 _SIZE: Final = '(param "len" u64)'
 _DONE: Final = "(result (result (error $stream-error)))"
 _COUNT: Final = "(result (result u64 (error $stream-error)))"
+_BYTES: Final = "(result (result (list u8) (error $stream-error)))"
+_CONTENTS: Final = '(param "contents" (list u8))'
+_SOURCE: Final = '(param "src" (borrow $input-stream))'
 _FUNCTIONS: Final = {
     f"[method]{resource}-stream.{name}": signature
     for resource, names, signature in (
-        (
-            "input",
-            "read blocking-read",
-            f"{_IN} {_SIZE} (result (result (list u8) (error $stream-error)))",
-        ),
+        ("input", "read blocking-read", f"{_IN} {_SIZE} {_BYTES}"),
         ("input", "skip blocking-skip", f"{_IN} {_SIZE} {_COUNT}"),
         ("input", "subscribe", f"{_IN} (result (own $pollable))"),
         ("output", "check-write", f"{_OUT} {_COUNT}"),
-        (
-            "output",
-            "write blocking-write-and-flush",
-            f'{_OUT} (param "contents" (list u8)) {_DONE}',
-        ),
+        ("output", "write blocking-write-and-flush", f"{_OUT} {_CONTENTS} {_DONE}"),
         ("output", "flush blocking-flush", f"{_OUT} {_DONE}"),
         ("output", "write-zeroes blocking-write-zeroes-and-flush", f"{_OUT} {_SIZE} {_DONE}"),
-        (
-            "output",
-            "splice blocking-splice",
-            f'{_OUT} (param "src" (borrow $input-stream)) {_SIZE} {_COUNT}',
-        ),
+        ("output", "splice blocking-splice", f"{_OUT} {_SOURCE} {_SIZE} {_COUNT}"),
         ("output", "subscribe", f"{_OUT} (result (own $pollable))"),
     )
     for name in names.split()
@@ -61,7 +52,7 @@ _ANSWER: Final = r"""
 
 
 def streams_component(wanted: Collection[str]) -> str | None:
-    """For a guest that imports these names. None if it would gain nothing."""
+    """Returns the component's text for a guest with these imports, or None if it cannot help."""
     if not _ANSWERED & set(wanted) or set(wanted) - {*_FUNCTIONS, *_RESOURCES, "stream-error"}:
         return None
     resources = [name for name in _RESOURCES if name in wanted]

@@ -46,7 +46,7 @@ _delete_store = CFUNCTYPE(None, c_void_p)(("wasmtime_store_delete", ffi.dll))
 
 
 class Store(wasmtime.StoreContext):
-    """Like `wasmtime.Store`, which would give up the GIL at each step of setting one up."""
+    """Holds one call's instance. Unlike `wasmtime.Store`, it keeps the GIL while it is set up."""
 
     def __init__(self) -> None:
         self._store = _new_store(engine.ptr(), None, None)
@@ -85,7 +85,10 @@ _on_interrupt: Final = guarded(
 
 @contextmanager
 def fresh_store(call: GuestCall) -> Iterator[Store]:
-    """Closed on the way out, so that a guest's memory never waits for the garbage collector."""
+    """Yields a new store for a call, which the watchdog watches meanwhile.
+
+    The store is closed on exit, so that a guest's memory never waits for the garbage collector.
+    """
     running.call, running.state, call.cpu_began = call, None, time.thread_time_ns()
     try:
         with _watchdog.watching(call), closing(Store()) as store:
@@ -95,7 +98,7 @@ def fresh_store(call: GuestCall) -> Iterator[Store]:
 
 
 def run(guest: Guest, call: GuestCall) -> None:
-    """The whole life of one instance. Raises nothing: the outcome is left in `call`."""
+    """Instantiates and runs a guest. It raises nothing, and leaves the outcome in `call`."""
     try:
         with fresh_store(call) as store:
             guest.enter(store, guest.instantiate(store, call.limits.memory_bytes))
@@ -110,7 +113,7 @@ def run(guest: Guest, call: GuestCall) -> None:
 
 
 def root_cause(error: BaseException) -> str:
-    """The last link in wasmtime's chain of causes, without the backtrace before it."""
+    """Returns the last of wasmtime's chain of causes, without the backtrace before it."""
     _, chained, causes = str(error).rpartition("Caused by:")
     lines = causes.strip(" \n\0").splitlines() or [""]
     cause = lines[-1] if chained else lines[0]

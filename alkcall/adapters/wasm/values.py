@@ -1,4 +1,4 @@
-"""Component values, between wasmtime's C structures and Python.
+"""Converts component values between wasmtime's C structures and Python.
 
 Wasmtime's own conversion takes a Python call for each byte of a list. Here a value that is read
 becomes an int, a str (an enum), a memoryview (a string, or bytes) or a list. A value to be
@@ -20,7 +20,7 @@ _VAL: Final = ffi.wasmtime_component_val_t
 _STRIDE: Final = ctypes.sizeof(_VAL)
 _PAYLOAD: Final = _VAL.of.offset
 _PIECE: Final = 4096
-_LONGEST_LIST: Final = 4096  # Of anything but bytes: a poll's handles
+_LONGEST_LIST: Final = 4096  # For lists of anything but bytes, such as a poll's handles
 
 
 def _kind(name: str) -> int:
@@ -46,7 +46,7 @@ def _address(pointer: Any) -> int:
 
 
 def read(context: Any, value: Any) -> Any:
-    """A handle is read as the number that it was made with, and a result as whether it is ok."""
+    """Converts a value to Python. A handle becomes its number, and a result whether it is ok."""
     kind, of = value.kind, value.of
     if kind == _STRING:
         return view(_address(of.string.data), of.string.size)
@@ -100,7 +100,7 @@ boolean, s32, u32, u64 = map(_scalar, (_BOOL, _S32, _U32, _U64))
 
 
 def string(text: bytes) -> Value:
-    """`text` must be valid UTF-8."""
+    """Returns a string value. `text` must be valid UTF-8."""
 
     def write(_: Any, place: Any) -> None:
         place.kind, place.of.string = _STRING, ffi.bytes_to_capi(text)
@@ -181,7 +181,7 @@ def record(**fields: Value) -> Value:
 
 
 def handle(type_number: int, number: int) -> Value:
-    """A new resource, which the guest owns."""
+    """Returns a handle to a new resource, which the guest will own."""
 
     def write(context: Any, place: Any) -> None:
         host = ffi.wasmtime_component_resource_host_new(True, number, type_number)

@@ -15,10 +15,10 @@ _IDLE_PERIODS: Final = 20
 
 
 class Watchdog:
-    """One thread, which lives only while there are guests.
+    """A thread that interrupts guests when one must stop. It runs only while there are guests.
 
-    An interrupt makes every running guest take the GIL and check on itself, so there is none
-    until some guest is due. It then repeats until that one has gone, and so cannot be missed.
+    An interrupt makes every running guest take the GIL and check on itself, so none is sent until
+    some guest is due. It then repeats until that guest has gone, and so cannot be missed.
     """
 
     def __init__(self, interrupt: Callable[[], None]) -> None:

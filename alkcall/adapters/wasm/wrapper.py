@@ -1,4 +1,4 @@
-"""A component around the guest's, which carries its chunks to the host as strings.
+"""Wraps a guest's component in another, which carries its chunks to the host as strings.
 
 Wasmtime's C API hands over a `list<u8>` as one 32-byte value for each byte, but a string as it
 is, and between two components it copies a list in compiled code. So the guest's `emit-chunk` is
@@ -35,7 +35,7 @@ _CORE_SORT, _FUNC, _TYPE, _INSTANCE = 0, 1, 3, 5
 
 
 class _UnknownLayout(Exception):
-    """Not a layout that is known here. Whether it is valid is for wasmtime to say."""
+    """The component has a layout that this module cannot read. It may still be valid."""
 
 
 def is_entry_point(name: str) -> bool:
@@ -43,9 +43,10 @@ def is_entry_point(name: str) -> bool:
 
 
 def wrapped(guest: bytes, *, prints: bool = True) -> tuple[bytes, int] | None:
-    """With the number of small components beside the guest, each of which has one memory.
+    """Returns the wrapped component, and the number of helper components beside the guest.
 
-    None if it needs none, or is laid out in a way that no toolchain uses.
+    Each helper has one memory. Returns None if the guest needs no helper, or is laid out in a way
+    that no toolchain uses.
     """
     try:
         return _Wrapper(guest).build(prints)
@@ -54,6 +55,8 @@ def wrapped(guest: bytes, *, prints: bool = True) -> tuple[bytes, int] | None:
 
 
 class _Reader:
+    """Reads the component binary format from a buffer. It is true while bytes remain."""
+
     def __init__(self, data: bytes | memoryview) -> None:
         self._data = memoryview(data)
 
@@ -91,7 +94,7 @@ class _Reader:
         return sort
 
     def extern_type(self) -> int:
-        """Skip one, and return its sort."""
+        """Skips the type of an import or export, and returns its sort."""
         sort = self.sort()
         if sort not in (_FUNC, _TYPE, _INSTANCE):
             raise _UnknownLayout
@@ -101,7 +104,10 @@ class _Reader:
 
 
 class _Wrapper:
-    """Begins with a copy of the guest's own imports and their types, to hand each one down."""
+    """Writes the binary of the wrapping component.
+
+    That begins with a copy of the guest's imports and their types, so it can pass each one on.
+    """
 
     def __init__(self, guest: bytes) -> None:
         self._guest = guest
@@ -130,7 +136,10 @@ class _Wrapper:
         return b"".join(self._out), helpers
 
     def _printers(self) -> dict[str, bytes]:
-        """So far this is a component of imports alone, whose types wasmtime can tell."""
+        """Builds a helper for each `wasi:io/streams` import that would gain from one.
+
+        The output so far is a component with only imports, so wasmtime can report their types.
+        """
         header = b"".join(self._out)
         if (
             b"output-stream.check-write" not in header
