@@ -1,10 +1,11 @@
-"""`alkcall key`, `token` and `check`."""
+"""The commands `alkcall key`, `token` and `check`."""
 
 from __future__ import annotations
 
-import datetime
 import json
 import re
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Final
 
@@ -32,9 +33,8 @@ def key(file: Path, as_json: bool) -> None:
         fail(BAD_USAGE, f"{exc} where there is no file yet; this one was left as it is")
     if created and not as_json:
         click.echo(f"wrote a new key to {file}", err=True)
-    click.echo(
-        json.dumps({"fingerprint": fingerprint, "created": created}) if as_json else fingerprint
-    )
+    summary = {"fingerprint": fingerprint, "created": created}
+    click.echo(json.dumps(summary) if as_json else fingerprint)
 
 
 @click.command()
@@ -53,39 +53,40 @@ def token(name: str, scopes: tuple[str, ...], expires: str | None, as_json: bool
 
     try:
         check_name(name)
-        expiry = None if expires is None else moment_of(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
+        expiry = expiry_of(expires)
     except (ValueError, OverflowError) as exc:
         fail(BAD_USAGE, str(exc))
     secret = mint_token()
     entry = {"name": name, "sha256": token_digest(secret), "scopes": scopes}
-    lines = [
-        "[[tokens]]",
-        *(f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in entry.items()),
-    ]
-    toml = "\n".join([*lines, *([f"expires = {expiry}"] if expiry else []), ""])
+    toml = "\n".join(table_lines("tokens", entry, expiry)) + "\n"
     if as_json:
         return click.echo(json.dumps({"token": secret, **entry, "expires": expiry, "toml": toml}))
     click.echo(secret)
-    click.echo(
-        f"\n# This goes in the node's configuration, which SIGHUP reloads.\n{toml}",
-        err=True,
-        nl=False,
-    )
+    advice = "# This goes in the node's configuration, which SIGHUP reloads."
+    click.echo(f"\n{advice}\n{toml}", err=True, nl=False)
 
 
-def moment_of(text: str) -> datetime.datetime:
-    now = datetime.datetime.now(datetime.UTC)
+def table_lines(name: str, entry: Mapping[str, object], expiry: str | None) -> list[str]:
+    """Returns the lines of one `[[name]]` table of a configuration."""
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in entry.items()]
+    return [f"[[{name}]]", *lines, *([f"expires = {expiry}"] if expiry else [])]
+
+
+def expiry_of(text: str | None) -> str | None:
+    """Turns the value of `--expires` into a TOML time in UTC."""
+    return None if text is None else _moment_of(text).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _moment_of(text: str) -> datetime:
+    now = datetime.now(UTC)
     if span := re.fullmatch(r"(\d+)([smhd])", text):
-        return now + datetime.timedelta(seconds=int(span[1]) * _UNITS[span[2]])
+        return now + timedelta(seconds=int(span[1]) * _UNITS[span[2]])
     try:
-        moment = datetime.datetime.fromisoformat(text)
+        moment = datetime.fromisoformat(text)
     except ValueError:
-        raise ValueError(
-            "--expires takes a span such as 90d, or a time such as 2030-01-31"
-        ) from None
-    moment = (
-        moment.astimezone(datetime.UTC) if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
-    )
+        message = "--expires takes a span such as 90d, or a time such as 2030-01-31"
+        raise ValueError(message) from None
+    moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     if moment <= now:
         raise ValueError(f"--expires {text} is in the past")
     return moment
@@ -107,21 +108,14 @@ def check(file: Path, as_json: bool) -> None:
     except ConfigError as exc:
         message = str(exc) if str(exc).startswith(str(file)) else f"{file}: operations: {exc}"
         fail(BAD_USAGE, message, {"ok": False, "message": message} if as_json else None)
-    now = datetime.datetime.now(datetime.UTC)
     summary = {
         "listen": list(map(str, config.addresses)),
         "operations": [spec.name for spec in specs if spec.namespace != BUILT_IN_NAMESPACE],
         "peers": [peer.name for peer in config.peers],
-        "tokens": [
-            known.identity.id + (" (expired)" if known.expires and known.expires <= now else "")
-            for known in config.tokens
-        ],
+        "tokens": [_with_expiry(known.identity.id, known.expires) for known in config.tokens],
     }
     more_kinds = {
-        "invitations": [
-            known.name + (" (expired)" if known.expires and known.expires <= now else "")
-            for known in config.invitations
-        ],
+        "invitations": [_with_expiry(known.name, known.expires) for known in config.invitations],
         "issuers": [issuer.issuer for issuer in config.issuers],
         "models": [server.base_url for server in config.models],
     }
@@ -132,3 +126,7 @@ def check(file: Path, as_json: bool) -> None:
     for heading, values in summary.items():
         more = f" and {len(values) - 8} more" if len(values) > 8 else ""
         click.echo(f"  {heading}: {', '.join(values[:8]) or 'none'}{more}")
+
+
+def _with_expiry(name: str, expires: datetime | None) -> str:
+    return f"{name} (expired)" if expires and expires <= datetime.now(UTC) else name

@@ -1,4 +1,4 @@
-"""`alkcall call` and `alkcall subscribe`."""
+"""The commands `alkcall call` and `alkcall subscribe`."""
 
 from __future__ import annotations
 
@@ -121,7 +121,6 @@ def subscribe(
 
     async def work(connection: CallConnection) -> None:
         value = await input.for_operation(connection, operation)
-        on_notice = None if quiet else display
         async with (
             connection.subscribe(
                 operation,
@@ -129,7 +128,7 @@ def subscribe(
                 resume_from=resume_from,
                 peer=peer,
                 traceparent=os.environ.get("TRACEPARENT"),
-                on_notice=on_notice,
+                on_notice=None if quiet else display,
             ) as items,
             background() as nursery,
         ):
@@ -161,6 +160,7 @@ async def _print(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:
 
 
 async def _send_lines(subscription: Subscription) -> None:
+    """Sends each line of standard input as a signal. An invalid line ends the subscription."""
     pending, number = b"", 0
     try:
         while True:
@@ -169,9 +169,8 @@ async def _send_lines(subscription: Subscription) -> None:
             for line in lines:
                 number += 1
                 if line.strip():
-                    await subscription.signal(
-                        read_document(line, f"line {number} of standard input")
-                    )
+                    signal = read_document(line, f"line {number} of standard input")
+                    await subscription.signal(signal)
             if not data:
                 return await subscription.end_signals()
     except (ValueError, CallError) as exc:

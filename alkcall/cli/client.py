@@ -1,4 +1,4 @@
-"""What the commands that talk to a node share: options, connecting, output and endings."""
+"""What the commands that call a node share: options, connecting, output and exit statuses."""
 
 from __future__ import annotations
 
@@ -46,14 +46,17 @@ def client_options(command: F) -> F:
 
 
 def split_address(words: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
-    """ADDR may be left out. It is told from an operation by a colon before any slash."""
+    """Returns the node's address, which has a default, and the remaining words.
+
+    The first word is an address, and not an operation, if it has a colon before any slash.
+    """
     if words and ":" in words[0].partition("/")[0]:
         return words[0], words[1:]
     return os.environ.get("ALKCALL_ADDRESS") or DEFAULT_ADDRESS, words
 
 
 def complete_operation(ctx: click.Context, _: click.Parameter, incomplete: str) -> list[str]:
-    """For the shell. A node that cannot be asked at once offers nothing."""
+    """Lists operation names for shell completion, or none if the node does not answer at once."""
     address, rest = split_address(tuple(ctx.params.get("words") or ctx.args))
 
     async def names() -> list[str]:
@@ -75,6 +78,8 @@ async def _operation_names(connection: CallConnection) -> list[str]:
 
 @attrs.frozen(kw_only=True)
 class CommandClient:
+    """Connects to a node with a command's options, and turns failures into exit statuses."""
+
     address: str
     token: str | None = attrs.field(repr=False)
     token_file: Path | None
@@ -154,7 +159,7 @@ async def _suggestion(connection: CallConnection, name: str) -> str:
 
 
 async def write(data: bytes) -> None:
-    """To standard output, from a thread: a full pipe must not stop the heartbeats."""
+    """Writes to standard output from a thread, so that a full pipe cannot stop the heartbeats."""
     await trio.to_thread.run_sync(_write_all, data, abandon_on_cancel=True)
 
 

@@ -1,4 +1,4 @@
-"""`alkcall demo`: three daemons, a stream across them, and an abort back."""
+"""`alkcall demo`, which starts three daemons, streams across them, and aborts the stream."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from alkcall.drivers.connect import connect
 from alkcall.transport.address import DEFAULT_ADDRESS
 from alkcall.wire.errors import CallError
 
-_PATIENCE: Final = 30.0
+_TIMEOUT: Final = 30.0
 _DIGITS: Final = 40
 
 
@@ -58,7 +58,10 @@ def _heading(text: str) -> None:
 
 @contextmanager
 def _daemon(name: str, role: str, *arguments: str) -> Iterator[str]:
-    """Yields its address. It stops when its input closes, so it cannot outlive this process."""
+    """Starts a daemon, and yields its address.
+
+    The daemon stops when its standard input closes, so it cannot outlive this process.
+    """
     command = [sys.executable, "-m", "alkcall", "serve", "--name", name, "--listen", "127.0.0.1:0"]
     command += ["--log-format", "json", "--stop-with-stdin", *arguments]
     with subprocess.Popen(
@@ -70,10 +73,10 @@ def _daemon(name: str, role: str, *arguments: str) -> Iterator[str]:
         env={name: value for name, value in os.environ.items() if not name.startswith("ALKCALL_")},
     ) as process:
         assert process.stdin is not None and process.stderr is not None
-        said = list(_until_listening(process.stderr))
-        if not said or '"listening on ' not in said[-1]:
-            raise OSError(f"the {name} did not start: {''.join(said[-3:]).strip()}")
-        address = json.loads(said[-1])["message"].removeprefix("listening on ")
+        lines = list(_until_listening(process.stderr))
+        if not lines or '"listening on ' not in lines[-1]:
+            raise OSError(f"the {name} did not start: {''.join(lines[-3:]).strip()}")
+        address = json.loads(lines[-1])["message"].removeprefix("listening on ")
         reader = threading.Thread(target=process.stderr.read, daemon=True)  # Or its log would block
         reader.start()
         click.echo(f"  {name:<7} {address:<16} pid {process.pid:<7} {role}")
@@ -81,7 +84,7 @@ def _daemon(name: str, role: str, *arguments: str) -> Iterator[str]:
             yield address
         finally:
             process.stdin.close()
-            reader.join(_PATIENCE)
+            reader.join(_TIMEOUT)
             process.kill()
 
 
@@ -93,7 +96,7 @@ def _until_listening(log: Iterator[str]) -> Iterator[str]:
 
 
 async def _show(edge: str) -> None:
-    with trio.fail_after(_PATIENCE):
+    with trio.fail_after(_TIMEOUT):
         async with connect(edge) as connection:
             await _wait_for_route(connection)
             _heading("Reading demo/pi at the edge: worker -> hub -> edge -> here")

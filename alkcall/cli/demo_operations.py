@@ -46,7 +46,10 @@ def _counted() -> Iterator[None]:
 
 
 def _digits_of_pi() -> Iterator[int]:
-    """Folds in terms of pi = 2 + 1/3 (2 + 2/5 (2 + 3/7 (...))) until the next digit is certain."""
+    """Yields the digits of pi for ever.
+
+    It folds in terms of pi = 2 + 1/3 (2 + 2/5 (2 + 3/7 (...))) until the next digit is certain.
+    """
     scale, offset, divisor = 1, 0, 1  # What is left of pi is (scale * tail + offset) / divisor.
     for k in itertools.count(1):
         offset, divisor = (offset + 2 * scale) * (2 * k + 1), divisor * (2 * k + 1)

@@ -1,4 +1,4 @@
-"""How a command ends. `docs/cli.md` lists these codes."""
+"""The exit statuses of the commands, which `docs/cli.md` lists."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""INPUT on the command line: JSON, @file, - or key=value pairs."""
+"""Reads INPUT from the command line: JSON, @file, - or key=value pairs."""
 
 from __future__ import annotations
 
@@ -24,13 +24,16 @@ _PAIR: Final = re.compile(r"""([^\s={\["']+)=(.*)""", re.DOTALL)
 
 @attrs.frozen
 class Input:
+    """A command's input: either a JSON value, or pairs whose types depend on the operation."""
+
     value: Any = None
     pairs: list[tuple[str, str]] = attrs.Factory(list)  # As typed
 
     async def for_operation(self, connection: CallConnection, operation: str) -> Any:
-        """`zip=90210` is a number, unless the operation wants a string there.
+        """Returns the input to send, reading any pairs by the operation's schema.
 
-        Raises `ValueError` for a file that cannot be read.
+        So `zip=90210` is a number, unless the operation wants a string there. Raises `ValueError`
+        for a file that cannot be read.
         """
         if not self.pairs:
             return self.value
@@ -44,7 +47,11 @@ class Input:
 
 
 def _field(key: str, text: str, outline: Outline) -> str | FormFile:
-    """Where text would do, `@` is text. Otherwise a script's own data could name a file."""
+    """Reads the value of one pair.
+
+    `@` names a file only where the operation takes a file or an object. Otherwise a script's own
+    data could name a file by accident.
+    """
     if text.startswith("@") and (takes_files(outline) or outline.kinds == {"object"}):
         path = Path(text[1:]).expanduser()
         try:
@@ -61,7 +68,7 @@ def _field(key: str, text: str, outline: Outline) -> str | FormFile:
 
 
 def read_input(words: tuple[str, ...]) -> Input:
-    """Raises `ValueError`, which says what is wrong and where."""
+    """Parses the words of INPUT. Raises `ValueError`, which says what is wrong and where."""
     if not words:
         return Input()
     if words == ("-",):
@@ -112,6 +119,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _advice(exc: json.JSONDecodeError) -> str:
+    """Returns a hint about a common mistake in JSON, to append to the error's message."""
     here = exc.doc[exc.pos : exc.pos + 1]
     if here in ("'", "\u201c", "\u201d", "\u2018", "\u2019"):
         return '; JSON needs straight double quotes (")'
@@ -119,10 +127,8 @@ def _advice(exc: json.JSONDecodeError) -> str:
         return "; remove the ``` lines, which belong to Markdown"
     if here in ("/", "#"):
         return "; JSON has no comments"
-    if (
-        "," in (here, exc.doc[: exc.pos].rstrip()[-1:])
-        and exc.doc[exc.pos :].lstrip(", \n")[:1] in "]}"
-    ):
+    before, after = exc.doc[: exc.pos].rstrip(), exc.doc[exc.pos :].lstrip(", \n")
+    if "," in (here, before[-1:]) and after[:1] in "]}":
         return "; JSON allows no comma after the last member"
     if here and not here.isprintable():
         return f"; there is an invisible character there, U+{ord(here):04X}"

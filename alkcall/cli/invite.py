@@ -1,4 +1,4 @@
-"""`alkcall invite`: adds to a hub's file, and leaves the rest of it byte for byte."""
+"""`alkcall invite`, which adds an invitation to a hub's file and leaves the rest unchanged."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import attrs
 import click
 
-from alkcall.cli.admin import moment_of
+from alkcall.cli.admin import expiry_of, table_lines
 from alkcall.cli.exits import BAD_USAGE, fail
 from alkcall.transport.address import DEFAULT_ADDRESS, Address, is_loopback
 
@@ -56,7 +56,7 @@ def invite(
     """
     try:
         dialled = _dialled(address)
-        expiry = None if expires is None else moment_of(expires).strftime("%Y-%m-%dT%H:%M:%SZ")
+        expiry = expiry_of(expires)
         with _locked(file.resolve().parent):
             invitation = _add(file.resolve(), dialled, [*patterns, *more_patterns], expiry, name)
     except OSError as exc:
@@ -76,7 +76,7 @@ def invite(
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Against another `invite`. The file itself cannot be locked, since it is replaced."""
+    """Locks a folder against another `invite`. The file is replaced, so it cannot be locked."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         with suppress(OSError):  # Some network file systems cannot.
@@ -100,6 +100,7 @@ def _dialled(text: str) -> Address:
 def _add(
     file: Path, address: Address, patterns: list[str], expiry: str | None, name: str | None
 ) -> str:
+    """Adds an invitation to the file, with a key and a listener if needed, and returns it."""
     from alkcall.node.config import Config, check_name
     from alkcall.node.config_file import load_config
     from alkcall.node.identities import token_digest
@@ -114,9 +115,8 @@ def _add(
     before = file.read_bytes() if file.exists() else b""
     config = load_config(file) if before else Config()
     taken = {invitation.name for invitation in config.invitations}
-    name = check_name(
-        name or next(n for i in itertools.count(1) if (n := f"workers-{i}") not in taken)
-    )
+    defaults = (f"workers-{n}" for n in itertools.count(1))
+    name = check_name(name or next(default for default in defaults if default not in taken))
     secret, top = mint_secret(), []
     table = {"name": name, "sha256": token_digest(secret), "import": patterns}
     if (listen := _listener_for(address, config)) is not None:
@@ -128,15 +128,17 @@ def _add(
         if create_key(key) and file.exists() and os.geteuid() == 0:  # The hub must read it.
             os.chown(key, file.stat().st_uid, file.stat().st_gid)
         top.append(f"key = {json.dumps(key.name, ensure_ascii=False)}")
-    lines = [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
-    lines = ["", "[[invitations]]", *lines, *([f"expires = {expiry}"] if expiry else [])]
+    lines = ["", *table_lines("invitations", table, expiry)]
     fingerprint = Key(key).fingerprint
     _replace(file, _with_lines(before, top, lines))
     return write_invitation(address, fingerprint, secret)
 
 
 def _listener_for(address: Address, config: Config) -> Address | None:
-    """None if the file's own `listen` serves. With another port there, a router may map it."""
+    """Returns the address on which the hub must listen for the invited workers.
+
+    Returns None if the file's own `listen` has TLS, even on another port, which a router may map.
+    """
     own = config.listen or ()
     if any(listener.scheme in ("tls", "wss") for listener in own):
         return None
@@ -150,7 +152,7 @@ def _listener_for(address: Address, config: Config) -> Address | None:
 
 
 def _with_lines(data: bytes, top: list[str], bottom: list[str]) -> bytes:
-    """In the file's own encoding, and with its own line ends."""
+    """Adds lines at the top and bottom of a file's data, in its own encoding and line ends."""
     marks = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
     encoding = next((name for name in marks if data.startswith("\ufeff".encode(name))), "utf-8")
     whole = data.decode(encoding)
@@ -162,7 +164,7 @@ def _with_lines(data: bytes, top: list[str], bottom: list[str]) -> bytes:
 
 
 def _replace(file: Path, data: bytes) -> None:
-    """Whole or not at all, and only if the result can be read."""
+    """Replaces the file atomically, and only if the new data loads as a configuration."""
     from alkcall.node.config_file import load_config
 
     with tempfile.NamedTemporaryFile(dir=file.parent, prefix=f".{file.name}.", delete=False) as new:
@@ -174,9 +176,8 @@ def _replace(file: Path, data: bytes) -> None:
                 load_config(Path(new.name))
             except ValueError as exc:
                 cause = str(exc).replace(new.name, str(file))
-                raise ValueError(
-                    f"a table cannot be added, so nothing has changed: {cause}"
-                ) from None
+                message = f"a table cannot be added, so nothing has changed: {cause}"
+                raise ValueError(message) from None
             if file.exists():
                 status = file.stat()
                 os.fchmod(new.fileno(), status.st_mode)

@@ -1,4 +1,4 @@
-"""`alkcall ls` and `graph`."""
+"""The commands `alkcall ls` and `alkcall graph`."""
 
 from __future__ import annotations
 
@@ -11,13 +11,7 @@ import click
 import msgspec
 
 from alkcall.calling.connection import CallConnection
-from alkcall.cli.client import (
-    CommandClient,
-    client_options,
-    split_address,
-    write,
-    write_json,
-)
+from alkcall.cli.client import CommandClient, client_options, split_address, write, write_json
 from alkcall.operation.spec import BUILT_IN_NAMESPACE
 from alkcall.wire.text import printable
 
@@ -50,12 +44,16 @@ class _Peer(msgspec.Struct):
 
 
 class _Conflict(msgspec.Struct):
+    """An operation whose type or schema differs between the nodes that serve it."""
+
     name: str
     types: dict[str, list[str]]
     schemas: list[list[str]] = []
 
 
 class _Peers(msgspec.Struct):
+    """The output of `services/list-peers`."""
+
     peers: list[_Peer]
     conflicts: list[_Conflict] = []
     queued: dict[str, int] = {}
@@ -128,7 +126,7 @@ def graph(address: str | None, dot: bool, **options: Any) -> None:
 
 
 def _labels(peers: _Peers) -> dict[str, tuple[str, list[str]]]:
-    """Every node's name and own operations, by its id. A mere relay is known only by its id."""
+    """Returns each node's name and own operations, by its id. A relay is named after its id."""
     labels: dict[str, tuple[str, list[str]]] = {
         node: (node.rpartition("~")[0] or node, [])
         for peer in peers.peers

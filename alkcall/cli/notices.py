@@ -1,4 +1,4 @@
-"""A handler's logs and progress, on standard error."""
+"""Shows a handler's logs and progress on standard error."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ _ERASE_LINE: Final = "\r\x1b[K"
 
 
 class NoticeDisplay:
-    """On a terminal progress is one bar, redrawn in place. Elsewhere it is a line now and then."""
+    """Prints each notice that it is called with.
+
+    On a terminal, progress is one bar that is redrawn in place. Elsewhere it is an occasional line.
+    """
 
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json

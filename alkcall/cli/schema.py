@@ -1,4 +1,4 @@
-"""`alkcall schema`."""
+"""The command `alkcall schema`."""
 
 from __future__ import annotations
 
@@ -66,10 +66,8 @@ def _described(spec: OperationSpec) -> list[Any]:
         sections = {"input": list(_fields(whole, 0, set()))}
     else:
         sections = {"input": [(_type_name(whole), "", ""), *_fields(whole, 1, set())]}
-    sections["item" if spec.streams else "output"] = [
-        (_type_name(output), "", ""),
-        *_fields(output, 1, set()),
-    ]
+    output_rows = [(_type_name(output), "", ""), *_fields(output, 1, set())]
+    sections["item" if spec.streams else "output"] = output_rows
     sections["error"] = [(error.code, "", error.description) for error in spec.error_schemas]
     access = spec.access_control
     needs = [*access.required_scopes, " or ".join(access.required_scopes_any or ())]
@@ -82,7 +80,10 @@ def _described(spec: OperationSpec) -> list[Any]:
 
 
 def _fields(outline: Outline, depth: int, shown: set[bytes]) -> Iterator[tuple[str, str, str]]:
-    """A type that comes again, as a recursive one does, is spelt out only the first time."""
+    """Yields a row for each member of an object, and for the members of those in turn.
+
+    A type that appears again, as a recursive one does, is spelt out only the first time.
+    """
     shapes = [shape for shape in _objects(outline) if shape.identity not in shown]
     for shape in shapes if depth < _DEEPEST else ():
         shown.add(shape.identity)
@@ -93,11 +94,8 @@ def _fields(outline: Outline, depth: int, shown: set[bytes]) -> Iterator[tuple[s
             if inner.default is not attrs.NOTHING:
                 note = f"default {clip(json.dumps(inner.default), 40)}"
             text = f"{'  ' * (depth + has_heading)}{name}: {clip(_type_name(inner), 80)}"
-            yield (
-                text,
-                ", ".join([note, *_constraints(inner)]),
-                clip(inner.description.partition("\n")[0], 100),
-            )
+            summary = clip(inner.description.partition("\n")[0], 100)
+            yield text, ", ".join([note, *_constraints(inner)]), summary
             yield from _fields(inner, depth + has_heading + 1, shown)
 
 

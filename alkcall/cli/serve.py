@@ -1,4 +1,4 @@
-"""`alkcall serve`: a node as a process, with its signals."""
+"""`alkcall serve`, which runs a node as a process and handles its signals."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ log = Log("node")
 
 
 def _flag(flag: str, *names: str, **settings: Any) -> Callable[[F], F]:
+    """Returns a click option that can also be set by an `ALKCALL_` environment variable."""
     variable = "ALKCALL_" + flag.removeprefix("--").upper().replace("-", "_")
     return click.option(flag, *names, envvar=variable, show_envvar=True, **settings)
 
@@ -127,6 +128,8 @@ def _warn_of_misspelt_variables() -> None:
 
 
 class _Daemon:
+    """Runs a node until it is signalled to stop, and reloads it on SIGHUP."""
+
     def __init__(self, load: Callable[[], Config], stop_with_stdin: bool) -> None:
         self._load = load
         self._stop_with_stdin = stop_with_stdin
@@ -153,7 +156,7 @@ class _Daemon:
     async def _serve(self, ports: Ports, loaded: Callable[[], Awaitable[None]]) -> None:
         from alkcall.node.opening import running
 
-        self._signals.listen(self._obey)
+        self._signals.listen(self._on_signal)
         async with background() as nursery:
             if self._stop_with_stdin:
                 nursery.start_soon(self._stop_at_end_of_input)
@@ -164,7 +167,7 @@ class _Daemon:
                     tune_memory()
                     await self._stop.wait()
 
-    def _obey(self, number: int) -> None:
+    def _on_signal(self, number: int) -> None:
         if number == signal.SIGHUP:
             self._reload()
         elif self._node is None or self._stop.is_set():
@@ -186,7 +189,7 @@ class _Daemon:
             log.error("not reloaded", cause=type(exc).__name__)
 
     async def _stop_at_end_of_input(self) -> None:
-        """For a parent that may be killed: its end of the pipe closes however it dies."""
+        """Stops the node when standard input closes, as it does however the parent dies."""
         with contextlib.suppress(trio.BrokenResourceError):
             async with trio.lowlevel.FdStream(os.dup(sys.stdin.fileno())) as pipe:
                 async for _ in pipe:

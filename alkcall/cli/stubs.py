@@ -1,4 +1,4 @@
-"""`alkcall stubs`."""
+"""The command `alkcall stubs`."""
 
 from __future__ import annotations
 
