@@ -1,1 +1,6 @@
-"""Typed clients, written from a node's schemas. Its names and text are never trusted."""
+"""Writes typed clients in Python and TypeScript from the specs of a node's operations.
+
+Start at `python.python_stubs` or `typescript.typescript_stubs`. The specs come from another node,
+so their names and text are never trusted. This package may use any other but `cli`, and needs only
+`operation` and `wire`.
+"""

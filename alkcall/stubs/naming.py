@@ -1,4 +1,4 @@
-"""What the languages share: operations as a tree, and a name for each type."""
+"""What the two generators share: a tree of the operations, and a name for each type."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from alkcall.operation.spec import OperationSpec
 
 @attrs.define
 class Namespace:
+    """A node in the tree that the operations' names form when they are split at slashes."""
+
     path: tuple[str, ...] = ()
     operations: dict[str, OperationSpec] = attrs.Factory(dict)
     children: dict[str, Namespace] = attrs.Factory(dict)
@@ -29,7 +31,7 @@ class Namespace:
         return root
 
     def all(self) -> Iterator[Namespace]:
-        """The inner ones first."""
+        """Yields this namespace and all those within it, the inner ones first."""
         for child in self.children.values():
             yield from child.all()
         yield self
@@ -42,7 +44,7 @@ def camel_case(*words: str) -> str:
 
 
 def unused(name: str, taken: set[str]) -> str:
-    """And now it is taken."""
+    """Returns `name`, with a number if it is in `taken`, and adds the result to `taken`."""
     chosen, number = name, 1
     while chosen in taken:
         number += 1
@@ -60,7 +62,10 @@ class TypeNames:
         self._names: dict[tuple[str, bytes], str] = {}
 
     def of(self, shape: Alternative, hint: str, variant: str = "") -> str:
-        """`variant` tells apart the forms of one type, in its name too if that is needed."""
+        """Returns the name of an object type, which comes from `hint` if it has none of its own.
+
+        `variant` tells apart the forms of one type, and is appended if the name is taken.
+        """
         if (key := (variant, shape.identity)) not in self._names:
             name = camel_case(shape.name or hint)
             self._names[key] = unused(name + variant * (name in self.taken), self.taken)

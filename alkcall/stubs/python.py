@@ -1,4 +1,4 @@
-"""One module, with `Client`, `AsyncioClient` and `SyncClient`."""
+"""Writes a Python module with the classes `Client`, `AsyncioClient` and `SyncClient`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _CLIENTS: Final = {
     "AsyncioClient": ("Async", "alkcall.aio.Connection"),
     "SyncClient": ("Sync", "alkcall.sync.Connection"),
 }
-# What a class's body uses, and so no member may be called
+# Names that the generated classes use, which no member may therefore have
 _RESERVED: Final = frozenset({
     "builtins", "typing", "self", "with_options", "Any", "Literal", "NotRequired", "TypedDict",
     "Options", "Array", "Stream", "SyncStream", "AbstractAsyncContextManager",
@@ -46,7 +46,7 @@ def _identifier(name: str) -> str:
 
 
 def _identifiers(names: Iterable[str], taken: set[str]) -> dict[str, str]:
-    """Those that are fine as they stand come first, and so keep their names."""
+    """Maps names to unique identifiers. Those that are already valid get first choice."""
     ordered = sorted(names, key=lambda name: _identifier(name) != name)
     return {name: unused(_identifier(name), taken) for name in ordered}
 
@@ -60,6 +60,8 @@ def _docstring(text: str, indent: str) -> list[str]:
 
 @attrs.frozen
 class _Scope:
+    """Where in the generated module a type is being written."""
+
     hint: str  # What to call an object here, if it has no name
     hidden: Collection[str] = ()  # The names that the class around it has taken
     depth: int = 0
@@ -72,6 +74,8 @@ class _Scope:
 
 
 class _Module:
+    """Writes the module's text: the types, a class for each namespace, and the clients."""
+
     def __init__(self, root: Namespace) -> None:
         self._root = root
         parts = {p for space in root.all() for p in (*space.operations, *space.children)}
@@ -109,91 +113,80 @@ class _Module:
             parts.append(self._method(operations[key], spec, kind, _Scope(spec.name, taken)))
         return "\n".join(parts if taken else [*parts, "    pass"]).rstrip()
 
-    def _method(self, name: str, spec: OperationSpec, kind: str, place: _Scope) -> str:
-        parameters, input, notes = self._parameters(Outline.of(spec.input_schema), place)
-        output = self._type(Outline.of(spec.output_schema), place.inner("output"))
-        way, waits = "_call", kind == "Async" and not spec.streams
+    def _method(self, name: str, spec: OperationSpec, kind: str, scope: _Scope) -> str:
+        parameters, input, notes = self._parameters(Outline.of(spec.input_schema), scope)
+        output = self._type(Outline.of(spec.output_schema), scope.inner("output"))
+        verb, waits = "_call", kind == "Async" and not spec.streams
         if spec.streams:
-            manager = (
-                "AbstractAsyncContextManager[" if kind == "Async" else "AbstractContextManager[Sync"
-            )
-            way, output = "_subscribe", f"{manager}Stream[{output}]]"
+            verb = "_subscribe"
+            if kind == "Async":
+                output = f"AbstractAsyncContextManager[Stream[{output}]]"
+            else:
+                output = f"AbstractContextManager[SyncStream[{output}]]"
         lines = [
             f"    {'async ' * waits}def {name}(",
             *(f"        {p}," for p in ["self", *parameters]),
-        ]
-        lines += [
             f"    ) -> {output}:",
             *_docstring("\n".join([spec.description, "", *notes]), " " * 8),
+            f"        _result: Any = {'await ' * waits}self.{verb}({spec.name!r}, {input})",
+            "        return _result  # type: ignore[no-any-return, unused-ignore]\n",
         ]
-        lines.append(f"        _result: Any = {'await ' * waits}self.{way}({spec.name!r}, {input})")
-        return "\n".join(
-            [*lines, "        return _result  # type: ignore[no-any-return, unused-ignore]\n"]
-        )
+        return "\n".join(lines)
 
-    def _parameters(self, whole: Outline, place: _Scope) -> tuple[list[str], str, list[str]]:
-        """And the expression for the input, and a line on each that has something to say."""
+    def _parameters(self, whole: Outline, scope: _Scope) -> tuple[list[str], str, list[str]]:
+        """Returns a method's parameters, the expression for its input, and its docstring notes."""
         shape = whole.first("object")
         if shape is None or len(whole.alternatives) > 1 or (shape.others and not shape.members):
             is_optional = whole.kinds == {"any"} or (shape and len(whole.alternatives) == 1)
-            kind = self._type(whole, place.inner("input"))
-            return (
-                [f"input: {kind}{' = _OMIT' * bool(is_optional)}"],
-                "None if input is _OMIT else input",
-                [],
-            )
+            kind = self._type(whole, scope.inner("input"))
+            parameter = f"input: {kind} = _OMIT" if is_optional else f"input: {kind}"
+            return [parameter], "None if input is _OMIT else input", []
         names, parameters, notes = _identifiers(shape.members, taken := set[str]()), [], []
         for key, member in shape.members.items():
             outline = member.outline
-            kind = self._type(outline, place.inner(key))
-            if (
-                (array := outline.first("array"))
-                and array.item.kinds == {"any"}
-                and not array.positions
-            ):
+            kind = self._type(outline, scope.inner(key))
+            array = outline.first("array")
+            if array and array.item.kinds == {"any"} and not array.positions:
                 kind += " | Array"
             parameters.append(f"{names[key]}: {kind}{'' if member.required else ' = _OMIT'}")
-            default = (
-                ""
-                if outline.default in (attrs.NOTHING, None)
-                else f" (default {outline.default!r})"
-            )
-            notes += [f"{names[key]}: {(outline.description + default).strip()}"] * bool(
-                outline.description or default
-            )
+            note = outline.description
+            if outline.default not in (attrs.NOTHING, None):
+                note += f" (default {outline.default!r})"
+            if note:
+                notes.append(f"{names[key]}: {note.strip()}")
         members = [f"{key!r}: {names[key]}" for key in shape.members]
         parameters = ["*", *parameters] if parameters else []
         if shape.others is not None:
             more = unused("more", taken)
-            parameters.append(f"**{more}: {self._type(shape.others, place.inner(more))}")
+            parameters.append(f"**{more}: {self._type(shape.others, scope.inner(more))}")
             members.insert(0, f"**{more}")
         return parameters, f"_given({{{', '.join(members)}}})", notes
 
-    def _type(self, outline: Outline, place: _Scope) -> str:
-        if place.depth > _DEEPEST:
+    def _type(self, outline: Outline, scope: _Scope) -> str:
+        if scope.depth > _DEEPEST:
             return "Any"
-        return " | ".join(dict.fromkeys(self._one(each, place) for each in outline.alternatives))
+        return " | ".join(dict.fromkeys(self._one(each, scope) for each in outline.alternatives))
 
-    def _one(self, each: Alternative, place: _Scope) -> str:
+    def _one(self, each: Alternative, scope: _Scope) -> str:
         if each.kind == "literal":
             return f"Literal[{', '.join(map(repr, each.values))}]"
         if each.kind == "array" and (positions := each.positions):
-            listed = ", ".join(self._type(position, place.inner()) for position in positions)
-            return f"{place.builtin('tuple')}[{listed}] | {place.builtin('list')}[Any]"
+            listed = ", ".join(self._type(position, scope.inner()) for position in positions)
+            return f"{scope.builtin('tuple')}[{listed}] | {scope.builtin('list')}[Any]"
         if each.kind == "array":
-            return f"{place.builtin('list')}[{self._type(each.item, place.inner('item'))}]"
+            return f"{scope.builtin('list')}[{self._type(each.item, scope.inner('item'))}]"
         if each.kind == "object" and each.members:
-            return self._names.of(each, place.hint)
+            return self._names.of(each, scope.hint)
         if each.kind == "object":
-            values = self._type(each.others, place.inner("value")) if each.others else "Any"
-            return f"{place.builtin('dict')}[{place.builtin('str')}, {values}]"
-        return place.builtin(_SCALARS.get(each.kind, "Any"))
+            values = self._type(each.others, scope.inner("value")) if each.others else "Any"
+            return f"{scope.builtin('dict')}[{scope.builtin('str')}, {values}]"
+        return scope.builtin(_SCALARS.get(each.kind, "Any"))
 
     def _typed_dict(self, name: str, shape: Alternative) -> str:
         is_plain = all(_identifier(key) == key and not key[0].isupper() for key in shape.members)
-        place, lines = _Scope(name, shape.members if is_plain else ()), []
+        scope, lines = _Scope(name, shape.members if is_plain else ()), []
         for key, member in shape.members.items():
-            kind = self._type(member.outline, place.inner(key))
+            kind = self._type(member.outline, scope.inner(key))
             kind = kind if is_plain else repr(kind)
             kind = kind if member.required else f"NotRequired[{kind}]"
             if is_plain:
@@ -201,7 +194,6 @@ class _Module:
             else:
                 lines.append(f"    {key!r}: {kind},")
         if is_plain:
-            return "\n".join(
-                [f"class {name}(TypedDict):", *_docstring(shape.description, "    "), *lines]
-            )
+            docstring = _docstring(shape.description, "    ")
+            return "\n".join([f"class {name}(TypedDict):", *docstring, *lines])
         return "\n".join([f"{name} = TypedDict({name!r}, {{", *lines, "})"])

@@ -1,4 +1,4 @@
-"""One module, with a `Client` around a `Link` of the JavaScript package."""
+"""Writes a TypeScript module whose `createClient` wraps a `Link` of the JavaScript package."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def typescript_stubs(specs: Iterable[OperationSpec]) -> str:
 
 
 def _key(name: str) -> str:
-    """In an object literal, a plain `__proto__` would set the prototype."""
+    """Writes a name as a key of an object literal. A plain `__proto__` would set the prototype."""
     if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name != "new":
         return name
     return f"[{json.dumps(name)}]" if name == "__proto__" else json.dumps(name)
@@ -49,7 +49,11 @@ def _comment(text: str, indent: str) -> list[str]:
 
 
 class _Module:
-    """A type may have two forms: in what arrives, bytes are base64 and defaults are filled in."""
+    """Writes the module's text: an interface for each object type, and `createClient`.
+
+    A type may have one form for input and one for output, where bytes are always base64 and
+    defaults are filled in.
+    """
 
     def __init__(self) -> None:
         self._names = TypeNames(_RESERVED)
@@ -65,11 +69,8 @@ class _Module:
     def _members(self, space: Namespace, indent: str) -> list[str]:
         lines, taken = [], set(space.children)
         for key, child in space.children.items():
-            lines += [
-                f"{indent}{_key(key)}: {{",
-                *self._members(child, indent + "  "),
-                f"{indent}}},",
-            ]
+            members = self._members(child, indent + "  ")
+            lines += [f"{indent}{_key(key)}: {{", *members, f"{indent}}},"]
         for key, spec in space.operations.items():
             whole = Outline.of(spec.input_schema)
             shape, input = whole.first("object"), self._type(whole, f"{spec.name} input", True)
@@ -77,16 +78,15 @@ class _Module:
                 shape and not any(member.required for member in shape.members.values())
             )
             output = self._type(Outline.of(spec.output_schema), f"{spec.name} output", False)
-            way, options, result = (
-                ("subscribe", "SubscribeOptions", "Subscription")
-                if spec.streams
-                else ("call", "CallOptions", "Promise")
-            )
+            if spec.streams:
+                verb, options, result = "subscribe", "SubscribeOptions", "Subscription"
+            else:
+                verb, options, result = "call", "CallOptions", "Promise"
             lines += _comment(spec.description, indent)
             lines += [
                 f"{indent}{_key(unused(key, taken))}: (input{'?' * bool(is_optional)}: {input}, "
                 f"options?: {options}): {result}<{output}> =>",
-                f"{indent}  link.{way}({json.dumps(spec.name)}, input, options),",
+                f"{indent}  link.{verb}({json.dumps(spec.name)}, input, options),",
             ]
         return lines
 
@@ -108,16 +108,13 @@ class _Module:
             name = self._names.of(each, hint, ("Input" if sent else "Output") * differs)
             self._sent.update([name] * sent)
             return name
+        if each.kind == "object" and each.others:
+            return f"Record<string, {self._type(each.others, f'{hint} value', sent, depth)}>"
         if each.kind == "object":
-            values = (
-                self._type(each.others, f"{hint} value", sent, depth) if each.others else "never"
-            )
-            return f"Record<string, {values}>"
-        return (
-            "Uint8Array | string"
-            if sent and each.kind == "bytes"
-            else _SCALARS.get(each.kind, "unknown")
-        )
+            return "Record<string, never>"
+        if each.kind == "bytes" and sent:
+            return "Uint8Array | string"
+        return _SCALARS.get(each.kind, "unknown")
 
     def _interface(self, name: str, shape: Alternative) -> str:
         lines = [*_comment(shape.description, ""), f"export interface {name} {{"]
