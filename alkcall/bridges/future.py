@@ -17,10 +17,11 @@ T = TypeVar("T")
 
 
 class Future(Generic[T]):
-    """Unlike the standard library's, it keeps nothing of a wait that was cancelled.
+    """A value or a failure that comes later. Unlike asyncio's, it belongs to no loop.
 
     It needs no lock. A waiter registers before it reads `done`, and `settle` sets `done` before it
-    reads the waiters.
+    reads the waiters, so at least one of them sees the other. `done` is set after the result, so
+    whoever sees it can read the result. A wait that is cancelled leaves nothing behind.
     """
 
     def __init__(self) -> None:
@@ -30,7 +31,7 @@ class Future(Generic[T]):
         self._wakers: set[Callable[[], object]] = set()
 
     def settle(self, value: Any = None, failure: BaseException | None = None) -> None:
-        """Only the first call counts."""
+        """Set the result and wake the waiters. Once it is set, later calls do nothing."""
         if not self.done:
             self._value, self.failure, self.done = value, failure, True
             while self._wakers:
@@ -38,7 +39,7 @@ class Future(Generic[T]):
                     self._wakers.pop()()
 
     async def wait(self, runtime: GuestRuntime, deadline: float = math.inf) -> bool:
-        """Returns false if the deadline came first."""
+        """Wait on this loop for the result. Returns false if the deadline came first."""
         waiters = Waiters()
         self._wakers.add(wake := partial(runtime.call_soon_threadsafe, waiters.wake))
         try:
@@ -47,9 +48,10 @@ class Future(Generic[T]):
             self._wakers.discard(wake)
 
     def when_done(self, callback: Callable[[], object]) -> None:
-        """Have this called at least once, on any thread."""
+        """Have the callback called once there is a result, on any thread and perhaps twice."""
         self._wakers.add(callback)
         if self.done:
+            self._wakers.discard(callback)
             callback()
 
     def block(self) -> T:

@@ -30,11 +30,15 @@ T = TypeVar("T")
 
 
 class HandlerLoop(AsyncioRuntime):
-    """There is one for each trio run, though several runs may share the loop itself."""
+    """One trio run's handle on the asyncio loop. Several runs may share the loop itself.
+
+    Any thread may `post` a callback, which must not raise. `hold` and `turn` take no lock, so only
+    the loop's own thread may call them.
+    """
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         super().__init__(loop)
-        self.clock_offset = self.now() - trio.current_time()  # Of this loop's clock, from trio's
+        self.clock_offset = self.now() - trio.current_time()  # This loop's clock minus trio's
         self._mailbox = Mailbox(self._wake, operator.call)
         self.post = self._mailbox.post
         self._tasks: set[asyncio.Task[None]] = set()
@@ -45,7 +49,7 @@ class HandlerLoop(AsyncioRuntime):
         wake = partial(self.call_soon_threadsafe, self._mailbox.deliver)
         if (task := running.task) is None:
             wake()
-        else:  # After the rest of its batch, which would otherwise fight this loop for the GIL
+        else:  # Wake it after the rest of the batch, so that the threads do not fight for the GIL.
             task.scheduler.soon(wake)
 
     def hold(self, task: asyncio.Task[None]) -> None:
@@ -54,7 +58,7 @@ class HandlerLoop(AsyncioRuntime):
         task.add_done_callback(self._tasks.discard)
 
     def turn(self) -> int:
-        """A number that stays the same until the loop has turned."""
+        """Return a number that changes once the loop has had a turn to run other callbacks."""
         if not self._is_counting:
             self._is_counting = True
             self.loop.call_soon(self._count_turn)
@@ -65,7 +69,7 @@ class HandlerLoop(AsyncioRuntime):
         self._turn += 1
 
 
-_standing: dict[int, asyncio.AbstractEventLoop] = {}  # By process
+_standing: dict[int, asyncio.AbstractEventLoop] = {}  # By process id, as a fork loses the thread
 _starting = threading.Lock()
 
 
@@ -89,7 +93,7 @@ def run_in_a_thread(loop: asyncio.AbstractEventLoop) -> None:
 
     def run() -> None:
         asyncio.set_event_loop(loop)
-        while True:  # Whatever a task of the user's raises, and whoever stops the loop
+        while True:  # A handler may stop the loop or call `sys.exit`, but others still need it.
             with suppress(SystemExit, KeyboardInterrupt):
                 loop.run_forever()
 
@@ -146,7 +150,9 @@ async def run_within(
         return outputs[0]
     finally:
         if not left.done:
-            loop.post(lambda: loop.loop.call_soon(tasks[0].cancel))  # After its first step
+            # A task that is cancelled before its first step never runs, and would not settle
+            # `left`. So the cancellation queues up behind that step.
+            loop.post(lambda: loop.loop.call_soon(tasks[0].cancel))
             if running.task is None:
                 with trio.move_on_after(CLOSE_TIME, shield=True):
                     await left.wait(mailbox)
@@ -156,6 +162,6 @@ async def run_within(
 
 
 def _forget_failures(*futures: Future[None]) -> None:
-    """Their tracebacks hold the frames that hold the futures, and so a call's values."""
+    """Break a cycle that would keep a call's values: a failure's traceback holds its future."""
     for future in futures:
         future.failure = None

@@ -15,13 +15,16 @@ from alkcall.wire.waiters import Waiters
 
 
 class Handoff:
-    """A thread that waits for room runs `read_ahead` bytes and one entry ahead of the loop.
+    """A queue from a producer on another thread to one reader on trio's thread.
 
-    As much again is in the loop's hands. Lockstep would cost two thread switches an entry.
+    A producer that waits for room gets at most `read_ahead` bytes and one entry ahead. The reader
+    may hold as much again, in the batch that it took last. Passing entries one at a time would
+    cost two thread switches for each.
 
-    Entries pass without the lock, which is only for a thread that waits. So whoever is about to
-    wait asks to be told first and looks afterwards, and whoever changes something looks afterwards
-    for someone to tell. That may tell one for nothing, but never misses one.
+    Entries pass without the lock, which only protects a producer's wait. That is safe because both
+    sides keep to an order. A side that is about to wait first asks to be woken, and then checks
+    the queue. A side that changes the queue does so first, and then checks for a waiter. So a
+    waiter may be woken for nothing, but is never missed.
     """
 
     __slots__ = (
@@ -45,14 +48,14 @@ class Handoff:
         self._read_ahead = read_ahead
         self._entry_overhead = entry_overhead
         self._lock = threading.RLock()  # Re-entrant, since a finalizer may log.
-        self._changed: threading.Condition | None = None  # They are large.
+        self._changed: threading.Condition | None = None  # Made on first use, as it is large
         self._entries: list[Any] = []
         self._size = 0
-        self._in_hand = False
+        self._in_hand = False  # Whether the reader is still busy with a batch
         self._finished = False
         self._mailbox: Mailbox | None = None  # Known once there is a reader
         self._reader = Waiters()
-        self._reader_waits_on: Mailbox | None = None  # Until it has been told
+        self._reader_waits_on: Mailbox | None = None  # Set while the reader wants to be woken
         self._tap: Tap | None = None
         self._on_change: Callable[[], object] | None = None
         self.closed = False
@@ -69,11 +72,14 @@ class Handoff:
         return not (self._entries or self._in_hand)
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
-        """Also returns when the queue is closed."""
+        """Block until the condition holds or the queue is closed."""
         self._sleep(lambda: self.closed or condition(), None)
 
     def call_when_there_is_room(self, callback: Callable[[], object]) -> bool:
-        """For a producer that cannot block. False if it need not wait."""
+        """Ask for one call, on trio's thread, when there may be room or the queue is closed.
+
+        This is for a producer that cannot block. Returns false if it need not wait.
+        """
         with self._lock:
             self._on_change = callback
             if self.closed or self.has_room():
@@ -81,7 +87,7 @@ class Handoff:
             return self._on_change is not None
 
     def rest(self, seconds: float) -> None:
-        """Return after that long, or when the queue is closed."""
+        """Block for that long, or until the queue is closed."""
         self._sleep(lambda: self.closed, seconds)
 
     def _sleep(self, condition: Callable[[], bool], seconds: float | None) -> None:
@@ -90,7 +96,7 @@ class Handoff:
             self._changed.wait_for(condition, seconds)
 
     def put(self, entry: Any, size: int) -> bool:
-        """Never waits. False if there is no room for more, or the queue is closed."""
+        """Add an entry at once. Returns false if the queue is now full, or is closed."""
         if self.closed:
             return False
         self._entries.append(entry)
@@ -103,7 +109,10 @@ class Handoff:
     # The loop's side
 
     async def take(self, tap: Tap | None = None) -> list[Any]:
-        """All that is ready, or nothing once the thread has ended. The last batch is done with."""
+        """Wait for entries and return them all. The list is empty once the producer has ended.
+
+        Calling this also tells the producer that the reader has finished with the previous batch.
+        """
         self._mailbox = self._mailbox or current_mailbox()
         while True:
             self._reader_waits_on, self._size = self._mailbox, 0
@@ -111,7 +120,7 @@ class Handoff:
             self._in_hand = bool(batch)
             if batch:
                 self._reader_waits_on = None
-                del self._entries[: len(batch)]
+                del self._entries[: len(batch)]  # The producer may have added more since the copy.
             if self._changed is not None or self._on_change is not None:
                 self._tell_producer()
             if batch or self._finished:
@@ -123,6 +132,7 @@ class Handoff:
                 self._tap = None
 
     def _deliver(self) -> None:
+        """Pass a lone item straight to the waiting reader's tap, or else wake the reader."""
         entries, tap = self._entries, self._tap
         if tap and len(entries) == 1 and type(entries[0]) is Response and tap.push(entries[0]):
             del entries[0]
@@ -134,12 +144,12 @@ class Handoff:
         self._reader.wake()
 
     def finish(self) -> None:
-        """The thread has ended, and puts nothing more."""
+        """Note that the producer has ended. Only trio's thread may call this."""
         self._finished = True
         self._reader.wake()
 
     def close(self) -> None:
-        """The reader has gone."""
+        """Note that the reader has gone, which drops all entries and ends the producer's wait."""
         self.closed, self._tap, self._entries = True, None, []
         self._tell_producer()
 

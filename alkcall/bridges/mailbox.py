@@ -42,19 +42,23 @@ class Mailbox:
 
 
 class TrioMailbox(Mailbox, TrioRuntime):
-    """The mailbox of one trio run. It is also that run as a `GuestRuntime`."""
+    """The mailbox of one trio run, which also serves as that run's `GuestRuntime`.
+
+    Any thread may add a callback to `on_close`, and must then check `is_closed`. Closing sets that
+    flag before it reads the callbacks, so at least one side sees the other.
+    """
 
     def __init__(self) -> None:
         self.scheduler = scheduler = current_scheduler()
         self.is_closed = False
-        self.on_close: set[Callback] = set()  # Any thread may add one, and then checks `is_closed`.
+        self.on_close: set[Callback] = set()
         self._waker = waker = Waker()
         super().__init__(waker.wake, scheduler.ready.append)
         scheduler.poller.register(waker.reader.fileno(), select.POLLIN, self._on_readable)
         scheduler.poller.on_close[self._close] = None
 
     def _on_readable(self, _: int) -> None:
-        self._waker.clear()
+        self._waker.clear()  # This comes first, or it could swallow a later callback's waking.
         self.deliver()
 
     def _close(self) -> None:

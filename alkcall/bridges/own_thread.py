@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 
 class OwnThread(threading.Thread):
-    """One of a client's own. It never keeps the program from exiting."""
+    """A thread that a client starts for itself. It never keeps the program from exiting."""
 
     def __init__(self, target: Callable[[], object]) -> None:
         super().__init__(target=target, name="alkcall", daemon=True)

@@ -49,9 +49,10 @@ class PortalTask(Future[T]):
 
 
 class Portal:
-    """Its tasks belong to the nursery, or without one to the trio run itself.
+    """Starts tasks on trio from any thread, by way of the run's mailbox.
 
-    Each has the context variables of the code that started it.
+    The tasks belong to the nursery, or without one to the trio run itself. Each has the context
+    variables of the code that started it.
     """
 
     def __init__(self, mailbox: TrioMailbox, nursery: trio.Nursery | None = None) -> None:

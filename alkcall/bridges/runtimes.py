@@ -17,8 +17,8 @@ programs_loop: trio.lowlevel.RunVar[Any] = trio.lowlevel.RunVar("program's loop"
 # The `HandlerLoop` of this trio run, once something has needed it
 handler_loop: trio.lowlevel.RunVar[Any] = trio.lowlevel.RunVar("handler loop", default=None)
 
-# If so, a resource or a middleware that is a plain generator runs on that loop too, so that it
-# stays on the thread that imported it.
+# Whether asyncio runs on the main thread. If so, a resource or a middleware that is a plain
+# generator runs on that loop too, so that it stays on the thread that imported it.
 asyncio_has_main_thread = trio.lowlevel.RunVar("asyncio has the main thread", default=False)
 
 

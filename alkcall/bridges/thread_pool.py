@@ -1,7 +1,10 @@
 """Standing threads for plain functions.
 
-The invariant: while a job is queued, a thread is on its way. So a job that blocks delays no other,
-and a batch of quick ones is run by one thread, woken once.
+The invariant: while any work is queued, a thread is on its way. So work that blocks delays no other
+work, and a batch of quick work is run by one thread, which is woken once.
+
+One lock protects the queue, the idle list, `running`, `_on_its_way` and each thread's `retired`.
+An idle thread sleeps on its own gate. Whoever else takes it off the idle list opens that gate.
 """
 
 from __future__ import annotations
@@ -21,10 +24,11 @@ _IDLE_TIME: Final = 60.0
 
 
 class ThreadWork(Protocol):
-    def run(self) -> None: ...
+    def run(self) -> None:
+        """Do the work, in one of the pool's threads. This must not raise."""
 
     def refuse(self) -> None:
-        """No thread could be started for it."""
+        """Called on trio's thread in place of `run`, if no thread could be started."""
 
 
 class _Thread:
@@ -36,7 +40,7 @@ class _Thread:
 
 
 class ThreadPool:
-    """Each thread is one of trio's, so that a function can use `trio.from_thread`."""
+    """The threads of one trio run. trio starts them, so that work can use `trio.from_thread`."""
 
     def __init__(self) -> None:
         self.running: dict[ThreadWork, _Thread] = {}
@@ -52,14 +56,17 @@ class ThreadPool:
             self._summon()
 
     def interrupt(self, work: ThreadWork) -> None:
-        """Make `trio.from_thread.check_cancelled` raise in it. That is final for its thread."""
+        """Make `trio.from_thread.check_cancelled` raise in this work, if it is running.
+
+        Only trio's thread may call this. It cannot be undone, so that thread takes no more work.
+        """
         with self._lock:
             if (thread := self.running.get(work)) is not None:
                 thread.retired = True
-        if thread is not None:
-            thread.scope.cancel()
+                thread.scope.cancel()
 
     def _summon(self) -> None:
+        """Restore the invariant, by waking or starting a thread. The caller holds the lock."""
         if self._queue and not self._on_its_way:
             self._on_its_way = True
             if self._idle:
@@ -72,12 +79,12 @@ class ThreadPool:
             trio.lowlevel.spawn_system_task(self._own_a_thread, name=TASK_NAME)
 
     async def _own_a_thread(self) -> None:
-        """Not under trio's own limiter, which also serves name look-ups."""
+        """Run one thread. It avoids trio's default limiter, which name look-ups also need."""
         thread, limiter = _Thread(), trio.CapacityLimiter(math.inf)
         try:
             with thread.scope:
                 await trio.to_thread.run_sync(
-                    self._work,
+                    self._run_queue,
                     thread,
                     abandon_on_cancel=True,
                     limiter=limiter,
@@ -97,7 +104,7 @@ class ThreadPool:
                     self._idle.remove(thread)
                     thread.gate.release()
 
-    def _work(self, thread: _Thread) -> None:
+    def _run_queue(self, thread: _Thread) -> None:
         work: ThreadWork | None = None
         while True:
             with self._lock:
@@ -119,4 +126,4 @@ class ThreadPool:
                 with self._lock:
                     if thread in self._idle:
                         return self._idle.remove(thread)
-                thread.gate.acquire()  # It was summoned just then.
+                thread.gate.acquire()  # It was summoned as it timed out, so shut the gate again.

@@ -24,7 +24,11 @@ T = TypeVar("T")
 
 
 class TrioThread(Generic[T]):
-    """If `runtime` is an asyncio loop, handlers with `runtime="asyncio"` run on it."""
+    """A thread that runs trio, enters the opener's block, and stays inside until `stop`.
+
+    `opened` gives a portal and the block's value. If the block could not be entered, `opened` fails
+    after `stopped` is done. If `runtime` is an asyncio loop, asyncio handlers run on that loop.
+    """
 
     def __init__(
         self, opener: Callable[[], AbstractAsyncContextManager[T]], runtime: Runtime
@@ -56,7 +60,10 @@ class TrioThread(Generic[T]):
                 await self._leave.wait()
 
     def stop(self, *, at_once: bool = False) -> None:
-        """A block that has been entered reaches its end, unless it is cancelled `at_once`."""
+        """Ask the thread to leave the block. Any thread may call this, even before trio starts.
+
+        The block ends normally, unless `at_once` is set or it is still being entered.
+        """
 
         def stop() -> None:
             if at_once or not self.opened.done:

@@ -23,7 +23,7 @@ class Waker:
         try:  # noqa: SIM105
             self.reader.recv(4096)
         except OSError:
-            pass
+            pass  # It is empty already, or it is closed.
 
     def close(self) -> None:
         for end in self.ends:

@@ -19,6 +19,8 @@ def _wake(future: asyncio.Future[None]) -> None:
 
 
 class AsyncioRuntime:
+    """One asyncio loop. Other threads may call only `now` and `call_soon_threadsafe`."""
+
     now = staticmethod(time.monotonic)  # uvloop's own clock stands still while a task runs.
 
     def __init__(self, loop: asyncio.AbstractEventLoop | None = None) -> None:

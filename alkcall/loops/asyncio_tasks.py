@@ -1,4 +1,4 @@
-"""What the stream operators need of trio, for asyncio."""
+"""asyncio's versions of the trio features that the stream operators use."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class Background:
-    """Its tasks are cancelled at the end of the block, and have ended when that is left."""
+    """A group of tasks that lasts for one block. Leaving it cancels them and waits for them."""
 
     def __init__(self) -> None:
         self._tasks: list[asyncio.Task[None]] = []
@@ -35,7 +35,7 @@ class Background:
         while not all(task.done() for task in self._tasks):
             try:
                 await asyncio.wait(self._tasks)
-            except asyncio.CancelledError as exc:  # Their clean-up is not cut short.
+            except asyncio.CancelledError as exc:  # Raised later, so that their clean-up can end.
                 interruption = exc
         for task in self._tasks:
             if not task.cancelled():
@@ -47,7 +47,8 @@ class Background:
 class InOwnTask(Generic[T]):
     """A generator, stepped on demand by a task of its own, so that it may yield inside a timeout.
 
-    It gives each item in a tuple, or the generator's exception. A cancelled wait loses nothing.
+    Iterating over it gives each item in a tuple of one, and then the generator's exception if it
+    raised one. If the reader's wait is cancelled, the item is kept for its next wait.
     """
 
     def __init__(self, generate: Callable[[], AsyncGenerator[T, None]]) -> None:

@@ -10,7 +10,7 @@ _LONGEST_DELAY: Final = 3.0
 
 
 class Backoff:
-    """Doubling delays, each a random half to whole of its step so that diallers spread out."""
+    """Delays that double. Each is cut by up to half at random, so that retries spread out."""
 
     def __init__(self, longest: float = _LONGEST_DELAY) -> None:
         self._longest = longest
@@ -21,6 +21,6 @@ class Backoff:
         return step * random.uniform(0.5, 1)
 
     def note_uptime(self, seconds: float) -> None:
-        """Only a link or a task that lasted for a while starts the delays afresh."""
+        """Start the delays afresh, if the link or task lasted longer than the next delay could."""
         if seconds > self._step:
             self._step = _FIRST_DELAY

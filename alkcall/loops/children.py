@@ -1,4 +1,4 @@
-"""Running one piece of work as a child of the current task, whichever kind each is."""
+"""Runs work as a child of the current task. Either may be a trio task or a light task."""
 
 from __future__ import annotations
 
@@ -18,15 +18,17 @@ from alkcall.wire.waiters import Waiters
 
 T = TypeVar("T")
 
-# Starts a trio task that something other than its parent owns. False if it cannot.
+# Starts work in a trio task that its parent does not own. Returns false if it cannot.
 Adopt: TypeAlias = Callable[[PoolWork], bool]
 
 
 class Child(Generic[T]):
-    """It is cancelled when `run` is left.
+    """One piece of work that a parent task waits for, and that others can end early.
 
-    A trio parent waits for it to unwind. A light one cannot, so `adopt` owns its trio child.
-    A light child is only a scope in its light parent.
+    If the parent stops waiting in `run`, for any reason, the work is cancelled. A parent that is a
+    trio task then waits for the work to unwind. A light task cannot wait once it is cancelled, so
+    it has `adopt` find another owner for the child's trio task. `on_stop` is called just before
+    such a task is cancelled. Work that needs no trio task runs in its light parent, in a scope.
     """
 
     __slots__ = ("_done", "_failure", "_on_stop", "_scope", "_value", "_waiters", "_work")
@@ -41,13 +43,13 @@ class Child(Generic[T]):
         self._failure: Exception | None = None
 
     def run(self, adopt: Adopt, *, needs_task: bool) -> Awaitable[T]:
-        """Raises what the work raised, or the error that was given to `end`."""
+        """Run the work and return its result. Raises its error, or the one given to `end`."""
         if needs_task or running.task is None:
             return self._run_apart(adopt)
         return self._run_lightly()
 
     def end(self, error: CallError) -> None:
-        """Its parent gets this at once."""
+        """Cancel the work, and have `run` raise this error. `run` must have begun."""
         if not isinstance(self._scope, LightScope):
             self._settle(None, copy_of(error))
         elif not self._scope.cancel_called:
@@ -126,7 +128,7 @@ class Child(Generic[T]):
 
 
 def on_trio(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> Awaitable[T]:
-    """For a light task: the part of its work that needs a task of trio's."""
+    """Run work in a trio task and wait for it. A light task's child belongs to the nursery."""
 
     async def run(pooled: PoolWork) -> None:
         with trio.CancelScope() as scope:
@@ -140,7 +142,7 @@ def on_trio(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> Awaitabl
 
 
 async def lightly(work: Callable[[], Awaitable[None]]) -> None:
-    """For a trio task: run this as a light task, which it owns. Raises what the work raised."""
+    """Run work as a light task, which the calling trio task owns. Raises what the work raised."""
     done, failures = trio.Event(), []
 
     async def run() -> None:

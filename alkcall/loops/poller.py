@@ -16,7 +16,10 @@ _FROM_SELECTOR: Final = (0, _READ, _WRITE, _READ | _WRITE)
 
 
 class _AsEpoll:
-    """For systems that have no epoll. Where there is one, this would cost a tenth of a call."""
+    """Gives a selector the interface of epoll, for systems that have none.
+
+    It is not used everywhere, because it would add a tenth to the cost of a call.
+    """
 
     def __init__(self) -> None:
         self._selector = selector = selectors.DefaultSelector()
@@ -34,7 +37,11 @@ _new_epoll: Any = getattr(select, "epoll", _AsEpoll)
 
 
 class Watch:
-    """A socket stays registered between waits, until it is found ready with nobody waiting."""
+    """Lets light tasks wait until one socket is readable or writable.
+
+    To save system calls, the socket stays registered for reading between waits. That ends when it
+    is found readable with nobody waiting, since the poller would otherwise spin.
+    """
 
     __slots__ = ("_descriptor", "_events", "_poller", "_readers", "_writers")
 
@@ -52,18 +59,18 @@ class Watch:
 
     def writable(self) -> Waiters:
         self._want(self._events | _WRITE)
-        self._writers = Waiters()
+        self._writers = self._writers or Waiters()
         return self._writers
 
     def close(self) -> None:
-        """Before the socket is."""
+        """Wake all waiters. Call this before closing the socket, whose number may be reused."""
         self._want(0)
         self._readers.wake()
         if self._writers:
             self._writers.wake()
 
     def _found(self, events: int) -> None:
-        """An error counts as both."""
+        """Wake those who wait for these events. An error wakes both readers and writers."""
         if events != _WRITE:
             if self._readers:
                 self._readers.wake()
@@ -81,7 +88,11 @@ class Watch:
 
 
 class Poller:
-    """One epoll set, with a callback for each descriptor in it."""
+    """One epoll set, with a callback for each descriptor in it.
+
+    A callback must not remove another descriptor, whose event may be next in line. So callbacks
+    only queue work for the scheduler. Once the poller is closed, using it does nothing.
+    """
 
     def __init__(self) -> None:
         self._epoll = _new_epoll()
@@ -94,7 +105,7 @@ class Poller:
         return Watch(self, sock)
 
     def register(self, descriptor: int, events: int, callback: Callable[[int], None]) -> None:
-        """With no events, this removes the descriptor."""
+        """Set the events to watch a descriptor for. With no events, this removes it."""
         if not self._closed:
             if self._callbacks.pop(descriptor, None):
                 self._epoll.unregister(descriptor)
@@ -103,8 +114,8 @@ class Poller:
                 self._callbacks[descriptor] = callback
 
     def dispatch(self, timeout: float = 0) -> bool:
-        """Call back for each descriptor that is ready. Returns false if none is in time."""
-        for descriptor, events in (found := self._epoll.poll(timeout)):
+        """Call back for each descriptor that is ready. Returns false if none was ready in time."""
+        for descriptor, events in (found := () if self._closed else self._epoll.poll(timeout)):
             self._callbacks[descriptor](events)
         return bool(found)
 

@@ -20,10 +20,12 @@ TIME_SLICE: Final = 0.0005
 
 
 class Runtime(Protocol):
+    """The clock of one event loop, and the ways for its tasks to wait."""
+
     def now(self) -> float: ...
 
     def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
-        """Return when they are woken, at the deadline, or for no reason."""
+        """Wait until the waiters are woken or the deadline comes. It may also return early."""
 
     def pause(self) -> Awaitable[None]:
         """Let other tasks run, and raise this one's cancellation."""
@@ -36,7 +38,7 @@ class Runtime(Protocol):
 
 
 class GuestRuntime(Runtime, Protocol):
-    """One that other threads can wake."""
+    """A runtime that other threads can wake."""
 
     def call_soon_threadsafe(self, function: Callable[[], object], /) -> None: ...
 
@@ -44,7 +46,7 @@ class GuestRuntime(Runtime, Protocol):
 async def wait_until(
     runtime: Runtime, condition: Callable[[], object], waiters: Waiters, deadline: float = math.inf
 ) -> bool:
-    """False if the deadline came first."""
+    """Wait until the condition holds. Returns false if the deadline came first."""
     while not condition():
         if runtime.now() >= deadline:
             return False
@@ -57,7 +59,10 @@ async def sleep_until(runtime: Runtime, deadline: float) -> None:
 
 
 async def take(runtime: Runtime, buffer: ItemBuffer, tap: Tap | None = None) -> list[Any]:
-    """The next batch, or an empty one at the end. Raises the stream's error. Cancel-safe."""
+    """Return the buffer's next batch. At the end, return an empty one or raise the stream's error.
+
+    No item is lost if the wait is cancelled.
+    """
     buffer.release()
     if buffer.ready or buffer.ended:
         await runtime.pause()

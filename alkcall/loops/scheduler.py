@@ -97,7 +97,7 @@ class LightTask:
         try:
             awaited = self._context.run(self._coroutine.send, None)
             while awaited is not None or host._cancel_status is not scopes:  # noqa: SLF001
-                if hasattr(awaited, "abort_func"):  # Or trio would later wake the host for it.
+                if hasattr(awaited, "abort_func"):  # Withdraw the wait, or trio wakes the host.
                     awaited.abort_func(None)
                 self._parked = False
                 awaited = self._context.run(self._coroutine.throw, RuntimeError(_MISUSE))
@@ -123,13 +123,13 @@ class LightTask:
             raise Stopped
 
     def pause(self) -> Generator[None, None, None]:
-        """Go to the back of the queue."""
+        """Wait until the callbacks that are already queued have run."""
         self.scheduler.soon(self)
         return self.wait(Waiters(), math.inf)
 
 
 class LightScope:
-    """As `trio.CancelScope`, for a light task. It may be cancelled before it is entered."""
+    """A light task's `trio.CancelScope`. It may be cancelled before it is entered."""
 
     __slots__ = ("_deadline", "_task", "cancel_called")
 
@@ -178,12 +178,12 @@ class Scheduler:
     """The queue of callbacks, the timers and the sockets of one trio run's light tasks."""
 
     def __init__(self) -> None:
-        self.now = trio.lowlevel.current_clock().current_time  # A third of trio's own cost
+        self.now = trio.lowlevel.current_clock().current_time  # Cheaper than trio's function
         self.timers = Deadlines(self._timer_moved)
         self.poller = Poller()
         self.ready: deque[Callback] = deque()
         self.in_batch = False  # Whether a host is certain to run what is ready
-        self.rounds = 0  # How often one has
+        self.rounds = 0  # How many times a host has run the queue
         self.host: Any = None
         self._idle = trio.lowlevel.ParkingLot()
         self._sleep = trio.CancelScope()
@@ -214,8 +214,11 @@ class Scheduler:
                 self._idle.unpark()
 
     def run_until(self, condition: Callable[[], object]) -> None:
-        """For a trio task: run callbacks until the condition holds, or none is left."""
-        while self.ready and not condition():
+        """Run callbacks until the condition holds, or none is left.
+
+        Inside a batch this does nothing, since callbacks never run inside one another.
+        """
+        while self.ready and not self.in_batch and not condition():
             self.batch(bool)
 
     def _run_ready(self) -> None:
@@ -245,7 +248,10 @@ class Scheduler:
             self.batch(self.timers.sweep, now)
 
     def catch_up(self) -> None:
-        """Read what has arrived, so that no timer blames a client for this process's own stall."""
+        """Read what has arrived on the sockets, and run the resulting callbacks for up to `_LATE`.
+
+        Call this before judging timeouts, so that no client is blamed for this process's own stall.
+        """
         give_up = perf_counter() + _LATE
         self.batch(self.poller.dispatch)
         self.run_until(lambda: perf_counter() > give_up)

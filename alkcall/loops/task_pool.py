@@ -15,17 +15,17 @@ from alkcall.log import Log
 
 log = Log("call")
 
-_SHIFT: Final = 0.002
+_SHIFT: Final = 0.002  # How long one task goes on taking work, before it lets trio run others
 
-# The scope is the job's to cancel until it returns.
+# The work may cancel the scope until it returns. After that, other work may be using the scope.
 PoolWork: TypeAlias = Callable[[trio.CancelScope], Awaitable[None]]
 
 
 class TaskPool:
-    """A worker takes jobs until the queue is empty, and then ends.
+    """A queue of work, and the trio tasks that run it. A task ends when the queue is empty.
 
-    The invariant: while a job is queued, a worker is about to start. So a job that waits delays
-    no other, and a batch of jobs that never wait is served by one task.
+    The invariant: while any work is queued, a task is about to start. So work that waits delays no
+    other work, and a batch that never waits is run by one task.
     """
 
     def __init__(self, nursery: trio.Nursery) -> None:
@@ -41,9 +41,10 @@ class TaskPool:
             self._start(as_backup=False)
 
     def give_way(self, running: PoolWork) -> bool:
-        """If just one job waits, the running one may return now, and is run again by a new worker.
+        """Offer the running work's task to the queued work, if just one piece is queued.
 
-        Its own worker then takes that job at once, a whole turn of the loop before another could.
+        If this returns true, the running work must return, and a new task will run it again. Its
+        old task takes the queued work at once, a whole turn of the loop before a new one could.
         """
         if len(self._queue) != 1:
             return False
@@ -54,15 +55,15 @@ class TaskPool:
     def _start(self, *, as_backup: bool) -> None:
         self._starting += 1
         self.count += 1
-        self._nursery.start_soon(self._work, as_backup, name="alkcall worker")
+        self._nursery.start_soon(self._run_queue, as_backup, name="alkcall pool")
 
-    async def _work(self, as_backup: bool) -> None:
+    async def _run_queue(self, as_backup: bool) -> None:
         self._starting -= 1
         queue = self._queue
         if not queue:
             self.count -= 1
             return
-        # These jobs do wait, so double the workers.
+        # A backup finds work only if earlier work waited or ran long, so double the tasks.
         if as_backup and len(queue) > self._starting + 2:
             self._start(as_backup=True)
             self._start(as_backup=True)
@@ -77,7 +78,8 @@ class TaskPool:
                     await work(scope)
                     if work == self._gave_way:
                         continue
-                    # What one handler left behind must not reach the next, nor ever the reader.
+                    # A cancellation or a context variable that one handler left behind must not
+                    # reach the next. Work that gave way (a link's reader) always gets a new task.
                     if (
                         scope.cancel_called
                         or perf_counter() > shift_end
@@ -92,12 +94,13 @@ class TaskPool:
         finally:
             self.count -= 1
         if trio.lowlevel.current_task().child_nurseries:
-            # A handler entered one by hand. trio fails a task that ends so, and its siblings too.
+            # A handler left a nursery open. If this task ended, trio would fail its siblings too.
             await trio.sleep_forever()
 
 
 @asynccontextmanager
 async def open_task_pool() -> AsyncIterator[tuple[trio.Nursery, TaskPool]]:
+    """Open a nursery with a pool in it. A nursery that a handler left open is not an error."""
     try:
         async with trio.open_nursery() as nursery:
             yield nursery, TaskPool(nursery)

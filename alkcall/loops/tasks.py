@@ -1,4 +1,4 @@
-"""Nurseries that do not wrap their callers' errors, and looking inside those that do."""
+"""Helpers for trio's nurseries and the exception groups that they raise."""
 
 from __future__ import annotations
 

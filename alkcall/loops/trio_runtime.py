@@ -26,13 +26,16 @@ async def _park(waiters: Waiters, deadline: float) -> None:
     waiters[wake] = None
 
     def abort(_: object) -> Abort:
-        # While they are being woken it is no longer among them, and will be rescheduled.
+        # If `wake` has gone, `Waiters.wake` is about to call it. A task must be rescheduled only
+        # once, so the cancellation is left for its next wait.
         return Abort.FAILED if waiters.pop(wake, True) else Abort.SUCCEEDED
 
     await wait_task_rescheduled(abort)
 
 
 class TrioRuntime:
+    """Waits in whichever way suits the current task, a trio task or a light one."""
+
     now = staticmethod(trio.current_time)
 
     def wait(self, waiters: Waiters, deadline: float = math.inf) -> Awaitable[None]:
