@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Final, Literal, TypeAlias, get_args
 
 LogName: TypeAlias = Literal[
-    "call", "graph", "http", "link", "mcp", "models", "node", "openapi", "wasm"
+    "call", "graph", "http", "jobs", "link", "mcp", "models", "node", "openapi", "wasm"
 ]
 LOG_NAMES: Final = get_args(LogName)
 

@@ -9,7 +9,7 @@ from alkcall.operation.access import Identity
 from alkcall.wire.events import Request
 
 _IDENTITY_FIELDS = ("identity", "forwarded_for", "on_behalf_of")
-_PLAIN_FIELDS = ("request_id", "parent_request_id", "internal", "peer")
+_PLAIN_FIELDS = ("request_id", "parent_request_id", "internal", "peer", "job_id")
 
 
 def first_caller(ctx: OperationContext, request: Request[Any]) -> Identity | None:

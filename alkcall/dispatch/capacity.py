@@ -100,7 +100,7 @@ class Slots:
     def queued(self) -> int:
         return max(0, len(self.queue.places) - len(self._hubs_waiting))
 
-    def take(self, ticket: str | None) -> bool:
+    def take(self, ticket: str | None, *, always_queues: bool = False) -> bool:
         """Take a slot, or return False if the call must `wait` for one.
 
         Raises `overloaded` if the queue is full. A call with a ticket, even an empty one, is queued
@@ -112,7 +112,7 @@ class Slots:
             self.in_use += 1
         elif ticket is not None:
             raise overloaded("concurrency", self.concurrency)
-        elif self.queued >= self.queue_size:
+        elif self.queued >= self.queue_size and not always_queues:
             raise overloaded("queue", self.queue_size)
         else:
             return False

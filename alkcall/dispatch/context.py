@@ -61,6 +61,7 @@ class OperationContext:
     tracestate: str | None = None
     baggage: str | None = None
     affinity: str | None = None
+    job_id: str | None = None
 
     # Private to alkcall. A handler must not rely on it.
     state: CallState = attrs.field(factory=CallState, init=False, repr=False)

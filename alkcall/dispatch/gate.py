@@ -14,6 +14,7 @@ from alkcall.wire.errors import (
     SHUTTING_DOWN,
     CallError,
     access_revoked,
+    only_reads_a_job,
     overloaded,
     turned_away,
 )
@@ -94,6 +95,8 @@ class Gate:
         limits = self.limits
         if self.draining:
             raise turned_away(SHUTTING_DOWN, "the node is shutting down")
+        if call.ctx.identity is not None and call.ctx.identity.is_confined_from(call.operation):
+            raise only_reads_a_job()
         if exempt and self._exempt.calls < _MOST_EXEMPT:
             self._exempt.calls += 1
             self._calls[call] = now, self._exempt

@@ -23,7 +23,8 @@ from alkcall.bridges.mailbox import current_mailbox
 from alkcall.dispatch import leftovers
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.detached import Detached
-from alkcall.dispatch.failures import as_call_error, is_interruption, log_refusal
+from alkcall.dispatch.failures import NotReached, as_call_error, is_interruption, log_refusal
+from alkcall.dispatch.job_call import JobCall
 from alkcall.dispatch.meter import REFUSED, Meter, is_overload
 from alkcall.dispatch.table import Table
 from alkcall.dispatch.tracing import Span
@@ -70,6 +71,8 @@ class Spine:
         # Whether a crash, as the cause of its `INTERNAL`, keeps its traceback for a test to show.
         # A node has logged it, and frees the handler's frames instead.
         self.keeps_tracebacks = True
+        # Serves a request for a job's attempt at a local operation. A node sets it.
+        self.hold: Callable[[str, Any, OperationContext, Any], Awaitable[None]]
 
     def needs_task(self, name: str) -> bool:
         """Whether a call of this name now needs a trio task, and not only a light one."""
@@ -98,6 +101,12 @@ class Spine:
         ctx.deadline, ctx.state.sink = None, sink
         return self._run(name, input, ctx, sink if notices else None, deadline)
 
+    def run_job(
+        self, name: str, input: Any, ctx: OperationContext, sink: Sink, deadline: float
+    ) -> Awaitable[None]:
+        """Run an operation of any kind into a sink, for `ctx.state.job`. An output is one item."""
+        return self.stream(name, input, ctx, sink, True, deadline)
+
     async def _run(
         self,
         name: str,
@@ -115,10 +124,17 @@ class Spine:
             except CallError:
                 registration = await self._resolve_soon(name, ctx)
             state.composer, name = self, registration.spec.name
+            if (job := state.job) is not None:
+                if table.local.get(name) is registration:
+                    if job.attempt is not None:
+                        return await self.hold(name, input, ctx, state.sink)
+                elif job.is_held and table.imports is not None:
+                    registration = table.imports.relay_of_attempts(registration)
+                ctx.deadline = None if registration.spec.streams else deadline
             needs_task = registration.needs_task
             work = partial(self._handle, registration, input, ctx, notices)
             layers = self.layers_of and self.layers_of(name, table.local.get(name) is registration)
-            if layers:
+            if layers and not (job and job.attempt and job.attempt.release):
                 needs_task |= any(layer.needs_task for layer in layers)
                 work = partial(self._within, layers, registration, ctx, work)
             # The handler may have been replaced since a light task was chosen for this call.
@@ -181,12 +197,17 @@ class Spine:
         ctx: OperationContext,
         notices: NoticeSink | None,
     ) -> Any:
+        is_local = ctx.state.job and self.table.local.get(registration.spec.name) is registration
         checked = await self._admit(registration, input, ctx)
         state, meter, name = ctx.state, self.meter, registration.spec.name
         notifier = state.notify = None if notices is None else Notifier(notices)
         span = Span(meter.node, name, ctx) if meter is not None and meter.traces else None
         began, outcome, sink, output = perf_counter(), "aborted", state.sink, None
         try:
+            if state.job is not None:
+                sink = sink if registration.spec.streams else None
+                if is_local:  # Otherwise the router does this, once it has chosen a replica.
+                    await _before_start(state.job, registration)
             started: Any = registration.handler.handler(checked, ctx)
             if sink is None and not registration.needs_task:
                 output = await started
@@ -194,6 +215,8 @@ class Spine:
                 await started.pour_into(sink)
             else:
                 output = await _run_on_trio(started, registration, sink)
+            if sink is None and state.sink is not None:  # A job's output
+                state.sink.put(pack(output), None)
             outcome = "aborted" if sink is not None and sink.closed else "ok"
             return output
         except BaseException as exc:
@@ -278,7 +301,7 @@ class Spine:
         state, table = ctx.state, self.table
         try:
             spec = registration.spec
-            if spec.streams is (state.sink is None):
+            if spec.streams is (state.sink is None) and state.job is None:
                 fix = "subscribe to it" if spec.streams else "call it"
                 raise CallError(INVALID_OPERATION_TYPE, f"{spec.name} is a {spec.op_type}: {fix}")
             if state.repeatable and not spec.repeatable:
@@ -295,7 +318,8 @@ class Spine:
                 and (spec.concurrency or not ctx.internal)
             ):
                 arrived = TRIO.now() if spec.concurrency else None
-                if not slots.take(state.ticket if spec.concurrency else None):
+                ticket = state.ticket if spec.concurrency else None
+                if not slots.take(ticket, always_queues=state.job is not None):
                     await slots.wait(ctx.deadline)
                 state.slots, state.slot_since = slots, None
                 if arrived is not None:
@@ -321,6 +345,13 @@ def nested(
     for layer in reversed(layers):
         call = partial(layer.around, ctx, call)
     return call
+
+
+async def _before_start(job: JobCall, registration: HandlerRegistration) -> None:
+    try:
+        await job.before_start(registration.spec, None)
+    except CallError as refusal:
+        raise NotReached(refusal) from None
 
 
 async def _run_on_trio(started: Any, registration: HandlerRegistration, sink: Sink | None) -> Any:

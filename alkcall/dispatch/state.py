@@ -12,9 +12,11 @@ from alkcall.bridges.mailbox import TrioMailbox
 from alkcall.calling.failover import Resumption
 from alkcall.dispatch.capacity import Slots
 from alkcall.dispatch.detached import Detached
+from alkcall.dispatch.job_call import JobCall
 from alkcall.flow.pump import Sink
 from alkcall.flow.responses import ResponseStream
 from alkcall.flow.subscription import OnNotice
+from alkcall.operation.access import Identity
 from alkcall.operation.handlers import HandlerRegistration, ResponseEnvelope
 from alkcall.wire.errors import CallError, timed_out
 from alkcall.wire.events import Access
@@ -39,15 +41,16 @@ class CallState:
     """What alkcall itself keeps about one call."""
 
     __slots__ = (
-        "aborted", "attempts", "children", "clock_offset", "composer", "end", "mailbox", "notify",
-        "outlived", "registration", "repeatable", "resumption", "sink", "slot_since", "slots",
-        "ticket", "vetted", "within_node",
+        "aborted", "attempts", "children", "clock_offset", "composer", "end", "identify_again",
+        "job", "mailbox", "notify", "outlived", "registration", "repeatable", "resumption", "sink",
+        "slot_since", "slots", "ticket", "vetted", "within_node",
     )  # fmt: skip
 
     # Set by the spine, once the call is admitted
     composer: Composer
     registration: HandlerRegistration
     slot_since: float | None
+    identify_again: Callable[[], Identity | None]  # Set for a job's attempt that came over a link
     mailbox: TrioMailbox  # Set for a handler that runs outside trio's thread
 
     def __init__(self) -> None:
@@ -57,6 +60,7 @@ class CallState:
         self.repeatable = False
         self.resumption: Resumption | None = None  # For a stream that goes on without cursors
         self.end: Callable[[CallError], object] | None = None  # Ends the call at its deadline
+        self.job: JobCall | None = None
         self.sink: Sink | None = None
         self.notify: OnNotice | None = None
         self.children: set[trio.CancelScope] | None = None

@@ -23,6 +23,9 @@ class Imports(Protocol):
 
     def is_this_node(self, peer: str) -> bool: ...
 
+    def relay_of_attempts(self, forwarder: HandlerRegistration) -> HandlerRegistration:
+        """The same forwarder as a stream, which is what a job's attempt always is."""
+
     def local_changed(self) -> None: ...
 
     async def wait_for_route(self, name: str, ctx: OperationContext) -> bool:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
+from functools import partial
 from typing import Any, Final
 
 from alkcall.dispatch.callers import first_caller, restore_caller
 from alkcall.dispatch.context import OperationContext
 from alkcall.dispatch.gate import KeysAwaited
+from alkcall.dispatch.job_call import JobCall
 from alkcall.drivers.served import LinkServices, RunningCall
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import TaskPool
@@ -55,6 +57,10 @@ class Dispatcher:
         state = ctx.state
         state.vetted, state.repeatable = request.access, request.repeatable
         state.attempts, state.ticket = request.attempts, request.ticket
+        if request.job is not None and request.expect == "stream" and services.holds_jobs:
+            state.job, ctx.job_id = JobCall(), request.job.id
+            state.job.attempt = request.job
+            state.identify_again = partial(services.identify, request.auth_token)
         if request.traceparent is not None or request.baggage is not None:
             ctx.take_trace(request.traceparent, request.tracestate, request.baggage)
         exempt = request.operation in _GRAPH_OPERATIONS and self._has_allowance(size)

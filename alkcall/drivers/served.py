@@ -30,6 +30,7 @@ class LinkServices:
     gate: Gate
     identify: Identify
     trusts_callers: bool
+    holds_jobs: bool
 
 
 class RunningCall(ServedCall):

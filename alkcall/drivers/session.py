@@ -19,6 +19,7 @@ from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.task_pool import open_task_pool
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.transport.link import GOING_AWAY, PROTOCOL_ERROR, STREAM_ERRORS, Link
+from alkcall.wire import attempts
 from alkcall.wire.end import CLOSED_HERE, CLOSED_THERE, End, Introduction
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import STRANGER_FRAME_SIZE
@@ -65,7 +66,12 @@ class Session(CallingLink):
         self.end.outbox.work_in_hand = self._scheduler.ready
         self.link = link
         self._services = LinkServices(
-            self.end.served, endpoint.spine, endpoint.gate, identify, endpoint.trusts_callers
+            self.end.served,
+            endpoint.spine,
+            endpoint.gate,
+            identify,
+            endpoint.trusts_callers,
+            attempts.FEATURE in endpoint.features,
         )
         self._scope = trio.CancelScope()
         self._sleep = trio.CancelScope()

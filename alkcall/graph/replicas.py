@@ -180,7 +180,7 @@ class Replicas:
         specs = {candidate.origin: candidate.spec for candidate in candidates}
         size, entries = sum(spec.queue_size for spec in specs.values()), self.queue.places
         is_full = len(entries) >= size and sum(p.call.pin == call.pin for p in entries) >= size
-        if not size or (is_full and not call.admitted):
+        if is_full and not call.admitted:
             raise overloaded("queue", size)
         call.admitted, entry = True, _WaitingEntry(call, deadline)
         later = itertools.takewhile(lambda p: p.call.order > call.order, reversed(entries))

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Awaitable, Iterable
+from functools import partial
 from typing import Any
+
+import attrs
 
 from alkcall.calling import failover
 from alkcall.calling.failover import ResumingFeed
@@ -15,9 +18,12 @@ from alkcall.flow.pump import Sink, Source
 from alkcall.graph.call_routes import SLOT, CallRoutes
 from alkcall.graph.forwarding import forwarder_of
 from alkcall.graph.graph import Graph
+from alkcall.graph.job_routes import AttemptRelay, JobRoutes
 from alkcall.graph.offers import Entry
+from alkcall.graph.relay import Relay
 from alkcall.operation.handlers import HandlerRegistration, Stream
 from alkcall.operation.schemas import SchemaCheck
+from alkcall.operation.spec import OperationSpec, OperationType
 from alkcall.wire.errors import (
     INVALID_INPUT,
     CallError,
@@ -53,19 +59,33 @@ class Router:
         return [entry.forwarder or self.forwarder(entry) for entry in entries]
 
     def forwarder(self, entry: Entry) -> HandlerRegistration:
-        graph, spec = self._graph, entry.spec
+        spec = entry.spec
 
         def call(input: Packed, ctx: OperationContext, deadline: float) -> Awaitable[Packed]:
-            return failover.call(CallRoutes(graph, spec, input, ctx), deadline, ctx.state.notify)
-
-        def subscribing(input: Packed, ctx: OperationContext) -> Subscribing:
-            feed = ResumingFeed(routes := CallRoutes(graph, spec, input, ctx))
-            routes.feed = weakref.ref(feed)
-            return Subscribing(feed.open)
+            return failover.call(self._routes(spec, input, ctx), deadline, ctx.state.notify)
 
         # The input stays packed, and the node that owns the schema checks it.
+        subscribing = partial(self._subscribing, spec)
         entry.forwarder = forwarder_of(spec, call, subscribing, pack, needs_task=False)
         return entry.forwarder
+
+    def relay_of_attempts(self, forwarder: HandlerRegistration) -> HandlerRegistration:
+        def start(input: Packed, ctx: OperationContext) -> Any:
+            opening, job = self._subscribing(forwarder.spec, input, ctx), ctx.state.job
+            return Relay(opening) if ctx.via or job is None else AttemptRelay(opening, job)
+
+        spec = attrs.evolve(forwarder.spec, op_type=OperationType.SUBSCRIPTION)
+        return attrs.evolve(forwarder, spec=spec, handler=Stream(start))
+
+    def _routes(self, spec: OperationSpec, input: Packed, ctx: OperationContext) -> CallRoutes:
+        return (CallRoutes if ctx.state.job is None else JobRoutes)(self._graph, spec, input, ctx)
+
+    def _subscribing(
+        self, spec: OperationSpec, input: Packed, ctx: OperationContext
+    ) -> Subscribing:
+        feed = ResumingFeed(routes := self._routes(spec, input, ctx))
+        routes.feed = weakref.ref(feed)
+        return Subscribing(feed.open)
 
 
 class _SlotRequest(Source):

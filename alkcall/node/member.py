@@ -10,9 +10,11 @@ from alkcall.drivers.session import Endpoint, Session
 from alkcall.graph.catalogue import WATCH_FEATURE, Catalogue
 from alkcall.graph.graph import Graph
 from alkcall.graph.router import Router
+from alkcall.jobs.holder import Holder
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.link import Link
 from alkcall.transport.sockets import Socket
+from alkcall.wire import attempts
 from alkcall.wire.events import NodeName
 from alkcall.wire.limits import Limits
 
@@ -29,7 +31,9 @@ class GraphMember:
         self.gate = Gate(limits)
         self.graph = Graph(registry, node, limits)
         self.router = registry.table.imports = Router(self.graph)
-        self.endpoint = Endpoint(registry.spine, self.gate, node, (WATCH_FEATURE,))
+        self.endpoint = Endpoint(registry.spine, self.gate, node, (WATCH_FEATURE, attempts.FEATURE))
+        self.holder = Holder(registry.spine, self.gate)
+        registry.spine.hold = self.holder.serve
         registry.spine.default_deadline = limits.deadline
         registry.spine.keeps_tracebacks = False
         for built_in in [*Catalogue(self.graph).registrations(), self.router.slot_registration()]:

@@ -35,6 +35,7 @@ class Allowance:
     call_rate: float | None = None
     calls_in_flight: int | None = None
     expires: float | None = None  # In seconds since the epoch
+    only: frozenset[str] | None = None  # If given, the only operations that it may call
 
 
 @attrs.frozen
@@ -47,6 +48,8 @@ class Identity:
         factory=dict, converter=_resources, hash=False
     )
     allowance: Allowance | None = attrs.field(default=None, kw_only=True, eq=False, repr=False)
+    # The kind of credential that names it, with a JWT's issuer. It never leaves this node.
+    credential: str = attrs.field(default="", kw_only=True, eq=False, repr=False)
 
     def to_wire(self) -> dict[str, Any]:
         return {"id": self.id, "scopes": self.scopes, "resources": self.resources}
@@ -62,6 +65,11 @@ class Identity:
         except (TypeError, KeyError, AttributeError):
             return None
         return identity if isinstance(identity.id, str) else None
+
+    def is_confined_from(self, operation: str) -> bool:
+        """Whether its allowance names the only operations that it may call, and not this one."""
+        only = None if self.allowance is None else self.allowance.only
+        return only is not None and operation.removeprefix("/") not in only
 
     def covers(self, other: Identity) -> bool:
         """Whether this is the same caller, with at least the rights that `other` has."""

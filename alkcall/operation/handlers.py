@@ -101,6 +101,7 @@ class Provenance(enum.StrEnum):
     FROM_OPENAPI = "from_openapi"
     FROM_MCP = "from_mcp"
     WASM = "wasm"
+    BUILT_IN = "built_in"
 
 
 class Openable(Protocol):

@@ -36,6 +36,8 @@ def visible_spec(
 ) -> OperationSpec | None:
     # Look as an outside caller would, even for a child call: Internal operations are never listed.
     outside = OperationContext(request_id=ctx.request_id, identity=ctx.identity, peer=peer)
+    if ctx.identity is not None and ctx.identity.is_confined_from(name):
+        return None
     try:
         return table.resolve(name, outside).spec
     except CallError:

@@ -9,11 +9,12 @@ from __future__ import annotations
 import os
 import socket
 import weakref
+from typing import IO
 
-_sockets: weakref.WeakSet[socket.socket] = weakref.WeakSet()
+_sockets: weakref.WeakSet[socket.socket | IO[bytes]] = weakref.WeakSet()
 
 
-def keep_from_children(sock: socket.socket) -> None:
+def keep_from_children(sock: socket.socket | IO[bytes]) -> None:
     _sockets.add(sock)
 
 
@@ -22,7 +23,7 @@ def _release_sockets() -> None:
 
     Each descriptor is replaced and not closed, so that its number cannot come to mean another file.
     """
-    held = [sock.fileno() for sock in _sockets if sock.fileno() != -1]
+    held = [s.fileno() for s in _sockets if not getattr(s, "closed", False) and s.fileno() != -1]
     _sockets.clear()
     if held:
         dead, other_end = os.pipe()

@@ -129,6 +129,10 @@ def authentication_required() -> CallError:
     return CallError(FORBIDDEN, "authentication required")
 
 
+def only_reads_a_job() -> CallError:
+    return CallError(FORBIDDEN, "this token can only read its own job")
+
+
 def access_revoked() -> CallError:
     return CallError(FORBIDDEN, "the caller's access was revoked, or has expired")
 

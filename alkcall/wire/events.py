@@ -59,6 +59,18 @@ class Access(Struct, frozen=True, gc=False):
     resource_action: str | None = None
 
 
+class Attempt(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A request's `job`: one start of a job's handler, which its worker holds."""
+
+    id: Label
+    secret: Label
+    epoch: Count
+    timeout_ms: Annotated[float, Meta(ge=0, le=2**53)] = 2**53
+    after: Annotated[int, Meta(ge=0, le=2**53)] = 0  # How many of its items the hub has stored
+    first: bool = False  # No request for it has been sent before.
+    release: bool = False
+
+
 class Request(Struct, Generic[V], gc=False):
     operation: str = field(name="operationId")
     input: V = None  # type: ignore[assignment]
@@ -81,6 +93,7 @@ class Request(Struct, Generic[V], gc=False):
     affinity: Label | None = None
     attempts: Count | None = None
     ticket: Annotated[str, Meta(max_length=128)] | None = None
+    job: Attempt | None = None
 
 
 class Response(Struct, Generic[V], gc=False):
