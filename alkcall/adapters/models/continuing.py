@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Final
 
-from alkcall.operation.model_names import CHAT, COMPLETIONS
+from alkcall.operation.model_names import CHAT, COMPLETIONS, ROUTE_MEMBER
+from alkcall.wire.values import Packed, unpack
 
 BUDGETS: Final = ("max_tokens", "max_completion_tokens", "n_predict")
 # With any of these, the text so far is not all of the model's state.
@@ -78,3 +79,26 @@ def whole_usage(usage: dict[str, Any], prompt: int, delivered: int) -> dict[str,
         cached = min(details["cached_tokens"], prompt)
         usage["prompt_tokens_details"] = details | {"cached_tokens": cached}
     return usage
+
+
+def delivered_text(input: Packed, chunks: list[Packed]) -> str | None:
+    """The text that a cut answer goes on from, or None if the answer had already finished.
+
+    Raises `ValueError` if going on would be unsound.
+    """
+    body, text = unpack(input), ""
+    route = body.get(ROUTE_MEMBER) or (CHAT if "messages" in body else COMPLETIONS)
+    try:
+        for chunk in map(unpack, chunks):
+            for choice in chunk["choices"]:
+                if choice.get("finish_reason") and body.get("n") in (None, 1):
+                    return None
+                delta = choice.get("delta") or {}
+                if any(value for key, value in delta.items() if key not in ("role", "content")):
+                    raise ValueError("more than text has been delivered")
+                text += delta.get("content") or choice.get("text") or ""
+    except (KeyError, TypeError, AttributeError):
+        raise ValueError("its chunks are not those of OpenAI's API") from None
+    if member := obstacle(route, body):
+        raise ValueError(f"its request has {member}")
+    return text
