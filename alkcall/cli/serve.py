@@ -60,6 +60,7 @@ _FILE = {"type": click.Path(path_type=Path), "metavar": "FILE"}
 @_flag("--key", **_FILE, help="This node's key.")
 @_flag("--models", multiple=True, metavar="URL", help="Serve an OpenAI-compatible server's models.")
 @_flag("--openai", is_flag=True, help="Serve all models in the graph by OpenAI's API, under /v1.")
+@_flag("--jobs", metavar="STORE", help="Take jobs, and keep them in this SQLite file.")
 @_flag("--workers", type=click.IntRange(1, 1024), metavar="N", help="Run them in N processes.")
 @_flag("--reload", is_flag=True, help="Start them again when their files change.")
 @_flag("--demo", is_flag=True, help="Serve the demo's operations too.")

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from importlib import resources
+from types import SimpleNamespace
 from typing import Any, Final
 
 import attrs
@@ -70,6 +71,7 @@ class Admin:
     gauges: Callable[[], dict[str, int]]
     loads: Callable[[], dict[str, Load]]
     has_tokens: Callable[[], bool]
+    job_figures: Callable[[], Awaitable[tuple[dict[str, int], dict[str, int]]]] | None
 
     def routes(self) -> list[AnyRoute]:
         return [
@@ -106,9 +108,11 @@ class Admin:
 
         self._check(request)
         encode, media_type = choose_encoder(request.headers.get("accept", ""))
-        return Response(encode(self), 200, {"content-type": media_type})
+        of_jobs = [] if self.job_figures is None else _job_families(*await self.job_figures())
+        collector: Any = SimpleNamespace(collect=lambda: [*self._families(), *of_jobs])
+        return Response(encode(collector), 200, {"content-type": media_type})
 
-    def collect(self) -> Iterator[Any]:
+    def _families(self) -> Iterator[Any]:
         from prometheus_client.core import GaugeMetricFamily
 
         meter = self.meter
@@ -149,6 +153,20 @@ def _counters(name: str, meaning: str, counts: Mapping[Any, int], *labels: str) 
     for key, count in counts.items():
         family.add_metric(key if len(labels) > 1 else [key], count)
     return family
+
+
+def _job_families(counts: dict[str, int], store: dict[str, int]) -> list[Any]:
+    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+    jobs = GaugeMetricFamily("alkcall_jobs", "Jobs in the store", labels=["status"])
+    for status, count in counts.items():
+        jobs.add_metric([status], count)
+    return [
+        jobs,
+        GaugeMetricFamily("alkcall_job_store_bytes", "Bytes of jobs' values", store["bytes"]),
+        CounterMetricFamily("alkcall_job_store_commits", "Transactions", store["commits"]),
+        CounterMetricFamily("alkcall_job_store_failures", "Failed uses", store["failures"]),
+    ]
 
 
 def _histograms(

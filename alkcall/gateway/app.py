@@ -108,7 +108,7 @@ class App:
         if request.path != WEBSOCKET_PATH:
             return self._sockets[request.path].serve
         if token_in(request.headers) is not None:  # Without one, each call may bring its own.
-            caller_of(request)
+            caller_of(request, reads_jobs=True)
         return None
 
     def _admit(self, request: Request) -> None:

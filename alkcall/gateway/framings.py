@@ -98,9 +98,11 @@ class EventSourceSse(Sse):
         self._resumable = resumable
         self.opening = self.keep_alive if resumable else b"id: %b\n\n" % ID_RUNNING.encode()
 
+    def can_resume_after(self, error: CallError) -> bool:
+        return self._resumable and error.reason in _TRANSIENT_REASONS
+
     def ending(self, error: CallError | None) -> bytes:
-        is_transient = error is not None and error.reason in _TRANSIENT_REASONS
-        mark = b"" if is_transient and self._resumable else b"id: %b\n" % ID_ENDED.encode()
+        mark = b"" if error and self.can_resume_after(error) else b"id: %b\n" % ID_ENDED.encode()
         return mark + super().ending(error)
 
 

@@ -19,7 +19,7 @@ from alkcall.http.messages import BadRequest, HttpPeer, Request, unreadable
 from alkcall.http.upgrade import subprotocols_in
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
-from alkcall.wire.errors import TIMEOUT, CallError, clip, copy_of, too_large
+from alkcall.wire.errors import TIMEOUT, CallError, clip, copy_of, only_reads_a_job, too_large
 from alkcall.wire.events import Label
 from alkcall.wire.limits import Limits
 from alkcall.wire.nesting import limit_passed
@@ -84,7 +84,9 @@ def token_in(headers: Mapping[str, str]) -> str | None:
     return None
 
 
-def caller_of(request: Request, other_token: str | None = None) -> HttpCaller:
+def caller_of(
+    request: Request, other_token: str | None = None, *, reads_jobs: bool = False
+) -> HttpCaller:
     """Identifies the sender of a request. Raises `FORBIDDEN`.
 
     `other_token` comes from a place that only some routes accept, such as the query. It is used if
@@ -94,7 +96,10 @@ def caller_of(request: Request, other_token: str | None = None) -> HttpCaller:
     token = token_in(request.headers)
     token = other_token if token is None else token
     try:
-        return HttpCaller(client.identify(token), client, token, request.headers)
+        identity = client.identify(token)
+        if identity is not None and not reads_jobs and identity.is_confined_from(request.path):
+            raise only_reads_a_job()
+        return HttpCaller(identity, client, token, request.headers)
     except CallError as error:
         log_refusal(request.path, OperationContext(), error)
         raise

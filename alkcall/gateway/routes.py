@@ -196,7 +196,7 @@ class Gateway:
         try:
             caller = caller_of(request, token_in_url)
         except CallError as refusal:
-            return self._streamed(request, feeds.failing(refusal), new_request_id())
+            return self.streamed(request, feeds.failing(refusal), new_request_id())
         if is_named:
             allowed = ["resume_from", *(("input", "access_token") if by_get else ("events",))]
             call = await read_named(request, caller, self.dispatch, self.limits, *allowed)
@@ -214,13 +214,14 @@ class Gateway:
                 call.operation,
                 call.input,
                 resume_from=resume_from,
-                notices=_wants_notices(request),
+                notices=wants_notices(request),
                 **options,
             )
         spec = self.dispatch.spec(caller.identity, call.operation, call.peer) if by_get else None
         resumable = spec is not None and spec.resumable and last_id != framings.ID_RUNNING
         refuse = partial(self.failure, caller, call)
-        return self._streamed(request, feed, options["request_id"], resumable, refuse)
+        for_get = framings.EventSourceSse(resumable=resumable) if by_get else None
+        return self.streamed(request, feed, options["request_id"], for_get, refuse)
 
     def _from_query(self, request: Request) -> CallRequest:
         query = request.query_params
@@ -233,12 +234,12 @@ class Gateway:
             query["operation"], input, None, peer, query.get("resume_from"), affinity
         )
 
-    def _streamed(
+    def streamed(
         self,
         request: Request,
         feed: feeds.Producer,
         request_id: str,
-        resumable: bool = False,
+        for_get: framings.EventSourceSse | None = None,
         refuse: Any = error_response,
     ) -> Response:
         framing: framings.Framing
@@ -248,7 +249,7 @@ class Gateway:
         elif wanted == framings.RawChunks.media_type:
             framing = framings.RawChunks()
         elif request.method == "GET":
-            framing = framings.EventSourceSse(resumable=resumable)
+            framing = for_get or framings.EventSourceSse(resumable=False)
         elif request.query_params.get("events") == "all":
             framing = framings.SSE_WITH_END
         else:
@@ -281,6 +282,6 @@ def preferred(request: Request, offered: tuple[str, ...]) -> str | None:
     return best
 
 
-def _wants_notices(request: Request) -> bool:
+def wants_notices(request: Request) -> bool:
     asked = request.method == "GET" or request.query_params.get("events") == "all"
     return asked and preferred(request, _STREAM_TYPES) != framings.RawChunks.media_type

@@ -45,12 +45,14 @@ def _digest(table: ConfigTable, command: str) -> str:
     return digest
 
 
-def _identity(table: ConfigTable) -> Identity:
+def _identity(table: ConfigTable, credential: str) -> Identity:
     with table.blame("name"):
         name = check_name(table.require("name", "some-name"))
     resources = table.table("resources")
     actions = {kind: resources.each(kind, str) for kind in resources.values}
-    return Identity(name, table.each("scopes", str), actions, allowance=_allowance(table))
+    return Identity(
+        name, table.each("scopes", str), actions, allowance=_allowance(table), credential=credential
+    )
 
 
 def read_peers(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[Peer, ...]:
@@ -73,7 +75,7 @@ def _peer(table: ConfigTable, misplaced: dict[str, str]) -> Peer:
         "export_scopes", "token_file", "token_env", *_ALLOWANCE,
         elsewhere=misplaced,
     )  # fmt: skip
-    identity = _identity(table)
+    identity = _identity(table, "peer")
     address = table.parsed("address", lambda text: read_address(table, text))
     pins = (*table.each("fingerprints", parse_fingerprint), *(address.pins if address else ()))
     fingerprints = tuple(dict.fromkeys(pins))
@@ -105,7 +107,7 @@ def read_tokens(tables: list[ConfigTable], misplaced: dict[str, str]) -> tuple[T
         digest = _digest(table, "token")
         if digest in tokens:
             raise table.error("sha256", f"the token {tokens[digest].identity.id} has it too")
-        tokens[digest] = Token(_identity(table), digest, _expiry(table))
+        tokens[digest] = Token(_identity(table, "token"), digest, _expiry(table))
     return tuple(tokens.values())
 
 

@@ -13,6 +13,7 @@ from alkcall.adapters.models.settings import ModelServer
 from alkcall.gateway.dialects.common import Dialect
 from alkcall.gateway.origins import OriginRules
 from alkcall.graph.offers import ImportRules
+from alkcall.jobs.settings import JobSettings
 from alkcall.operation.access import Allowance, Identity
 from alkcall.registry.registry import OperationRegistry
 from alkcall.transport.address import DEFAULT_ADDRESS, Address
@@ -120,6 +121,7 @@ class Config:
     adapters: tuple[Adapter, ...] = ()
     models: tuple[ModelServer, ...] = ()
     dialects: tuple[Dialect, ...] = ()
+    jobs: JobSettings | None = None
 
     @property
     def addresses(self) -> tuple[Address, ...]:

@@ -14,6 +14,7 @@ import attrs
 from alkcall.adapters.models.settings import ModelServer
 from alkcall.gateway.dialects.openai.routes import OpenAi
 from alkcall.gateway.origins import OriginRules, parse_origin
+from alkcall.jobs.settings import JobSettings
 from alkcall.node.adapters_config import check_base_url, read_adapters, read_models
 from alkcall.node.callers_config import (
     read_address,
@@ -25,6 +26,7 @@ from alkcall.node.callers_config import (
 from alkcall.node.config import Config, ConfigError, Peer, check_name, check_safety
 from alkcall.node.dialects_config import read_dialects
 from alkcall.node.invitations import read_invitation
+from alkcall.node.job_store import check_store, read_jobs
 from alkcall.node.loading import split_source
 from alkcall.node.tables import ConfigTable
 from alkcall.transport.address import Address
@@ -37,7 +39,7 @@ FORMAT_VERSION: Final = 1
 _TOP_KEYS: Final = (
     "version", "name", "listen", "key", "operations", "allow_plaintext", "allow_anonymous",
     "limits", "tls", "http", "log", "peers", "tokens", "invitations", "jwt", "openapi", "mcp",
-    "wasm", "models", "dialects",
+    "wasm", "models", "dialects", "jobs",
 )  # fmt: skip
 _LIMIT_KEYS: Final = tuple(field.name for field in attrs.fields(Limits))
 _MISPLACED: Final = dict.fromkeys(_TOP_KEYS, "it belongs at the top, above the first [table]")
@@ -53,10 +55,14 @@ def load_config(
     models: Iterable[str] = (),
     openai: bool = False,
     join: Iterable[str] = (),
+    jobs: str | None = None,
 ) -> Config:
     """Read the file, if any. The flags extend its lists and override its values."""
     config = Config() if file is None else _read(file)
     try:
+        if jobs is not None:
+            settings = attrs.evolve(config.jobs or JobSettings(jobs), store=check_store(jobs))
+            config = attrs.evolve(config, jobs=settings)
         if listen is not None:
             addresses = (*(config.listen or ()), *map(Address.parse, listen))
             config = attrs.evolve(config, listen=addresses)
@@ -120,6 +126,7 @@ def _read(file: Path) -> Config:
         adapters=read_adapters(top),
         models=tuple(map(read_models, top.tables("models"))),
         dialects=read_dialects(top.table("dialects")),
+        jobs=read_jobs(top.table("jobs"), _MISPLACED) if "jobs" in top.values else None,
     )
 
 

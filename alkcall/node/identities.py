@@ -48,6 +48,7 @@ class Identities:
         self.verifiers: list[Verifier] = []
         # Gives the identity of a hub that was joined
         self.hub: Callable[[str], Identity] = Identity
+        self.of_read_token: Callable[[str], Identity | None] = lambda _: None  # A job's
         self.update(config)
 
     def update(self, config: Config) -> None:
@@ -127,6 +128,8 @@ class Identities:
             if self.invited_by(token) is None:
                 raise CallError(FORBIDDEN, "the invitation is unknown, has expired, or was revoked")
             raise Invited(FORBIDDEN, "an invitation admits no calls", details=JOINED)
+        if known is None and (reader := self.of_read_token(token)) is not None:
+            return reader
         if known is None and self.verifiers and token.count(".") == 2:
             return self._of_jwt(token)
         if known is None or (known.expires and known.expires.timestamp() <= time.time()):

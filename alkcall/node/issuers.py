@@ -190,7 +190,12 @@ class Verifier:
         if not (isinstance(scopes, list) and all(isinstance(scope, str) for scope in scopes)):
             raise _refusal(f"its {issuer.scopes_claim} is no list of scopes")
         allowance = attrs.evolve(issuer.allowance, expires=float(claims["exp"]))
-        return Identity(str(name), [*issuer.scopes, *scopes], allowance=allowance)
+        return Identity(
+            str(name),
+            [*issuer.scopes, *scopes],
+            allowance=allowance,
+            credential=f"jwt {issuer.issuer}",
+        )
 
     async def keep_fetching(self, on_change: Callable[[], None]) -> None:
         """Fetch the issuer's keys periodically and on demand.

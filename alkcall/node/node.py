@@ -6,7 +6,7 @@ import os
 import socket
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Final
 
@@ -18,6 +18,7 @@ from alkcall.dispatch.meter import Meter
 from alkcall.gateway.admin import Admin, Load
 from alkcall.gateway.app import App, Route
 from alkcall.gateway.dispatch import GatewayDispatch
+from alkcall.gateway.job_routes import JobRoutes
 from alkcall.gateway.mcp_route import McpRoute
 from alkcall.gateway.routes import Gateway
 from alkcall.http.server import HttpServer
@@ -26,6 +27,7 @@ from alkcall.loops.restarts import keep_running
 from alkcall.loops.tasks import background
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.identities import Identities
+from alkcall.node.job_store import knows_owner
 from alkcall.node.links import Links
 from alkcall.node.listeners import Acceptor
 from alkcall.node.member import GraphMember
@@ -42,6 +44,8 @@ from alkcall.wire.errors import SHUTTING_DOWN, internal
 
 if TYPE_CHECKING:
     from alkcall.adapters.models.pool import ModelPool
+    from alkcall.graph.graph import Graph
+    from alkcall.jobs.manager import Jobs
     from alkcall.node.issuers import Verifier
     from alkcall.node.processes.supervisor import Supervisor
     from alkcall.transport.tls_server import TlsServer
@@ -78,6 +82,7 @@ class Node:
         config: Config,
         registry: OperationRegistry,
         listeners: list[Listener],
+        make_jobs: Callable[[Graph], Jobs] | None = None,
     ) -> None:
         self.registry = registry
         self.addresses = [str(listener.address) for listener in listeners]
@@ -88,8 +93,16 @@ class Node:
         self._listeners = listeners
         core = GraphMember(registry, self.name, config.limits)
         self._gate, self._graph = core.gate, core.graph
+        self._holder = core.holder
+        self._jobs = jobs = None if make_jobs is None else make_jobs(core.graph)
         self._identities = Identities(config)
         self._identities.hub = self._identity_of_a_hub
+        if jobs is not None:
+            from alkcall.jobs.operations import JobOperations
+
+            self._identities.of_read_token = jobs.read_tokens.identify
+            for registration in JobOperations(jobs).registrations():
+                registry.table.add(registration)
         self._bound = set(config.addresses)
         self._added_listeners = ExitStack()  # For the listeners that a reload has added
         self._fetchers: dict[object, trio.CancelScope] = {}
@@ -103,9 +116,20 @@ class Node:
         self._mcp = McpRoute(gateway)
         # Configured paths first, so that a route which a later release adds takes none of them.
         routes = [route for dialect in config.dialects for route in dialect.routes(gateway)]
-        routes += [*gateway.routes(), Route("/mcp", self._mcp, ("POST", "DELETE"))]
+        routes += [
+            *gateway.routes(),
+            *JobRoutes(gateway).routes(),
+            Route("/mcp", self._mcp, ("POST", "DELETE")),
+        ]
         registry.spine.meter = meter = Meter(self.name)
-        routes += Admin(self._gate, meter, self._gauges, self._loads, knows_tokens).routes()
+        routes += Admin(
+            self._gate,
+            meter,
+            self._gauges,
+            self._loads,
+            knows_tokens,
+            jobs.figures if jobs else None,
+        ).routes()
         self._app = App(routes, config.origin_rules, config.http_prefix)
         self._http = HttpServer(self._app, config.limits)
         self._acceptor = Acceptor(self._links, self._http)
@@ -207,6 +231,8 @@ class Node:
         self._identities.update(config)
         self._follow_issuers()
         self._gate.revalidate()
+        if self._jobs is not None:
+            self._jobs.check_owners(partial(knows_owner, config))
         self._graph.tell_everything()
         options = DialOptions(key, config.ca, config.allow_plaintext)
         self._links.configure(self._nursery, config.peers, options)
@@ -246,11 +272,12 @@ class Node:
             await nursery.start(self._acceptor.run)
             await nursery.start(self._accept)
             self._start(nursery)
-            post = current_mailbox().post
-            startup.stop(lambda arrival: post(partial(self._acceptor.admit, arrival)))
-            with watching_for_stalls(self.registry.spine):
-                yield
-                await self._drain()
+            async with self._jobs.running() if self._jobs else nullcontext():
+                post = current_mailbox().post
+                startup.stop(lambda arrival: post(partial(self._acceptor.admit, arrival)))
+                with watching_for_stalls(self.registry.spine):
+                    yield
+                    await self._drain()
 
     def _start(self, nursery: trio.Nursery) -> None:
         self._nursery, config = nursery, self._config
@@ -298,6 +325,8 @@ class Node:
         gate.draining = True
         self._graph.close()
         self._http.drain()
+        if self._jobs is not None:
+            self._jobs.drain()
         for listener in self._listeners:
             listener.withdraw()
         with trio.move_on_after(gate.limits.grace):
@@ -305,13 +334,20 @@ class Node:
                 for session in self._links.sessions:
                     nursery.start_soon(session.announce_closing)
                 await gate.wait_until_drained()
+                if self._jobs is not None:
+                    await self._jobs.wait_until_drained()
                 await self.registry.spine.detached.wait_until_idle()
                 await self._http.wait_until_idle(websockets=False)
                 for session in list(self._links.sessions):
                     await session.flush()
                 nursery.cancel_scope.deadline = trio.current_time() + gate.limits.heartbeat / 10
         self._accepting.cancel_scope.cancel()
-        gate.end_all(internal(SHUTTING_DOWN, "the node is shutting down"))
+        stopping = internal(SHUTTING_DOWN, "the node is shutting down")
+        if self._holder.held:  # Their hubs hear that they have ended, and need not wait to be sure.
+            self._holder.end_all(stopping)
+            with trio.move_on_after(_FLUSH_TIME):
+                await gate.wait_until_drained()
+        gate.end_all(stopping)
         with trio.move_on_after(_FLUSH_TIME):
             await self._http.wait_until_idle(websockets=True)
         async with trio.open_nursery() as nursery:

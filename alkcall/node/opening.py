@@ -13,6 +13,7 @@ import trio
 from alkcall.loops.tasks import require_trio
 from alkcall.node.config import Config, ConfigError
 from alkcall.node.config_file import load_config
+from alkcall.node.job_store import opened_store
 from alkcall.node.loading import build_registry
 from alkcall.node.node import Node, key_and_tls
 from alkcall.node.starting import StartupServer
@@ -69,10 +70,14 @@ async def running(
             else:
                 ports.open()
         config, listeners, startup = ports.config, ports.listeners, ports.startup
+        make_jobs = None
+        if config.jobs is not None:
+            startup.note("the job store")
+            make_jobs = await stack.enter_async_context(opened_store(config.jobs))
         here = config if config.workers is None else attrs.evolve(config, operations=())
         registry = build_registry(here, registries, startup.note)
         await stack.enter_async_context(registry.open_noting(startup.note))
-        node = Node(load, config, registry, listeners)
+        node = Node(load, config, registry, listeners, make_jobs)
         if config.workers is not None:
             from alkcall.node.processes.supervisor import supervising
 
