@@ -6,12 +6,13 @@ import os
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar, Unpack
 
 from alkcall.bridges.own_thread import OwnThread
 from alkcall.calling.connection import deadline_of, request_of
+from alkcall.calling.jobs import JobHandle, ask, list_jobs
 from alkcall.calling.options import ConnectOptions, ConnectSettings
 from alkcall.drivers.blocking_loop import BlockingLoop
 from alkcall.drivers.callers import MakeCaller, OwnedCaller, callers_for
@@ -76,6 +77,31 @@ class Subscription(SubscriptionReader):
 
     def end_signals(self) -> None:
         self._loop.run(self._end_signals())
+
+
+def _at_once(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that blocks, and so never suspends."""
+    try:
+        coroutine.send(None)
+    except StopIteration as stop:
+        return stop.value  # type: ignore[no-any-return]
+    raise RuntimeError("it suspended")
+
+
+class Job(JobHandle[AbstractContextManager[Subscription]]):
+    """A job, with the methods that an awaited one has, blocking."""
+
+    def status(self) -> dict[str, Any]:
+        return _at_once(self._ask("get"))
+
+    def result(self) -> Any:
+        return _at_once(self._result())
+
+    def cancel(self) -> dict[str, Any]:
+        return _at_once(self._ask("cancel"))
+
+    def delete(self) -> None:
+        _at_once(self._ask("delete"))
 
 
 class Connection:
@@ -157,6 +183,39 @@ class Connection:
             yield Subscription(loop, feed, on_notice, self._arrays)
         finally:
             _clean_up(loop, partial(_awaited, opening.__aexit__, None, None, None))
+
+    def start(
+        self,
+        operation: str,
+        input: Any = None,
+        *,
+        key: str | None = None,
+        linger: float | None = None,
+        timeout: float | None = None,
+        peer: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
+    ) -> Job:
+        asked = {"operation": operation, "input": input, "key": key, "linger": linger}
+        asked |= {"timeout": timeout, "peer": peer, "affinity": affinity}
+        started = _at_once(ask(self._call_for_job, "start", asked, token))
+        return Job(self._call_for_job, self.subscribe, started["id"], token, started["read_token"])
+
+    def job(self, id: str, *, token: str | None = None) -> Job:
+        return Job(self._call_for_job, self.subscribe, id, token)
+
+    def jobs(
+        self,
+        *,
+        status: str | None = None,
+        operation: str | None = None,
+        limit: int = 100,
+        token: str | None = None,
+    ) -> list[dict[str, Any]]:
+        return _at_once(list_jobs(self._call_for_job, status, operation, limit, token))
+
+    async def _call_for_job(self, name: str, input: Any, token: str | None) -> Any:
+        return self.call(name, input, token=token)
 
     def close(self) -> None:
         was_closed, self._closed = self._closed, True

@@ -7,6 +7,7 @@ from collections.abc import Awaitable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
+from alkcall.calling.jobs import Job, ask, list_jobs
 from alkcall.calling.link import ConnectionStatistics
 from alkcall.flow.subscription import Feed, OnNotice, Subscribed, Subscription
 from alkcall.loops.runtime import Runtime
@@ -97,6 +98,48 @@ class AsyncCalls(ABC):
             return self.caller.subscribing(payload, pack_input(input))
 
         return Subscribed(opening, on_notice, self._arrays)
+
+    async def start(
+        self,
+        operation: str,
+        input: Any = None,
+        *,
+        key: str | None = None,
+        linger: float | None = None,
+        timeout: float | None = None,
+        peer: str | None = None,
+        affinity: str | None = None,
+        token: str | None = None,
+    ) -> Job[AbstractAsyncContextManager[Subscription]]:
+        """Start a job, which goes on without this connection. Returns once the node has stored it.
+
+        Starting again with the same `key` and input gives the same job. With `linger` it is
+        cancelled once it has had no reader for that many seconds. `timeout` is for its whole run.
+        """
+        asked = {"operation": operation, "input": input, "key": key, "linger": linger}
+        asked |= {"timeout": timeout, "peer": peer, "affinity": affinity}
+        started = await ask(self._call_for_job, "start", asked, token)
+        return Job(self._call_for_job, self.subscribe, started["id"], token, started["read_token"])
+
+    def job(
+        self, id: str, *, token: str | None = None
+    ) -> Job[AbstractAsyncContextManager[Subscription]]:
+        """The job with this id. `token` may be its `read_token`."""
+        return Job(self._call_for_job, self.subscribe, id, token)
+
+    async def jobs(
+        self,
+        *,
+        status: str | None = None,
+        operation: str | None = None,
+        limit: int = 100,
+        token: str | None = None,
+    ) -> list[dict[str, Any]]:
+        """The status of each of the caller's jobs, newest first, without their outputs."""
+        return await list_jobs(self._call_for_job, status, operation, limit, token)
+
+    def _call_for_job(self, name: str, input: Any, token: str | None) -> Awaitable[Any]:
+        return self.call(name, input, token=token)
 
 
 class CallConnection(AsyncCalls):
