@@ -111,8 +111,7 @@ class Child(Generic[T]):
             self._scope = None
 
     async def _run(self) -> None:
-        value = None
-        failure: Exception | None = None
+        value = failure = None
         try:
             if not self._done:
                 value = await self._work()

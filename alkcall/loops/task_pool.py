@@ -67,7 +67,7 @@ class TaskPool:
         if as_backup and len(queue) > self._starting + 2:
             self._start(as_backup=True)
             self._start(as_backup=True)
-        variables = copy_context()
+        task, variables = trio.lowlevel.current_task(), copy_context()
         shift_end = perf_counter() + _SHIFT
         try:
             with trio.CancelScope() as scope:
@@ -78,10 +78,12 @@ class TaskPool:
                     await work(scope)
                     if work == self._gave_way:
                         continue
-                    # A cancellation or a context variable that one handler left behind must not
-                    # reach the next. Work that gave way (a link's reader) always gets a new task.
+                    # A cancellation, an open scope or a context variable that one handler left
+                    # behind must not reach the next. trio has no public way to see an open scope.
+                    # Work that gave way (a link's reader) always gets a new task.
                     if (
                         scope.cancel_called
+                        or task._cancel_status is not scope._cancel_status  # noqa: SLF001
                         or perf_counter() > shift_end
                         or copy_context() != variables
                         or (queue and queue[0] is self._gave_way)
@@ -93,7 +95,7 @@ class TaskPool:
             log.error("a handler left a cancel scope open; close its generators with aclosing")
         finally:
             self.count -= 1
-        if trio.lowlevel.current_task().child_nurseries:
+        if task.child_nurseries:
             # A handler left a nursery open. If this task ended, trio would fail its siblings too.
             await trio.sleep_forever()
 

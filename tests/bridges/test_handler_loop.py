@@ -15,6 +15,7 @@ from alkcall.bridges.future import Future
 from alkcall.bridges.handler_loop import current_handler_loop, run_within
 from alkcall.bridges.mailbox import current_mailbox
 from alkcall.bridges.runtimes import programs_loop
+from alkcall.loops.children import lightly
 from alkcall.wire.errors import CallError
 from tests.loops.support import Boom, boom, drain, forever, freed_at_once, start
 
@@ -98,8 +99,11 @@ async def test_the_work_runs_inside_the_block_and_they_share_context_variables()
         steps.append(variable.get())
         return 1
 
-    variable.set("caller")
-    assert await run_within(opener, work) == 1
+    async def call():
+        variable.set("caller")
+        assert await run_within(opener, work) == 1
+
+    await lightly(call)
     assert steps == ["caller and block", "left"]
 
 

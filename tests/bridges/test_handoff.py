@@ -103,14 +103,15 @@ async def test_no_entry_or_room_is_lost_wherever_the_threads_switch(state, tappe
 @pytest.mark.parametrize("tapped", [False, True])
 async def test_it_never_looks_drained_before_the_reader_has_dealt_with_an_entry(tapped):
     def look(reader):
-        assert reader.seen or not reader.handoff.is_drained()
+        too_early.append(reader.handoff.is_drained() and not reader.seen)
 
+    too_early = []
     for run in interleavings(module):
         reader = Reader(tapped)
         turn()
         reader.put(1)
         run(turn, partial(look, reader))
-        assert reader.handoff.is_drained()
+        assert reader.handoff.is_drained() and not any(too_early)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +131,7 @@ async def test_only_a_lone_item_goes_through_an_open_tap(entries, is_open, is_ta
         reader.handoff.put(entry, 1)
     turn()
     assert reader.batches == ([] if is_tapped else [entries])
+    assert reader.tap.failure is None
 
 
 async def test_nothing_goes_through_the_tap_of_a_reader_that_has_stopped_waiting():

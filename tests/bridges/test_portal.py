@@ -75,3 +75,10 @@ def test_work_fails_whenever_the_run_ends_around_its_start():
         )
         task = run(partial(PortalTask, mailbox), partial(TrioMailbox._close, mailbox))
         assert "connection closed" in str(task.failure)
+
+
+async def test_a_task_is_cancelled_by_trios_thread_and_not_by_the_one_that_asks():
+    task = Portal(current_mailbox()).start(trio.sleep_forever)
+    task.cancel()
+    assert not task._scope.cancel_called
+    await task.wait(current_mailbox())

@@ -187,3 +187,5 @@ def test_the_run_does_not_wait_for_its_threads_and_both_busy_and_idle_ones_end(n
     pool.ended.get()
     go.set()
     pool.ended.get()
+    with pool._lock:
+        assert not pool._idle

@@ -58,7 +58,6 @@ def swap(first, second):
     return f"{first}\n{second}", f"{second}\n{first}"
 
 
-# fmt: off
 GUARDS = [
     *rows(
         "loops/scheduler.py",
@@ -204,7 +203,8 @@ GUARDS = [
         uncaught("except RuntimeError as exc:"),
         never('if "scope stack corrupted" not in str(exc):'),
         drop("finally:\nself.count -= 1"),
-        never("if trio.lowlevel.current_task().child_nurseries:"),
+        never("if task.child_nurseries:"),
+        ("or task._cancel_status is not scope._cancel_status", ""),
         uncaught("except BaseExceptionGroup as group:"),
         never("if rest is not None:"),
         always("if rest is not None:"),
@@ -301,13 +301,28 @@ GUARDS = [
     *rows(
         "bridges/future.py",
         always("if not self.done:"),
-        ("self._value, self.failure, self.done = value, failure, True", "self.done, self._value, self.failure = True, value, failure"),
-        ("self.done = value, failure, True\nwhile self._wakers:", "_ = value, failure, True\nwhile self._wakers or setattr(self, 'done', True):"),
+        (
+            "self._value, self.failure, self.done = value, failure, True",
+            "self.done, self._value, self.failure = True, value, failure",
+        ),
+        (
+            "self.done = value, failure, True\nwhile self._wakers:",
+            "_ = value, failure, True\nwhile self._wakers or setattr(self, 'done', True):",
+        ),
         ("while self._wakers:", "if self._wakers:"),
         ("suppress(KeyError)", "suppress()"),
-        ("waiters = Waiters()\nself._wakers.add(wake := partial(runtime.call_soon_threadsafe, waiters.wake))", "waiters, was_done = Waiters(), self.done\nself._wakers.add(wake := partial(runtime.call_soon_threadsafe, waiters.wake)); was_done or await runtime.wait(waiters, deadline)"),
+        (
+            "waiters = Waiters()\n"
+            "self._wakers.add(wake := partial(runtime.call_soon_threadsafe, waiters.wake))",
+            "waiters, was_done = Waiters(), self.done\n"
+            "self._wakers.add(wake := partial(runtime.call_soon_threadsafe, waiters.wake)); "
+            "was_done or await runtime.wait(waiters, deadline)",
+        ),
         drop("self._wakers.discard(wake)"),
-        ("self._wakers.add(callback)\nif self.done:", "done = self.done; self._wakers.add(callback)\nif done:"),
+        (
+            "self._wakers.add(callback)\nif self.done:",
+            "done = self.done; self._wakers.add(callback)\nif done:",
+        ),
         never("if self.done:"),
         drop("self._wakers.discard(callback)"),
         drop("settled.wait()"),
@@ -317,10 +332,16 @@ GUARDS = [
     ),
     *rows(
         "bridges/mailbox.py",
-        ("self._callbacks.append(callback)\nif not self._is_woken:", "woken = self._is_woken; self._callbacks.append(callback)\nif not woken:"),
+        (
+            "self._callbacks.append(callback)\nif not self._is_woken:",
+            "woken = self._is_woken; self._callbacks.append(callback)\nif not woken:",
+        ),
         always("if not self._is_woken:"),
         swap("self._is_woken = True", "self._wake()"),
-        ("self._is_woken = False\nfor _ in range(len(self._callbacks)):", "count = len(self._callbacks); self._is_woken = False\nfor _ in range(count):"),
+        (
+            "self._is_woken = False\nfor _ in range(len(self._callbacks)):",
+            "count = len(self._callbacks); self._is_woken = False\nfor _ in range(count):",
+        ),
         ("for _ in range(len(self._callbacks)):", "while self._callbacks:"),
         ("self._callbacks.popleft()", "self._callbacks.pop()"),
         drop("scheduler.poller.on_close[self._close] = None"),
@@ -338,7 +359,10 @@ GUARDS = [
         ("self._entries or self._in_hand", "self._in_hand"),
         ("self.closed or condition()", "condition()"),
         ("with self._lock:\nself._on_change = callback", "if True:\nself._on_change = callback"),
-        ("self._on_change = callback\nif self.closed or self.has_room():", "room = self.has_room(); self._on_change = callback\nif self.closed or room:"),
+        (
+            "self._on_change = callback\nif self.closed or self.has_room():",
+            "room = self.has_room(); self._on_change = callback\nif self.closed or room:",
+        ),
         ("if self.closed or self.has_room():", "if self.closed:"),
         ("if self.closed or self.has_room():", "if self.has_room():"),
         ("lambda: self.closed, seconds", "bool, seconds"),
@@ -346,30 +370,73 @@ GUARDS = [
         ("self._changed or threading", "threading"),
         never("if self.closed:"),
         (" + self._entry_overhead", ""),
-        ("self._entries.append(entry)\nself._size = size = self._size + size + self._entry_overhead\nif (mailbox := self._reader_waits_on) is", "mailbox = self._reader_waits_on; self._entries.append(entry)\nself._size = size = self._size + size + self._entry_overhead\nif mailbox is"),
-        ("self._size = size = self._size + size + self._entry_overhead\nif (mailbox := self._reader_waits_on) is", "mailbox = self._reader_waits_on; self._size = size = self._size + size + self._entry_overhead\nif mailbox is"),
+        (
+            "self._entries.append(entry)\n"
+            "self._size = size = self._size + size + self._entry_overhead\n"
+            "if (mailbox := self._reader_waits_on) is",
+            "mailbox = self._reader_waits_on; self._entries.append(entry)\n"
+            "self._size = size = self._size + size + self._entry_overhead\nif mailbox is",
+        ),
+        (
+            "self._size = size = self._size + size + self._entry_overhead\n"
+            "if (mailbox := self._reader_waits_on) is",
+            "mailbox = self._reader_waits_on; "
+            "self._size = size = self._size + size + self._entry_overhead\nif mailbox is",
+        ),
         always("if (mailbox := self._reader_waits_on) is not None:"),
         swap("self._reader_waits_on = None", "mailbox.post(self._deliver)"),
-        swap("self._reader_waits_on, self._size = self._mailbox, 0", "batch = [] if self.closed else self._entries[:]"),
-        last("while True:\nself._reader_waits_on, self._size = self._mailbox, 0", "self._reader_waits_on = self._mailbox"),
+        swap(
+            "self._reader_waits_on, self._size = self._mailbox, 0",
+            "batch = [] if self.closed else self._entries[:]",
+        ),
+        last(
+            "while True:\nself._reader_waits_on, self._size = self._mailbox, 0",
+            "self._reader_waits_on = self._mailbox",
+        ),
         ("[] if self.closed else ", ""),
-        ("self._in_hand = bool(batch)", "del self._entries[: len(batch)]; self._in_hand = bool(batch); self._entries[:0] = batch"),
+        (
+            "self._in_hand = bool(batch)",
+            "del self._entries[: len(batch)]; self._in_hand = bool(batch); "
+            "self._entries[:0] = batch",
+        ),
         ("del self._entries[: len(batch)]", "self._entries.clear()"),
-        ("self._changed is not None or self._on_change is not None:\nself._tell_producer()\nif batch", "self._changed is not None:\nself._tell_producer()\nif batch"),
-        ("self._changed is not None or self._on_change is not None:\nself._tell_producer()\nif batch", "self._on_change is not None:\nself._tell_producer()\nif batch"),
+        (
+            "self._changed is not None or self._on_change is not None:\nself._tell_producer()\n"
+            "if batch",
+            "self._changed is not None:\nself._tell_producer()\nif batch",
+        ),
+        (
+            "self._changed is not None or self._on_change is not None:\nself._tell_producer()\n"
+            "if batch",
+            "self._on_change is not None:\nself._tell_producer()\nif batch",
+        ),
         ("if batch or self._finished:", "if batch:"),
         drop("finally:\nself._tap = None"),
         ("if tap and ", "if "),
         ("len(entries) == 1 and ", ""),
         ("type(entries[0]) is Response and ", ""),
         ("tap.push(entries[0])", "[tap.push(entries[0])]"),
-        ("tap.push(entries[0]):\ndel entries[0]", "tap.is_open and tap.push(entries.pop(0)):\npass"),
+        (
+            "tap.push(entries[0]):\ndel entries[0]",
+            "tap.is_open and tap.push(entries.pop(0)):\npass",
+        ),
         ("del entries[0]", "entries.clear()"),
-        last("del entries[0]\nself._reader_waits_on, self._size = self._mailbox, 0", "self._size = 0"),
-        last("del entries[0]\nself._reader_waits_on, self._size = self._mailbox, 0", "self._reader_waits_on = self._mailbox"),
+        last(
+            "del entries[0]\nself._reader_waits_on, self._size = self._mailbox, 0", "self._size = 0"
+        ),
+        last(
+            "del entries[0]\nself._reader_waits_on, self._size = self._mailbox, 0",
+            "self._reader_waits_on = self._mailbox",
+        ),
         always("if not entries:"),
-        last("if not entries:\nif self._changed is not None or self._on_change is not None:", "if self._changed is not None:"),
-        last("if not entries:\nif self._changed is not None or self._on_change is not None:", "if self._on_change is not None:"),
+        last(
+            "if not entries:\nif self._changed is not None or self._on_change is not None:",
+            "if self._changed is not None:",
+        ),
+        last(
+            "if not entries:\nif self._changed is not None or self._on_change is not None:",
+            "if self._on_change is not None:",
+        ),
         drop("self._finished = True\nself._reader.wake()"),
         ("True, None, []", "True, self._tap, []"),
         ("True, None, []", "True, None, self._entries"),
@@ -457,7 +524,10 @@ GUARDS = [
     *rows(
         "bridges/portal.py",
         drop("mailbox.on_close.add(self.give_up)"),
-        ("mailbox.on_close.add(self.give_up)\nif mailbox.is_closed:", "closed = mailbox.is_closed; mailbox.on_close.add(self.give_up)\nif closed:"),
+        (
+            "mailbox.on_close.add(self.give_up)\nif mailbox.is_closed:",
+            "closed = mailbox.is_closed; mailbox.on_close.add(self.give_up)\nif closed:",
+        ),
         never("if mailbox.is_closed:"),
         ("self._mailbox.post(self._scope.cancel)", "self._scope.cancel()"),
         drop("self._mailbox.on_close.discard(self.give_up)"),
@@ -475,7 +545,10 @@ GUARDS = [
         "bridges/trio_thread.py",
         ("partial(copy_context().run, self._run)", "self._run"),
         uncaught("except BaseException as exc:"),
-        ("self.stopped.settle(None, exc)", "self.opened.settle(None, exc); self.stopped.settle(None, exc)"),
+        (
+            "self.stopped.settle(None, exc)",
+            "self.opened.settle(None, exc); self.stopped.settle(None, exc)",
+        ),
         drop("self.stopped.settle()"),
         ("self.stopped.failure or ", ""),
         (" or connection_closed()", ""),
@@ -495,7 +568,6 @@ GUARDS = [
     *rows("bridges/own_thread.py", (", daemon=True", ""), never("while os.getpid() != pid:")),
     *rows("bridges/runtimes.py", never('if name not in ("trio", "asyncio"):')),
 ]
-# fmt: on
 
 
 def pattern(text):
@@ -533,6 +605,7 @@ def start(original, copy, file, source):
         sys.path.insert(0, str(copy))
         assert importlib.import_module("alkcall").__file__.startswith(str(copy))
         options = "-x --noconftest --assert=plain --tb=no -p no:cacheprovider -p pytest_trio.plugin"
+        options += " -p no:unraisableexception"  # A leak would hide the exit code of a failure.
         code = pytest.main([*options.split(), str(relevant_tests(file))], plugins=[HangLimit()])
     finally:
         os._exit(code)

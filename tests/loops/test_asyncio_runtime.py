@@ -31,3 +31,12 @@ def test_a_callback_for_a_closed_loop_is_dropped():
     loop = asyncio.new_event_loop()
     loop.close()
     AsyncioRuntime(loop).call_soon_threadsafe(print)
+
+
+def test_a_wait_with_no_deadline_ends_when_it_is_woken():
+    async def main():
+        runtime, waiters = AsyncioRuntime(), Waiters()
+        runtime.call_soon_threadsafe(waiters.wake)
+        await runtime.wait(waiters)
+
+    asyncio.run(main())

@@ -160,3 +160,13 @@ async def test_move_on_after_catches_only_its_own_timeout():
     with pytest.raises(TimeoutError):
         async with move_on_after(math.inf):
             raise TimeoutError
+
+
+@on_asyncio
+async def test_a_reader_that_is_woken_for_anothers_item_goes_on_waiting():
+    async def generate():
+        yield 1
+        yield 2
+
+    async with InOwnTask(generate) as items:
+        assert sorted(await asyncio.gather(anext(items), anext(items))) == [(1,), (2,)]

@@ -1,3 +1,4 @@
+import math
 from contextlib import suppress
 from contextvars import ContextVar
 from types import SimpleNamespace
@@ -80,10 +81,16 @@ async def test_work_gives_its_task_to_a_lone_call_and_goes_on_in_a_new_one(queue
 
 async def test_a_cancel_scope_that_is_left_open_is_logged_and_harms_no_other_work(caplog):
     async def work(_):
-        trio.CancelScope().__enter__()
+        trio.CancelScope().__enter__().cancel()
 
+    async def other(_):
+        deadlines.append(trio.current_effective_deadline())
+
+    deadlines = []
     async with open_task_pool() as (_, pool):
         pool.submit(work)
+        pool.submit(other)
+    assert deadlines == [math.inf]
     assert "left a cancel scope open" in caplog.text
 
 
@@ -91,13 +98,14 @@ async def test_a_nursery_that_is_left_open_harms_no_other_work():
     async def work(_):
         await manager.__aenter__()
 
-    manager = trio.open_nursery()
+    manager, unharmed = trio.open_nursery(), False
     async with open_task_pool() as (nursery, pool):
         pool.submit(work)
         pool.submit(forever)
         await wait_all_tasks_blocked()
-        assert not nursery.cancel_scope.cancel_called
+        unharmed = not nursery.cancel_scope.cancel_called
         nursery.cancel_scope.cancel()
+    assert unharmed
 
 
 async def test_any_other_runtime_error_is_raised():
