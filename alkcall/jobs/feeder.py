@@ -48,14 +48,15 @@ class Feeder:
         self._archive = archive
         self._graph = graph
         self._around = Surroundings(archive, graph, continuation, known.spec, self.release)
-        self._waiting: set[str] = set()  # The operations that may have jobs in the store
+        # The operations that may have jobs in the store, in the order of their turns
+        self._waiting: dict[str, None] = {}
         self._taken: defaultdict[str, set[int]] = defaultdict(set)  # By operation
         self._input_bytes = 0
         self._releases: dict[str, LightTask] = {}  # By secret
         self._is_stale = False
 
     def note_waiting(self, operation: str) -> None:
-        self._waiting.add(operation)
+        self._waiting[operation] = None
         self._look_again()
 
     def _look_again(self) -> None:
@@ -84,12 +85,12 @@ class Feeder:
             most=room,
             most_bytes=spare_bytes,
         )
-        self._waiting.discard(operation)
+        self._waiting.pop(operation, None)
         found, has_more = list[tuple[Job, bytes]](), True
         with suppress(CallError):
             found, has_more = await self._archive.store.read(read).result()
         if has_more:
-            self._waiting.add(operation)
+            self._waiting[operation] = None
             self._is_stale |= bool(found)
         for job, input in () if self.is_draining else found:
             self.start(nursery, job, input)
@@ -117,7 +118,7 @@ class Feeder:
         job = runner.job
         try:
             if await runner.run():
-                self._waiting.add(job.operation)
+                self._waiting[job.operation] = None
         except Exception:  # The job stays as it is stored, and the node's next start takes it up.
             log.exception("a job's runner failed", job=job.id)
         finally:

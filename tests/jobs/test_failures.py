@@ -188,3 +188,23 @@ async def test_a_handlers_own_lost_connection_is_final(tmp_path):
             with trio.fail_after(5), fails("INTERNAL", "connection_closed"):
                 await items_of(job)
     assert work.starts == {job.id: 1}
+
+
+async def test_operations_whose_jobs_waited_for_a_worker_take_their_turns_in_order(tmp_path):
+    work, address, started = Work(), free_address(), []
+    names = [f"t/turn{n}" for n in range(8)]
+
+    async def note(name: str):
+        started.append(name)
+
+    for name in names:
+        work.ops.query(name)(note)
+    async with Hub(tmp_path, address).running() as hub, client(hub) as conn:
+        async with node(work.ops, listen=[address]):
+            await until(lambda: all(map(hub._jobs._known.spec, names)))
+        await until(lambda: not hub._graph.names())
+        for name in names:
+            await conn.start(name, {"name": name})
+        async with node(work.ops, listen=[address]):
+            await until(lambda: len(started) == len(names))
+    assert started == names
