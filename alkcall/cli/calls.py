@@ -15,6 +15,7 @@ from alkcall.cli.client import (
     CommandClient,
     client_options,
     complete_operation,
+    escape_controls,
     split_address,
     write,
     write_json,
@@ -29,19 +30,19 @@ from alkcall.wire.errors import INVALID_INPUT, CallError
 from alkcall.wire.events import Notice
 from alkcall.wire.values import as_json
 
-_words = click.argument(
+call_words = click.argument(
     "words",
     nargs=-1,
     required=True,
     metavar="[ADDR] OPERATION [INPUT]",
     shell_complete=complete_operation,
 )
-_peer = click.option("--peer", metavar="NODE", help="The one node that may serve it.")
+peer_option = click.option("--peer", metavar="NODE", help="The one node that may serve it.")
 _raw = click.option("--raw", is_flag=True, help="Write bytes and strings as they are, not as JSON.")
 _quiet = click.option("--quiet", "-q", is_flag=True, help="Do not ask for logs and progress.")
 
 
-def _target(words: tuple[str, ...]) -> tuple[str, str, Input]:
+def read_target(words: tuple[str, ...]) -> tuple[str, str, Input]:
     address, rest = split_address(words)
     if not rest:
         raise click.UsageError("name an OPERATION; `alkcall ls` lists them")
@@ -52,11 +53,11 @@ def _target(words: tuple[str, ...]) -> tuple[str, str, Input]:
 
 
 @click.command()
-@_words
+@call_words
 @click.option(
     "--timeout", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="Default: 30."
 )
-@_peer
+@peer_option
 @_raw
 @_quiet
 @client_options
@@ -73,7 +74,7 @@ def call(
     INPUT is JSON, @file, - for standard input, or key=value pairs, with key=@file for bytes.
     ADDR defaults to    ALKCALL_ADDRESS, and then to 127.0.0.1:7470.
     """
-    address, operation, input = _target(words)
+    address, operation, input = read_target(words)
     display = NoticeDisplay(options["as_json"])
 
     async def work(connection: CallConnection) -> None:
@@ -95,11 +96,11 @@ def call(
 
 
 @click.command()
-@_words
+@call_words
 @click.option("--resume-from", metavar="CURSOR", help="Go on after this cursor.")
 @click.option("--reconnect", is_flag=True, help="Dial again, and resume, if the link is lost.")
 @click.option("--signals", is_flag=True, help="Send each JSON line of standard input as a signal.")
-@_peer
+@peer_option
 @_raw
 @_quiet
 @client_options
@@ -116,7 +117,7 @@ def subscribe(
 
     INPUT and ADDR are as for `alkcall call`.
     """
-    address, operation, input = _target(words)
+    address, operation, input = read_target(words)
     display = NoticeDisplay(options["as_json"])
 
     async def work(connection: CallConnection) -> None:
@@ -138,14 +139,14 @@ def subscribe(
                 nursery.start_soon(items.end_signals)
             try:
                 while batch := await items.feed.take():
-                    await _print(batch, raw, display)
+                    await print_batch(batch, raw, display)
             finally:
                 display.clear()
 
     CommandClient(address=address, **options).run(work, operation)
 
 
-async def _print(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:
+async def print_batch(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:
     for kind, run in itertools.groupby(batch, type):
         if kind is Notice:
             for notice in run:
@@ -156,7 +157,8 @@ async def _print(batch: list[Any], raw: bool, display: NoticeDisplay) -> None:
         if raw:
             await write(b"".join(raw_bytes(item.output) for item in run))
         else:
-            await write(b"".join(one_line(as_json(item.output)) + b"\n" for item in run))
+            lines = b"".join(one_line(as_json(item.output)) + b"\n" for item in run)
+            await write(escape_controls(lines) if sys.stdout.isatty() else lines)
 
 
 async def _send_lines(subscription: Subscription) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import os
+import re
 import select
 import signal
 import sys
@@ -172,6 +173,13 @@ def _write_all(data: bytes) -> None:
             select.select([], [1], [])
 
 
+def escape_controls(json_text: bytes) -> bytes:
+    """Escapes the control characters that JSON allows in a string, and that a terminal obeys."""
+    return re.sub(rb"\x7f|\xc2[\x80-\x9f]", lambda found: b"\\u%04x" % found[0][-1], json_text)
+
+
 async def write_json(value: Any) -> None:
     text = msgspec.json.encode(value)
-    await write((msgspec.json.format(text) if sys.stdout.isatty() else text) + b"\n")
+    await write(
+        (escape_controls(msgspec.json.format(text)) if sys.stdout.isatty() else text) + b"\n"
+    )

@@ -13,6 +13,8 @@ _COMMANDS: Final = {
     "demo": "demo",
     "call": "calls",
     "subscribe": "calls",
+    "start": "jobs",
+    "jobs": "jobs",
     "ls": "listings",
     "schema": "schema",
     "graph": "listings",
