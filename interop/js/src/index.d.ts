@@ -127,6 +127,70 @@ export interface Subscription<T = unknown, Signal = unknown> extends AsyncIterab
   abort(reason?: unknown): void;
 }
 
+export interface StartOptions {
+  /** Starting again with the same key and input gives the same job. */
+  key?: string;
+  /** The job is cancelled once it has had no reader for this many seconds. */
+  linger?: number;
+  /** The time for the job's whole run. */
+  timeoutMs?: number;
+  peer?: string;
+  affinity?: string;
+  token?: string;
+}
+
+export type JobState = "queued" | "running" | "completed" | "failed" | "cancelled";
+
+/** A job, as its node describes it. The times are in ISO 8601. */
+export interface JobStatus<Output = unknown> {
+  id: string;
+  operation: string;
+  status: JobState;
+  /** How many items are stored. */
+  items: number;
+  attempts: number;
+  read_token: string;
+  created_at: string;
+  started_at?: string;
+  ended_at?: string;
+  position?: number;
+  progress?: { done: number; total?: number; message?: string };
+  output?: Output;
+  error?: { code: string; message: string; retryable: boolean; details?: unknown };
+  caller?: string;
+  key?: string;
+  linger?: number;
+}
+
+export interface ItemsOptions extends Pick<SubscribeOptions, "signal" | "onNotice" | "window"> {
+  /** Skips this many items. */
+  after?: number;
+}
+
+export interface JobsOptions {
+  status?: JobState;
+  operation?: string;
+  /** 100 by default. */
+  limit?: number;
+  token?: string;
+}
+
+/** A call that a node makes on its caller's behalf, and that outlives this link. */
+export interface Job<Output = unknown, T = unknown> {
+  readonly id: string;
+  /** A token that can only read this job. It is known after `start` or `status`. */
+  readonly readToken: string | undefined;
+  status(): Promise<JobStatus<Output>>;
+  /** The stored items, and then the rest as they come. Leaving the loop does not stop the job. */
+  items(options?: ItemsOptions): Subscription<T, never>;
+  /** Waits for the end, and gives the output or throws the error. A subscription gives null. */
+  result(options?: { signal?: AbortSignal }): Promise<Output>;
+  /** Stops it, and keeps its items. */
+  cancel(): Promise<JobStatus<Output>>;
+  /** Stops it, and forgets it. */
+  delete(): Promise<void>;
+}
+
 export interface OperationEntry {
   name: string;
   namespace: string;
@@ -162,6 +226,16 @@ export interface Link {
     input?: unknown,
     options?: SubscribeOptions,
   ): Subscription<T, Signal>;
+  /** Starts any operation as a job, and resolves once the node has stored it. */
+  start<Output = unknown, T = unknown>(
+    name: string,
+    input?: unknown,
+    options?: StartOptions,
+  ): Promise<Job<Output, T>>;
+  /** The job with this id. `token` may be its `readToken`. */
+  job<Output = unknown, T = unknown>(id: string, options?: { token?: string }): Job<Output, T>;
+  /** The caller's jobs, newest first, without their outputs. */
+  jobs(options?: JobsOptions): Promise<JobStatus<never>[]>;
   list(options?: CallOptions): Promise<OperationEntry[]>;
   schema(name: string, options?: CallOptions): Promise<OperationSchema>;
   /** Refuses new calls, lets running ones finish for up to `graceMs`, and closes. */

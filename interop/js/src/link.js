@@ -4,6 +4,7 @@ import { CallError, connectionClosed, internal, ProtocolError, shuttingDown } fr
 import { decode } from "./events.js";
 import { MAX_BODY } from "./frames.js";
 import { Incoming } from "./incoming.js";
+import { Job, listJobs, startJob } from "./jobs.js";
 import { Outgoing } from "./outgoing.js";
 import { Registry } from "./registry.js";
 import { after } from "./timers.js";
@@ -63,14 +64,26 @@ export class Link {
   }
 
   async call(name, input, options) {
-    const call = this.#start("once", name, input, options);
+    const call = this.#request("once", name, input, options);
     const { value } = await call.next();
     await call.return();
     return value;
   }
 
   subscribe(name, input, options) {
-    return this.#start("stream", name, input, options);
+    return this.#request("stream", name, input, options);
+  }
+
+  start(name, input, options) {
+    return startJob(this, name, input, options);
+  }
+
+  job(id, options) {
+    return new Job(this, id, options);
+  }
+
+  jobs(options) {
+    return listJobs(this, options);
   }
 
   async list(options) {
@@ -81,7 +94,7 @@ export class Link {
     return this.call("services/schema", { name }, options);
   }
 
-  #start(expect, name, input, options = {}) {
+  #request(expect, name, input, options = {}) {
     const id = `${this.#prefix}-${++this.#counter}`;
     const token = options.token ?? this.#settings.token;
     const call = new Outgoing(this.#wire, id, expect, { ...options, token });
