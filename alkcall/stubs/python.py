@@ -1,4 +1,8 @@
-"""Writes a Python module with the classes `Client`, `AsyncioClient` and `SyncClient`."""
+"""Writes a Python module with `Client`, `AsyncioClient` and `SyncClient`, and `start` for jobs.
+
+What is written for jobs never takes a name from a node's types or operations. A type's name begins
+with a capital, a member's never with an underscore, and a namespace's class ends in its kind.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +36,21 @@ _RESERVED: Final = frozenset({
     "AbstractContextManager", "None", "True", "False", *_CLIENTS,
 })  # fmt: skip
 _DEEPEST: Final = 6
+_KINDS: Final = ("Async", "Sync")
+_START: Final = '''\
+@typing.overload
+def start(
+    client: {root}Async, *, key: str | None = None, linger: float | None = None
+) -> {root}AsyncStarter: ...
+@typing.overload
+def start(
+    client: {root}Sync, *, key: str | None = None, linger: float | None = None
+) -> {root}SyncStarter: ...
+def start(client: Any, *, key: str | None = None, linger: float | None = None) -> Any:
+    """The client's operations, each of which starts a job: `start(client).math.add(a=1)`."""
+    starter = {root}SyncStarter if isinstance(client, {root}Sync) else {root}AsyncStarter
+    starting = functools.partial(client._connection.start, key=key, linger=linger)
+    return starter(starting, client._options)'''
 
 
 def python_stubs(specs: Iterable[OperationSpec]) -> str:
@@ -86,7 +105,8 @@ class _Module:
         }
 
     def text(self) -> str:
-        classes = [self._class(s, kind) for kind in ("Async", "Sync") for s in self._root.all()]
+        kinds = [*_KINDS, *(f"{kind}Starter" for kind in _KINDS)]
+        classes = [self._class(space, kind) for kind in kinds for space in self._root.all()]
         types = [self._typed_dict(name, shape) for name, shape in self._names.unwritten]
         clients = [
             f"class {name}({self._classes[()]}{kind}):\n"
@@ -95,7 +115,9 @@ class _Module:
             for name, (kind, connection) in _CLIENTS.items()
         ]
         preamble = (resources.files("alkcall.stubs") / "preamble.py.txt").read_text().rstrip()
-        return "\n\n\n".join([preamble, *types, *classes, *clients]) + "\n"
+        aliases = [f"{unused(name, self._names.taken)} = _{name}" for name in ("Job", "SyncJob")]
+        jobs = ["\n".join(aliases), _START.format(root=self._classes[()])]
+        return "\n\n\n".join([preamble, *types, *classes, *clients, *jobs]) + "\n"
 
     def _class(self, space: Namespace, kind: str) -> str:
         taken: set[str] = set()
@@ -117,7 +139,11 @@ class _Module:
         parameters, input, notes = self._parameters(Outline.of(spec.input_schema), scope)
         output = self._type(Outline.of(spec.output_schema), scope.inner("output"))
         verb, waits = "_call", kind == "Async" and not spec.streams
-        if spec.streams:
+        if kind.endswith("Starter"):
+            verb, waits = "_start", kind == "AsyncStarter"
+            types = f"None, {output}" if spec.streams else f"{output}, typing.Never"
+            output = f"{'_Job' if waits else '_SyncJob'}[{types}]"
+        elif spec.streams:
             verb = "_subscribe"
             if kind == "Async":
                 output = f"AbstractAsyncContextManager[Stream[{output}]]"

@@ -1,4 +1,4 @@
-"""Writes a TypeScript module whose `createClient` wraps a `Link` of the JavaScript package."""
+"""Writes a TypeScript module whose `createClient` and `createStarter` wrap a JavaScript `Link`."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ _SCALARS: Final = {
     "string": "string", "bytes": "string",
 }  # fmt: skip
 _DEEPEST: Final = 6
+# The types of jobs are named through this, so that a node's own type may be called `Job`.
+_PACKAGE: Final = 'import("alkcall")'
 
 
 def typescript_stubs(specs: Iterable[OperationSpec]) -> str:
@@ -49,7 +51,7 @@ def _comment(text: str, indent: str) -> list[str]:
 
 
 class _Module:
-    """Writes the module's text: an interface for each object type, and `createClient`.
+    """Writes the module's text: an interface for each object type, and the two functions.
 
     A type may have one form for input and one for output, where bytes are always base64 and
     defaults are filled in.
@@ -60,16 +62,24 @@ class _Module:
         self._sent: set[str] = set()
 
     def text(self, root: Namespace) -> str:
-        members = self._members(root, "    ")
+        client = self._function("createClient", root, starts=False)
+        starter = self._function("createStarter", root, starts=True)
         types = [self._interface(name, shape) for name, shape in self._names.unwritten]
-        client = ["export function createClient(link: Link) {", "  return {", *members, "  };", "}"]
         alias = "export type Client = ReturnType<typeof createClient>;"
-        return "\n\n".join([_HEAD, *types, "\n".join(client), alias]) + "\n"
+        note = "/** The same operations, each of which starts a job. */"
+        return "\n\n".join([_HEAD, *types, client, alias, f"{note}\n{starter}"]) + "\n"
 
-    def _members(self, space: Namespace, indent: str) -> list[str]:
+    def _function(self, name: str, root: Namespace, *, starts: bool) -> str:
+        head, members = (
+            f"export function {name}(link: Link) {{",
+            self._members(root, "    ", starts),
+        )
+        return "\n".join([head, "  return {", *members, "  };", "}"])
+
+    def _members(self, space: Namespace, indent: str, starts: bool) -> list[str]:
         lines, taken = [], set(space.children)
         for key, child in space.children.items():
-            members = self._members(child, indent + "  ")
+            members = self._members(child, indent + "  ", starts)
             lines += [f"{indent}{_key(key)}: {{", *members, f"{indent}}},"]
         for key, spec in space.operations.items():
             whole = Outline.of(spec.input_schema)
@@ -78,7 +88,11 @@ class _Module:
                 shape and not any(member.required for member in shape.members.values())
             )
             output = self._type(Outline.of(spec.output_schema), f"{spec.name} output", False)
-            if spec.streams:
+            if starts:
+                verb, options, result = "start", f"{_PACKAGE}.StartOptions", "Promise"
+                types = f"null, {output}" if spec.streams else f"{output}, never"
+                output = f"{_PACKAGE}.Job<{types}>"
+            elif spec.streams:
                 verb, options, result = "subscribe", "SubscribeOptions", "Subscription"
             else:
                 verb, options, result = "call", "CallOptions", "Promise"

@@ -49,6 +49,12 @@ with alkcall.sync.connect(sys.argv[1]) as conn:
     page = client.with_options(timeout=5).pets.v1.list(after={"names": ["b"], "data": b"x"})
     with client.llm.chat(messages=[{"role": "user", "content": "hi"}], max_tokens=1) as tokens:
         print(three, page["names"], client.math.sum([1, 2]), [token.upper() for token in tokens])
+    job: api.SyncJob[int, object] = api.start(client, key="k").math.add(a=1, b=2)
+    assert job.result() == 3 and api.start(client, key="k").math.add(a=1, b=2).id == job.id
+    starter = api.start(client.with_options(timeout=9))
+    chat = starter.llm.chat(messages=[{"role": "user", "content": "hi"}], max_tokens=1)
+    with chat.items() as stored:
+        assert [token.upper() for token in stored] == ["YOU "]
 async def on_asyncio() -> None:
     async with alkcall.aio.connect(sys.argv[1]) as conn:
         async with api.AsyncioClient(conn).llm.chat(messages=[{"role": "user", "content": ""}]) as tokens:
@@ -56,6 +62,7 @@ async def on_asyncio() -> None:
 async def on_trio() -> None:
     async with alkcall.connect(sys.argv[1]) as conn:
         print(await api.Client(conn).math.add(a=1) + 1)
+        assert await (await api.start(api.Client(conn)).math.add(a=1)).result() + 1 == 3
 asyncio.run(on_asyncio())
 trio.run(on_trio)
 def wrong() -> None:
@@ -67,10 +74,13 @@ def wrong() -> None:
     client.llm.chat(messages=[{"role": "user"}])  # wrong
     client.llm.chat(messages=[{"role": "robot", "content": ""}])  # wrong
     page["name"]  # wrong
+    api.start(client).math.add(a="1")  # wrong
+    api.start(client).math.add(a=1).result().upper()  # wrong
+    next(stored) + 1  # wrong
 """
 TYPESCRIPT = """
 import { dial } from "alkcall/tcp";
-import { createClient } from "./api.js";
+import { createClient, createStarter } from "./api.js";
 const link = await dial("ADDRESS");
 const client = createClient(link);
 const three: number = await client.math.add({ a: 1, b: 2 }, { timeoutMs: 5000 });
@@ -79,8 +89,17 @@ console.log(three + page.size, page.data.toUpperCase(), await client.math.sum([1
 for await (const token of client.llm.chat({ messages: [{ role: "user", content: "hi" }], max_tokens: 1 })) {
   console.log(token.toUpperCase());
 }
+const job = await createStarter(link).math.add({ a: 1, b: 2 }, { key: "ts" });
+const { llm } = createStarter(link);
+const chat = await llm.chat({ messages: [{ role: "user", content: "hi" }], max_tokens: 1 });
+for await (const token of chat.items()) {
+  console.log(token.toUpperCase(), (await job.result()).toFixed());
+}
 link.close();
 async function wrong() {
+  createStarter(link).math.add({ a: "1" }); // wrong
+  (await job.result()).toUpperCase(); // wrong
+  for await (const token of chat.items()) token.toFixed(); // wrong
   client.math.subtract({ a: 1 }); // wrong
   client.math.add({ a: "1" }); // wrong
   client.math.add({ b: 1 }); // wrong
@@ -102,6 +121,7 @@ def hostile():
     ]
     names = ["class", "__init__", "__proto__", "list", "str", "property", "self", "Any", "ﬁ", "fi"]
     names += ["1", "a-b", "a_b", "_call", "with_options", "new", "é", "x');boom('", "None", "input"]
+    names += ["Job", "SyncJob", "StartOptions", "start", "_start", "functools"]
     members = {
         n: {"type": "string", "description": texts[i % 6], "default": texts[i % 6]}
         for i, n in enumerate(names)
@@ -140,7 +160,7 @@ def hostile():
 def address(tmp_path_factory):
     (folder := tmp_path_factory.mktemp("stubs")).joinpath("ops.py").write_text(OPS)
     with Daemons(folder) as daemons:
-        yield daemons.start("ops.py", ROOT / "examples" / "chat.py").address
+        yield daemons.start("ops.py", ROOT / "examples" / "chat.py", "--jobs", "jobs.db").address
 
 
 def execute(*command, cwd):
@@ -216,9 +236,18 @@ def test_tsc_does_too_with_the_package_from_its_tarball(address, tmp_path):
     assert set(re.findall(r"^(\S+)\((\d+),\d+\): error", said, re.MULTILINE)) == marked(
         "use.ts", TYPESCRIPT
     ), said
-    assert execute("node", "use.js", cwd=tmp_path).stdout == "3 AGK= 3\nYOU \n"
+    assert execute("node", "use.js", cwd=tmp_path).stdout == "3 AGK= 3\nYOU \nYOU  3\n"
     probe = 'import("./hostile.js").then((m) => console.log(Object.keys(m.createClient({})).includes("__proto__")))'
     assert execute("node", "-e", probe, cwd=tmp_path).stdout == "true\n"
+
+
+def test_jobs_take_no_name_from_a_node():
+    shape = {"title": "Job", "type": "object", "properties": {"key": {"type": "string"}}}
+    specs = [OperationSpec(name, "query", shape, shape) for name in ("start/start", "job/jobs")]
+    exec(python_stubs(specs), module := {})
+    assert list(module["Job"].__annotations__) == ["key"] and hasattr(module["Job_2"], "result")
+    assert module["SyncClient"](None).start.start and module["SyncClient"](None).job.jobs
+    assert "export interface Job {" in typescript_stubs(specs)
 
 
 def test_a_language_must_be_chosen(address):
