@@ -9,6 +9,8 @@ from alkcall.gateway.requests import LONGEST_TIMEOUT_MS
 
 _STRING = {"type": "string"}
 _PEER = {"type": "string", "minLength": 1, "maxLength": 128}
+_SECONDS = {"type": "number", "minimum": 0}
+_JOB_STATUS = {**_STRING, "enum": ["queued", "running", "completed", "failed", "cancelled"]}
 
 
 def reference_to(name: str) -> dict[str, str]:
@@ -203,5 +205,106 @@ def gateway_document(batch_size: int) -> dict[str, Any]:
         "components": {
             "schemas": _schemas(),
             "securitySchemes": {"bearer": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def job_schema() -> dict[str, Any]:
+    count, number = {"type": "integer", "minimum": 0}, {"type": "number"}
+    time = {**_STRING, "format": "date-time"}
+    return _object(
+        ["id", "operation", "status", "items", "attempts", "created_at", "read_token"],
+        id=_STRING,
+        operation=_STRING,
+        status=_JOB_STATUS,
+        items={**count, "description": "How many items are stored"},
+        position={**count, "description": "An estimate of its place in the queue"},
+        progress=_object([], done=number, total=number, message=_STRING),
+        output={"description": "That of a completed query or mutation. A list leaves it out."},
+        error=reference_to("Error"),
+        attempts=count,
+        created_at=time,
+        started_at=time,
+        ended_at=time,
+        caller=_STRING,
+        key=_STRING,
+        linger=number,
+        read_token={**_STRING, "description": "A token that can only read this job"},
+    )
+
+
+def job_start(job: dict[str, str]) -> dict[str, Any]:
+    """Returns the members that every `/start/<name>` has. `job` refers to the job's schema."""
+    positive = {"type": "number", "exclusiveMinimum": 0}
+    key = {**_STRING, "minLength": 1, "maxLength": 256}
+    parameters = [
+        _parameter("Idempotency-Key", "The same key and input give the same job", schema=key)
+        | {"in": "header"},
+        _parameter("linger", "Cancel it after this many seconds without a reader", schema=_SECONDS),
+        _parameter(
+            "timeout_ms",
+            "The time for its whole run",
+            schema=positive | {"maximum": LONGEST_TIMEOUT_MS},
+        ),
+        _parameter("peer", "The one node that may serve it", schema=_PEER),
+        _parameter("affinity", "Calls with one key prefer one replica"),
+    ]
+    responses = {
+        "202": _json("The job, which is stored", job),
+        "409": error_answer("The key was used with another input"),
+        "default": error_answer("Any other failure"),
+    }
+    return {"parameters": parameters, "responses": responses}
+
+
+def job_paths(job: dict[str, str]) -> dict[str, dict[str, Any]]:
+    """Returns the routes under `/jobs`. `job` refers to the job's schema."""
+    count = {"type": "integer", "minimum": 0}
+    id_ = _parameter("id", "The job's id", required=True) | {"in": "path"}
+    token = _parameter("access_token", "A token or the job's read_token, in place of a header")
+    wait = _parameter("wait", "Wait up to this many seconds for its end", schema=_SECONDS)
+    filters = [
+        _parameter("status", "Only the jobs with this status", schema=_JOB_STATUS),
+        _parameter("operation", "Only the jobs of this operation"),
+        _parameter("page", "The next_page of the last answer"),
+        _parameter("limit", "The size of a page", schema=count | {"minimum": 1, "maximum": 1000}),
+        _parameter("all", "Every caller's jobs, for an admin", schema={"type": "boolean"}),
+    ]
+    positions = [
+        _parameter("after", "Skip this many items", schema=count),
+        _parameter("Last-Event-ID", "Resume after this event") | {"in": "header"},
+    ]
+    page = _object(["jobs"], jobs={"type": "array", "items": job}, next_page=_STRING)
+    deleted = _object(["id", "deleted"], id=_STRING, deleted={"const": True})
+    stream = _subscribe()["get"]["responses"]
+
+    def route(name: str, summary: str, parameters: list[Any], success: Any) -> dict[str, Any]:
+        responses = {"200": success}
+        if id_ in parameters:
+            responses["404"] = error_answer("No such job, for this caller")
+        return {
+            "operationId": name,
+            "tags": ["jobs"],
+            "summary": summary,
+            "parameters": parameters,
+            "responses": responses | {"default": error_answer("Any other failure")},
+        }
+
+    described = _json("The job", job)
+    items = route("jobItems", "Read a job's items", [id_, *positions, token], stream["200"])
+    items["responses"]["204"] = stream["204"]
+    return {
+        "/jobs": {
+            "get": route("listJobs", "List your jobs, newest first", filters, _json("A page", page))
+        },
+        "/jobs/{id}": {
+            "get": route("getJob", "Describe a job", [id_, wait, token], described),
+            "delete": route(
+                "deleteJob", "Stop a job, and forget it", [id_], _json("It is gone", deleted)
+            ),
+        },
+        "/jobs/{id}/items": {"get": items},
+        "/jobs/{id}/cancel": {
+            "post": route("cancelJob", "Stop a job, and keep its items", [id_], described)
         },
     }

@@ -8,7 +8,14 @@ from urllib.parse import quote
 
 import msgspec
 
-from alkcall.gateway.document import error_answer, failures, reference_to
+from alkcall.gateway.document import (
+    error_answer,
+    failures,
+    job_paths,
+    job_schema,
+    job_start,
+    reference_to,
+)
 from alkcall.gateway.forms import MULTIPART
 from alkcall.operation.forms import takes_files
 from alkcall.operation.outline import REFERENCE, Definitions, Outline, text_of
@@ -27,6 +34,7 @@ class OperationPaths:
         self._paths: dict[str, Any] = document["paths"]
         self._components: dict[str, Any] = document["components"]["schemas"]
         self._names: dict[tuple[str, bytes], str] = {}
+        self._operations: dict[str, dict[str, Any]] = {}
         self._ids = {o["operationId"]: None for item in self._paths.values() for o in item.values()}
 
     def add(self, spec: OperationSpec) -> None:
@@ -54,18 +62,35 @@ class OperationPaths:
                 text = f"{error.code}: {error.description}"
                 answers[str(error.http_status or 500)] = error_answer(text)
         summary, _, description = spec.description.partition("\n")
-        self._ids[id_ := _unused(re.sub(r"\W", "_", spec.name, flags=re.ASCII), self._ids)] = None
-        route = "subscribe" if spec.streams else "call"
-        self._paths[f"/{route}/{quote(spec.name)}"] = {
-            "post": {
-                "operationId": id_,
-                "tags": [spec.namespace],
-                "summary": summary or spec.name,
-                "description": description.strip(),
-                "requestBody": {"required": needs_input, "content": content},
-                "responses": answers | {"default": error_answer("Any other failure")},
-            }
+        self._operations[spec.name] = {
+            "operationId": self._new_id(re.sub(r"\W", "_", spec.name, flags=re.ASCII)),
+            "tags": [spec.namespace],
+            "summary": summary or spec.name,
+            "description": description.strip(),
+            "requestBody": {"required": needs_input, "content": content},
+            "responses": answers | {"default": error_answer("Any other failure")},
         }
+        route = "subscribe" if spec.streams else "call"
+        self._paths[f"/{route}/{quote(spec.name)}"] = {"post": self._operations[spec.name]}
+
+    def add_jobs(self) -> None:
+        """Adds the job routes. Call it last, so that it takes no name from an operation."""
+        self._components[name := _unused("Job", self._components)] = job_schema()
+        for path, methods in job_paths(reference_to(name)).items():
+            self._paths[path] = methods
+            for route in methods.values():
+                route["operationId"] = self._new_id(route["operationId"])
+        shared = job_start(reference_to(name))
+        for operation, call in self._operations.items():
+            own = {
+                "operationId": self._new_id(f"start_{call['operationId']}"),
+                "summary": f"As a job: {call['summary']}",
+            }
+            self._paths[f"/start/{quote(operation)}"] = {"post": call | shared | own}
+
+    def _new_id(self, wanted: str) -> str:
+        self._ids[id_ := _unused(wanted, self._ids)] = None
+        return id_
 
     def _placed(self, schema: Any) -> msgspec.Raw:
         """Returns a schema whose definitions have been moved to the document's components.

@@ -170,6 +170,8 @@ class Gateway:
             if spec.namespace != BUILT_IN_NAMESPACE:
                 paths.add(spec)
                 await TRIO.pause()
+        if any(spec.name == "services/jobs/start" for spec in specs):
+            paths.add_jobs()
         return json_response(document)
 
     async def _health(self, _: Request) -> Response:
