@@ -6,6 +6,7 @@ import contextlib
 from dataclasses import dataclass
 from typing import Literal
 
+from . import jobs  # noqa: F401  Importing it adds its checks to the additions.
 from .additions import ADDITIONS
 from .base import BASE
 from .checks import Check, Skipped, Target

@@ -245,3 +245,81 @@ FAULTS = {
     "boasts of a watch": (greets(features=["watch"]), "a-watch-starts-with-a-snapshot", "NOT_FOUND"),
 }
 # fmt: on
+
+
+def attempts(change):
+    return requests(lambda payload: change(payload["job"]) if "job" in payload else None)
+
+
+def starts_again(job):
+    if not job.get("release"):
+        job.update(secret=job["secret"] + str(job["epoch"]), after=0)
+
+
+def abort_as_release(self, e):
+    asked = self.requests[e["id"]]
+    release = asked | {"job": asked["job"] | {"release": True, "epoch": 2}}
+    self.requests["release"] = release
+    return [e, event("call.requested", "release", **release)]
+
+
+class StopsOnAbort(on("up", "call.aborted", abort_as_release)):
+    def down(self, e):
+        return [] if e["id"] == "release" else [e]
+
+
+def pretend_to_release(self, e):
+    if e["payload"].get("job", {}).get("release"):
+        self.answer(event("call.completed", e["id"]))
+        return []
+
+
+# These are planted in front of a daemon, since the JavaScript server holds no jobs.
+JOB_FAULTS = {
+    "ignores job": (ignores("job"), "an-attempt-is-a-stream", "expected call.notice"),
+    "never says attached": (
+        drops("down", "call.notice"),
+        "an-attempt-is-a-stream",
+        "expected call.notice",
+    ),
+    "stops an attempt on an abort": (
+        StopsOnAbort,
+        "an-attempt-outlives-its-requests",
+        "ATTEMPT_FAILED",
+    ),
+    "ignores after": (
+        attempts(lambda job: job.update(after=0)),
+        "an-attempt-outlives-its-requests",
+        "the item after 1",
+    ),
+    "takes any epoch": (
+        attempts(lambda job: job.update(epoch=job["epoch"] + 9 * ("first" not in job))),
+        "an-older-epoch-is-refused",
+        "expected the error INVALID_INPUT",
+    ),
+    "does not wrap a failure": (
+        errors("fail", code="FIRST"),
+        "a-failure-is-wrapped-and-held",
+        "expected 'ATTEMPT_FAILED'",
+    ),
+    "runs a mutation again": (
+        attempts(starts_again),
+        "a-failure-is-wrapped-and-held",
+        "got 'SECOND'",
+    ),
+    "ignores confirmations": (
+        drops("up", "call.signal"),
+        "confirmations-make-room",
+        "an item after a confirmation",
+    ),
+    "ignores a release": (
+        on("up", "call.requested", pretend_to_release),
+        "a-release-is-final",
+        "to stop after a release",
+    ),
+    "starts a released attempt": (
+        attempts(lambda job: starts_again(job) if job["epoch"] == 3 else None),
+        "a-release-is-final",
+        "expected the error ATTEMPT_FAILED",
+    ),
+}

@@ -6,13 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from interop.conformance.runner import CHECKS, address, main, run
-from tests.interop.faults import FAULTS, BaseOnly, Serial
+from tests.interop.faults import FAULTS, JOB_FAULTS, BaseOnly, Serial
 from tests.interop.proxy import Faithful, proxy
 from tests.support.daemons import ROOT
 
 BASE = [name for name, check in CHECKS.items() if check.part == "base"]
 ADDITIONS = [name for name in CHECKS if name not in BASE]
-NOT_IN_JS = ["cbor-is-read", "a-watch-starts-with-a-snapshot"]
+OF_JOBS = [name for name, check in CHECKS.items() if check.run.__module__.endswith(".jobs")]
+NOT_IN_JS = ["cbor-is-read", "a-watch-starts-with-a-snapshot", *OF_JOBS]
 
 
 def runner(*arguments):
@@ -47,7 +48,7 @@ def test_the_javascript_server_passes_all_that_it_announces(js_server):
     assert (done.returncode, named("skipped", done.stdout)) == (0, NOT_IN_JS), done.stdout
     assert done.stdout.splitlines()[-2:] == [
         f"base: {len(BASE)} passed, 0 failed, 0 skipped",
-        f"additions: {len(ADDITIONS) - 2} passed, 0 failed, 2 skipped",
+        f"additions: {len(ADDITIONS) - len(NOT_IN_JS)} passed, 0 failed, {len(NOT_IN_JS)} skipped",
     ]
 
 
@@ -86,8 +87,16 @@ def test_a_broken_server_fails_the_right_check(fault, verdicts):
     assert FAULTS[fault][2] in verdicts[fault].reason
 
 
+def test_a_broken_worker_of_jobs_fails_the_right_check(daemon):
+    sound = through(daemon, [(Faithful, name) for name in OF_JOBS], timeout=20)
+    assert [result.status for result in sound] == ["passed"] * len(OF_JOBS), sound
+    results = through(daemon, JOB_FAULTS.values(), timeout=4)
+    for (fault, (_, _, reason)), result in zip(JOB_FAULTS.items(), results, strict=True):
+        assert result.status == "failed" and reason in result.reason, (fault, result)
+
+
 def test_every_check_has_a_fault_that_fails_it():
-    assert {check for _, check, _ in FAULTS.values()} == set(CHECKS)
+    assert {check for _, check, _ in (FAULTS | JOB_FAULTS).values()} == set(CHECKS)
 
 
 def test_a_server_that_says_nothing_or_is_not_there_fails_in_time(capsys):

@@ -13,6 +13,7 @@ from alkcall.wire import codec, events
 from alkcall.wire.framing import FrameReader
 from alkcall.wire.limits import Limits
 from alkcall.wire.values import pack, unpack
+from tests.jobs.support import Hub, Work, items_of
 from tests.support.daemons import ROOT
 from tests.support.nodes import client, fails, has, killable, node, until
 from tests.support.operations import Service
@@ -119,3 +120,25 @@ async def test_all_that_two_nodes_send_fits_the_schemas():
             await worker.drain()
     bodies = [body for seen in tap.seen.values() for body in FrameReader().feed(bytes(seen))]
     assert {checked(body)["type"] for body in bodies} == ALL_TYPES
+
+
+async def test_all_that_a_hub_and_a_worker_send_for_a_job_fits_the_schemas(tmp_path):
+    work = Work()
+    work.go.set()
+    async with node(work.ops) as worker, relay(worker.addresses[0]) as tap:
+        async with Hub(tmp_path, tap.address).running("t/count") as hub, client(hub) as conn:
+            job = await conn.start("t/count", {"most": 200, "padding": 10_000})
+            assert len(await items_of(job)) == 200
+            with fails("OWN"):
+                await (await conn.start("t/mutation", {"fail": True})).result()
+            await until(lambda: bytes(tap.seen["up"]).count(b'"release":true') == 2)
+    bodies = [body for seen in tap.seen.values() for body in FrameReader().feed(bytes(seen))]
+    payloads = [checked(body)["payload"] for body in bodies]
+    attempts = [payload for payload in payloads if "job" in payload]
+    assert all(each["expect"] == "stream" and each["notices"] for each in attempts)
+    members = {member for each in attempts for member in each["job"]}
+    assert members <= SCHEMA["$defs"]["call.requested"]["properties"]["job"]["properties"].keys()
+    golden = {case["name"]: case["event"]["payload"] for case in GOLDEN["frames"]}
+    assert golden["the attached notice"] in payloads
+    assert any("stored" in payload.get("value", ()) for payload in payloads)
+    assert any(payload.get("code") == "ATTEMPT_FAILED" for payload in payloads)
