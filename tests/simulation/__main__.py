@@ -14,11 +14,11 @@ parser.add_argument("--seeds", type=int, default=100, help="each has 100 faults"
 parser.add_argument("--plant", choices=PLANTS)
 options = parser.parse_args()
 
-faults, endings, failed = Counter(), Counter(), 0
+faults, endings, jobs, failed = Counter(), Counter(), Counter(), 0
 for seed in range(options.seed, options.seed + options.seeds):
     with PLANTS[options.plant]() if options.plant else contextlib.nullcontext():
         outcome = simulate(seed)
-    faults, endings = faults + outcome.faults, endings + outcome.endings
+    faults, endings, jobs = faults + outcome.faults, endings + outcome.endings, jobs + outcome.jobs
     if outcome.violations or options.seeds == 1:
         print(
             f"seed {seed}, history {outcome.digest[:16]}",
@@ -28,5 +28,6 @@ for seed in range(options.seed, options.seed + options.seeds):
         )
     failed += bool(outcome.violations)
 print(f"{faults.total()} faults: {dict(faults)}\n{endings.total()} calls: {dict(endings)}")
+print(f"{jobs.total()} jobs: {dict(jobs)}")
 print(f"{failed} of {options.seeds} seeds have violations")
 sys.exit(bool(failed))

@@ -1,4 +1,4 @@
-"""Faults of the graph, to put back in, to show that the simulation finds them."""
+"""Faults of the graph and of jobs, to put back in, to show that the simulation finds them."""
 
 import contextlib
 from unittest import mock
@@ -9,6 +9,7 @@ from alkcall.graph.replicas import Replicas
 from alkcall.graph.routes import Route
 from alkcall.node.links import Links
 from alkcall.wire.errors import CallError
+from tests.chaos.job_plants import JOB_PLANTS
 
 
 def slow_start():
@@ -74,4 +75,5 @@ PLANTS = {
     "lost-catalogue": lost_catalogue,
     "kept-ticket": kept_ticket,
     "one-way": one_way,
+    **JOB_PLANTS,
 }

@@ -12,6 +12,7 @@ def test_no_invariant_breaks_and_calls_succeed_once_faults_stop():
     outcome = simulate(0, rounds=2, faults_a_round=50)
     assert outcome.violations == []
     assert outcome.faults.keys() == FAULTS.keys() and outcome.endings["ok"] > 100
+    assert outcome.jobs["completed"] > 50
 
 
 @pytest.mark.slow

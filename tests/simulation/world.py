@@ -2,7 +2,8 @@
 
     clients ── edge ── hub1, hub2 ── worker1, worker2, worker3
 
-Each round has faults and calls together. Then the faults stop, and every call must succeed.
+Each round has faults, calls and jobs together. Then the faults stop, every job must end, and every
+call must succeed.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ import hashlib
 import itertools
 import logging
 import random
+import tempfile
 from collections import Counter
 from unittest import mock
 
@@ -26,6 +28,7 @@ from alkcall.node.opening import running
 from alkcall.transport.address import Address
 from tests.chaos import checker
 from tests.simulation.contest import Contest
+from tests.simulation.jobs import STORING, Jobs
 from tests.simulation.network import Network
 
 WORKERS, HUBS = ["worker1", "worker2", "worker3"], ["hub1", "hub2"]
@@ -39,7 +42,7 @@ LOADING_TIME = 14
 SETTLING_TIME = LOADING_TIME + 3 * LIMITS.heartbeat + 62
 FAULTS = {
     "cut": 4, "stall": 3, "kill": 3, "drain": 3, "slow start": 2, "reload": 3, "sick": 2, "slow": 2,
-    "full": 2, "new operation": 2,
+    "full": 2, "new operation": 2, "store fails": 3, "store stops": 2,
 }  # fmt: skip
 
 
@@ -59,7 +62,8 @@ class Member:
     def config(self):
         rules = ImportRules(["sim/*", f"unused{self.reloads}/*"], export=True)
         peers = [Peer(Identity(p), Address.parse(address(p)), (), rules) for p in PEERS[self.name]]
-        return Config(name=self.name, listen=(), limits=LIMITS, peers=tuple(peers))
+        jobs = self.world.jobs.settings(self.name)
+        return Config(name=self.name, listen=(), limits=LIMITS, peers=tuple(peers), jobs=jobs)
 
     async def run(self):
         network, port = self.world.network, PORTS[self.name]
@@ -72,7 +76,10 @@ class Member:
                 await trio.sleep(loading_time)
                 async with running(self.config, [self.ops]) as self.node:
                     network.serve(port, self.node._acceptor.admit)
-                    await self.leave.wait()
+                    try:
+                        await self.leave.wait()
+                    finally:
+                        self.world.jobs.dead.add(self.node._graph.node.id)
             self.node = None
             network.unbind(port)
             await trio.sleep(self.world.rng.uniform(0.05, 2))
@@ -121,6 +128,7 @@ class Member:
         ops.subscription("sim/stream", **limited)(stream("stream"))
         ops.subscription("sim/resumable", resumable=True, **limited)(stream("resumable"))
 
+        world.jobs.serve_on(ops)
         if self.name == WORKERS[0]:
             world.contest.serve_on(ops)
 
@@ -137,16 +145,18 @@ class Outcome:
     violations: list
     faults: Counter
     endings: Counter
+    jobs: Counter  # By their endings
     digest: str  # Of all that happened, with its times
 
 
 class World:
-    def __init__(self, seed):
+    def __init__(self, seed, folder):
         self.rng = random.Random(seed)
         self.network = Network(self.rng)
         self.members = {name: Member(self, name) for name in PEERS}
         self.history = checker.History()
         self.contest = Contest(self.rng)
+        self.jobs = Jobs(self, folder, LIMITS.attempts)
         self.starts, self.faults = Counter(), Counter()
         self.problems, self.said_unstarted = [], []
         self.trace = hashlib.sha256()
@@ -166,17 +176,25 @@ class World:
                 )
                 for way in ways
             ]
+            job_clients = [
+                await stack.enter_async_context(connect(address(name), lazy=True, limits=LIMITS))
+                for name in STORING
+            ]
             await trio.sleep(10)
             at_rest = self.counts()
             for _ in range(rounds):
-                await self.storm(faults_a_round)
-                await trio.sleep(SETTLING_TIME)
+                async with self.jobs.running(job_clients) as start_job:
+                    await self.storm(faults_a_round, start_job)
+                    await trio.sleep(SETTLING_TIME)
                 await self.calm()
                 await self.harmless_changes()
                 await self.contests()
                 await trio.sleep(10)
                 if (counts := self.counts()) != at_rest:
                     self.problems.append(f"2 nothing is left: {at_rest} became {counts}")
+            for name in STORING:  # So that what is read now can only come from the file
+                self.members[name].scope.cancel()
+            await self.jobs.read_all_again()
 
     def counts(self):
         def of(node):
@@ -187,7 +205,7 @@ class World:
         found = {name: of(member.node) for name, member in self.members.items()}
         return {name: (attrs.evolve(s, connections=0), load) for name, (s, load) in found.items()}
 
-    async def storm(self, count):
+    async def storm(self, count, start_job):
         over = False
 
         async def lane(client):
@@ -199,6 +217,7 @@ class World:
             for client in self.clients * 2:
                 nursery.start_soon(lane, client)
             for kind in self.rng.choices([*FAULTS], FAULTS.values(), k=count):
+                start_job()
                 await trio.sleep(self.rng.expovariate(2))
                 self.fault(kind, nursery)
             over = True
@@ -229,6 +248,11 @@ class World:
                 nursery.start_soon(self.one_call, rng.choice(self.clients), False, "sim/query")
         elif kind == "new operation":
             self.add_operation(worker)
+        elif kind == "store fails":
+            self.jobs.fail_store()
+        elif kind == "store stops":
+            storing = self.members[rng.choice(STORING)]
+            rng.choice([storing.scope.cancel, storing.scope.cancel, storing.leave.set])()
 
     def reload(self, member):
         if member.node is not None:
@@ -319,24 +343,34 @@ class World:
             if self.starts[k]
         ]
         endings = Counter(call.ending for call in self.history.calls)
-        return Outcome(found + self.problems, self.faults, endings, self.trace.hexdigest())
+        jobs = Counter(record.ending for record in self.jobs.records)
+        found += self.problems + self.jobs.violations()
+        return Outcome(found, self.faults, endings, jobs, self.trace.hexdigest())
 
 
 class _Failures(logging.Handler):
-    """A handler's own failure is expected. Any other error in the log is a bug."""
+    """A sick handler's failure is expected, and a full disk's. Any other error in the log is a bug."""
 
     def __init__(self, world):
         super().__init__(logging.ERROR)
         self.world = world
 
     def emit(self, record):
-        if "sick" not in str(record.exc_info and record.exc_info[1]):
+        is_the_disks = (
+            record.getMessage().startswith("the job store failed") and not record.exc_info
+        )
+        if not is_the_disks and "sick" not in str(record.exc_info and record.exc_info[1]):
             self.world.history.crashes.append(self.format(record))
 
 
 def simulate(seed, rounds=4, faults_a_round=25):
     """One seed gives one history, in any process."""
-    world, randomness = World(seed), random.Random(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        return _simulate(World(seed, folder), seed, rounds, faults_a_round)
+
+
+def _simulate(world, seed, rounds, faults_a_round):
+    randomness = random.Random(seed)
     logger = logging.getLogger("alkcall")
     changes = {
         "alkcall.transport.dial._carrier": world.network.dial,
@@ -345,6 +379,7 @@ def simulate(seed, rounds=4, faults_a_round=25):
         "os.urandom": randomness.randbytes,
         "trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING": True,
         "trio._core._run._r": random.Random(seed),
+        **world.jobs.patches(),
         # Time slices never run out.
         **{
             f"alkcall.{m}.perf_counter": lambda: 0.0
