@@ -356,10 +356,8 @@ class _Failures(logging.Handler):
         self.world = world
 
     def emit(self, record):
-        is_the_disks = (
-            record.getMessage().startswith("the job store failed") and not record.exc_info
-        )
-        if not is_the_disks and "sick" not in str(record.exc_info and record.exc_info[1]):
+        is_disks = record.getMessage().startswith("the job store failed") and not record.exc_info
+        if not is_disks and "sick" not in str(record.exc_info and record.exc_info[1]):
             self.world.history.crashes.append(self.format(record))
 
 
