@@ -349,15 +349,17 @@ class World:
 
 
 class _Failures(logging.Handler):
-    """A sick handler's failure is expected, and a full disk's. Any other error in the log is a bug."""
+    """A sick handler and a full disk are expected. Any other error in the log is a bug."""
 
     def __init__(self, world):
         super().__init__(logging.ERROR)
         self.world = world
 
     def emit(self, record):
-        is_disks = record.getMessage().startswith("the job store failed") and not record.exc_info
-        if not is_disks and "sick" not in str(record.exc_info and record.exc_info[1]):
+        is_the_disks = (
+            record.getMessage().startswith("the job store failed") and not record.exc_info
+        )
+        if not is_the_disks and "sick" not in str(record.exc_info and record.exc_info[1]):
             self.world.history.crashes.append(self.format(record))
 
 
