@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from bench import web
+from bench import jobs, web
 from bench.loads import Load
 from bench.processes import NATS_SERVER, ROOT, client_process, python
 from bench.setups import PEERS, call, set_up
@@ -121,7 +121,7 @@ def report(title: str, samples: Samples) -> None:
     base = next((name for name in medians if name.startswith("alkcall")), None)
     for name, values in samples.items():
         ratio = ""
-        if base and (name in PEERS or name.startswith(web.PEER)):
+        if base and (name in PEERS or name.startswith((web.PEER, jobs.PEER))):
             ratio = f"alkcall is {medians[base] / medians[name]:.2f} of it"
         elif base and name != base and name.startswith("alkcall"):
             ratio = f"{medians[name] / medians[base]:.2f} of {base}"
@@ -153,7 +153,7 @@ def main() -> None:
         ]
         return partial(rates, load, chosen, options.rounds, seconds)
 
-    tables = web.tables(options.rounds)
+    tables = web.tables(options.rounds) | jobs.tables(options.rounds)
     for name, peers in PEERS_OF.items():
         tables[f"{name} ({Load(name).unit[0]})"] = table(Load(name), ["alkcall", *peers])
     for title, (name, *names) in CLIENTS.items():

@@ -85,13 +85,15 @@ async def read_stream(port: int, count: int, gap: float, delays: list[float]) ->
         await reader.readuntil(b"0\r\n\r\n")
 
 
-async def paced(on: Service, readers: int, gap: float, count: int) -> tuple[float, float]:
+async def paced(
+    on: Service, readers: int, gap: float, count: int, read: Callable = read_stream
+) -> tuple[float, float]:
     """Tokens for each second of the servers' CPU time, and the p99 of their delay in ms."""
     delays: list[float] = []
 
     async def reader(number: int) -> None:
         await asyncio.sleep(number / readers * max(0.75, gap))
-        await read_stream(on.port, count, gap, delays)
+        await read(on.port, count, gap, delays)
 
     before = on.cpu_seconds()
     await asyncio.gather(*map(reader, range(readers)))

@@ -72,7 +72,9 @@ class Sse(Framing):
             line = one_line(line)
         if cursor is None:
             return line + b"\n\n"
-        return b"id: %b\n%b\n\n" % (quote(cursor, _SAFE_IN_ID).encode(), line)
+        if not (cursor.isalnum() and cursor.isascii()):
+            cursor = quote(cursor, _SAFE_IN_ID)
+        return b"id: %b\n%b\n\n" % (cursor.encode(), line)
 
     def notice(self, notice: Notice) -> bytes:
         return sse_event(notice.kind, notice)

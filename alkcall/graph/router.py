@@ -36,6 +36,7 @@ class Router:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
+        self._relays = weakref.WeakKeyDictionary[HandlerRegistration, HandlerRegistration]()
         self.names = graph.names
         self.local_changed = graph.local_changed
 
@@ -70,12 +71,17 @@ class Router:
         return entry.forwarder
 
     def relay_of_attempts(self, forwarder: HandlerRegistration) -> HandlerRegistration:
+        if (relay := self._relays.get(forwarder)) is not None:
+            return relay
+        own = forwarder.spec
+
         def start(input: Packed, ctx: OperationContext) -> Any:
-            opening, job = self._subscribing(forwarder.spec, input, ctx), ctx.state.job
+            opening, job = self._subscribing(own, input, ctx), ctx.state.job
             return Relay(opening) if ctx.via or job is None else AttemptRelay(opening, job)
 
-        spec = attrs.evolve(forwarder.spec, op_type=OperationType.SUBSCRIPTION)
-        return attrs.evolve(forwarder, spec=spec, handler=Stream(start))
+        spec = attrs.evolve(own, op_type=OperationType.SUBSCRIPTION)
+        self._relays[forwarder] = relay = attrs.evolve(forwarder, spec=spec, handler=Stream(start))
+        return relay
 
     def _routes(self, spec: OperationSpec, input: Packed, ctx: OperationContext) -> CallRoutes:
         return (CallRoutes if ctx.state.job is None else JobRoutes)(self._graph, spec, input, ctx)

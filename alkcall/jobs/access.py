@@ -40,11 +40,12 @@ class ReadTokens:
     """A read token is a job's id and a MAC of it, so none has to be stored."""
 
     def __init__(self, key: bytes) -> None:
-        self._key = key
+        self._mac = hmac.new(key, digestmod="sha256")
 
     def of(self, id_: str) -> str:
-        mac = hmac.digest(self._key, id_.encode(errors="replace"), "sha256")[:18]
-        return f"{READ_TOKEN_PREFIX}{id_}_{base64.urlsafe_b64encode(mac).decode()}"
+        mac = self._mac.copy()  # `hmac.digest` would give up the GIL.
+        mac.update(id_.encode(errors="replace"))
+        return f"{READ_TOKEN_PREFIX}{id_}_{base64.urlsafe_b64encode(mac.digest()[:18]).decode()}"
 
     def identify(self, token: str) -> Identity | None:
         id_ = token.removeprefix(READ_TOKEN_PREFIX).partition("_")[0]

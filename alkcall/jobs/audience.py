@@ -9,10 +9,12 @@ from typing import Final
 
 import attrs
 
+from alkcall.jobs.values import from_stored
 from alkcall.loops.scheduler import current_scheduler
 from alkcall.loops.trio_runtime import TRIO
+from alkcall.wire.buffer import Tap
 from alkcall.wire.deadlines import Deadlines
-from alkcall.wire.events import Notice
+from alkcall.wire.events import Notice, Response
 from alkcall.wire.waiters import Waiters
 
 _LOGS_KEPT: Final = 100
@@ -24,9 +26,10 @@ class Bulletin:
     def __init__(self) -> None:
         self.readers = 0
         self.changed = Waiters()
-        self.changes = 0  # Counts those of its status.
+        self.changes = 0  # Counts its end, its deletion and a drain.
         self.recent: list[bytes] = []  # The items of the last commit, which end with item `last`
         self.last = 0
+        self.taps: dict[Tap, int] = {}  # Of the readers that wait, with the last item of each
         self.progress: Notice | None = None
         self.logs: deque[Notice] | None = None  # The latest, of `logged` in all
         self.logged = 0
@@ -86,7 +89,14 @@ class Audience:
     def tell_items(self, id_: str, items: list[bytes], last: int) -> None:
         if (bulletin := self.bulletins.get(id_)) is not None:
             bulletin.recent, bulletin.last = items, last
-            bulletin.changed.wake()
+            taps, must_wake = bulletin.taps, False
+            for tap, after in taps.items():
+                is_next = len(items) == 1 and after == last - 1
+                if is_next and tap.push(Response(from_stored(items[0]), str(last))):
+                    taps[tap] = last
+                must_wake |= taps[tap] != last or not tap.is_open
+            if must_wake:
+                bulletin.changed.wake()
 
     def tell_notice(self, id_: str, notice: Notice) -> None:
         if (bulletin := self.bulletins.get(id_)) is None:

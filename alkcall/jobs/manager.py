@@ -81,8 +81,10 @@ class Jobs:
 
     # What callers do
 
-    async def start(self, options: StartOptions, input: Packed, ctx: OperationContext) -> Job:
-        """Returns once the job is stored."""
+    async def start(
+        self, options: StartOptions, input: Packed, ctx: OperationContext
+    ) -> tuple[Job, dict[str, int]]:
+        """Returns the job and any position that it has, once it is stored."""
         spec, owner = await self._spec_for(options, ctx), access.owner_of(ctx.identity)
         request = JobRequest(
             spec.streams,
@@ -95,6 +97,7 @@ class Jobs:
         data, text = to_stored(input), msgspec.json.encode(request).decode()
         job = Job(0, os.urandom(16).hex(), spec.name, owner, text, time.time(), len(data))
         job.key, job.linger = options.key, options.linger
+        positions: dict[str, int] = {}
         refusal = self.usage.refusal(owner, job.size)
         if job.size > self._settings.job_bytes:
             refusal = errors.too_large("the input", "job_bytes", self._settings.job_bytes)
@@ -105,7 +108,10 @@ class Jobs:
                     job.digest = digest_of(spec.name, input)
                 if earlier := tables.find_by_key(db, owner, job.key):
                     return earlier
-            return None if refusal else tables.insert(db, job, data)
+            if refusal is not None:
+                return None
+            positions.update(tables.positions_of(db, [tables.insert(db, job, data)]))
+            return job
 
         def committed(stored: Job | None) -> None:
             if stored is job:
@@ -119,7 +125,7 @@ class Jobs:
         if stored.digest != job.digest:
             message = "the key has already been used, with another operation or input"
             raise CallError(KEY_CONFLICT, message)
-        return stored
+        return stored, positions
 
     async def _spec_for(self, options: StartOptions, ctx: OperationContext) -> OperationSpec:
         """The operation as its caller would get it, now or once a worker is back."""

@@ -25,6 +25,7 @@ from alkcall.operation.handlers import HandlerRegistration, Once, Provenance, St
 from alkcall.operation.schemas import invalid_input, read_input
 from alkcall.operation.spec import ErrorSpec, OperationSpec, OperationType
 from alkcall.wire import errors
+from alkcall.wire.buffer import Tap
 from alkcall.wire.errors import CallError
 from alkcall.wire.events import Failure, Notice
 from alkcall.wire.values import Binary, Packed, pack
@@ -98,7 +99,9 @@ class JobOperations:
         ]  # fmt: skip
 
     async def _start(self, asked: _Start, ctx: OperationContext) -> Packed:
-        job = await self._jobs.start(asked, pack(asked.input), ctx)
+        job, positions = await self._jobs.start(asked, pack(asked.input), ctx)
+        if positions:  # It is new.
+            return pack(self._members(job, positions))
         return (await self._describe(job.id, ctx))[1]
 
     async def _get(self, asked: _Get, ctx: OperationContext) -> Packed:
@@ -145,7 +148,7 @@ class JobOperations:
         def read(db: Database) -> tuple[Job | None, dict[str, int], bytes | None]:
             if (job := tables.find(db, id_)) is None:
                 return None, {}, None
-            output = tables.payload_of(db, job) if job.status == COMPLETED else None
+            output = tables.payload_of(db, job) if job.status == COMPLETED and job.size else None
             return job, tables.positions_of(db, [job]), output
 
         job, positions, output = await self._jobs.store.read(read).result()
@@ -246,9 +249,21 @@ class _ItemReader(Source):
                     stored, changes = job.items, -1 if job.has_ended else changes
                 else:
                     self._send_notices(bulletin)
-                    await TRIO.wait(bulletin.changed)
+                    await self._wait_for_news(bulletin, sink)
                     continue
                 await self._send(items, sink, bulletin)
+
+    async def _wait_for_news(self, bulletin: Bulletin, sink: Sink) -> None:
+        """Meanwhile an item that comes alone goes straight to the sink, through a tap."""
+        bulletin.taps[tap := Tap(sink.put)] = self._after
+        try:
+            await TRIO.wait(bulletin.changed)
+        finally:
+            self._after = bulletin.taps.pop(tap)
+        if tap.failure is not None:
+            raise tap.failure
+        if not tap.is_open:
+            await sink.wait_for_room()
 
     async def _read_store(self, bulletin: Bulletin) -> tuple[Job, list[bytes]]:
         def read(db: Database) -> tuple[Job | None, list[bytes]]:

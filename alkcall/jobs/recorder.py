@@ -31,7 +31,7 @@ from alkcall.wire.waiters import Waiters
 RETRY_TIME: Final = 1.0  # After the store has failed
 _FULL: Final = 256 * KIB
 # A commit costs as much as dozens of items. So while they keep coming, commits are this far apart.
-_COMMIT_PERIOD: Final = 0.01
+_COMMIT_PERIOD: Final = 0.02
 
 
 @attrs.define

@@ -298,8 +298,6 @@ class Runner(JobCall):
                 return self.scope.cancel() if "epoch" in changes else None
             for column, value in changes.items():
                 setattr(job, column, value)
-            if "status" in changes:
-                archive.audience.tell_change(job.id)
 
         update = partial(tables.update, number=job.number, epoch=job.epoch, changes=changes)
         return archive.store.write(update, committed)

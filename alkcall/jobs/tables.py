@@ -124,7 +124,10 @@ _COLUMNS: Final = Job.__struct_fields__[:-3]
 _INSERT: Final = f"INSERT INTO jobs VALUES (NULL{', ?' * (len(_COLUMNS) - 1)})"
 _WITH_ITEMS: Final = """jobs LEFT JOIN items
     ON items.job = number AND last = (SELECT max(last) FROM items WHERE job = number)"""
-_SELECT: Final = f"SELECT jobs.*, coalesce(last, 0), coalesce(total, 0), cursor FROM {_WITH_ITEMS}"
+_MEMBERS: Final = "jobs.*, coalesce(last, 0), coalesce(total, 0), cursor"
+_SELECT: Final = f"SELECT {_MEMBERS} FROM {_WITH_ITEMS}"
+_SELECT_WITH_INPUT: Final = f"""SELECT {_MEMBERS}, value FROM {_WITH_ITEMS}
+    JOIN payloads ON payloads.job = number WHERE number IN"""
 
 
 def _jobs(db: Database, condition: str, *values: Any) -> list[Job]:
@@ -149,17 +152,15 @@ def payload_of(db: Database, job: Job) -> bytes | None:
 
 def positions_of(db: Database, jobs: Sequence[Job]) -> dict[str, int]:
     """By id, each queued job's place among those of its operation, up to `FURTHEST_POSITION`."""
-    waiting = "SELECT number FROM jobs WHERE status = 'queued' AND operation = ?"
-    furthest, positions = dict[str, float](), {}
-    for job in (job for job in jobs if job.status == QUEUED):
-        if job.operation not in furthest:
-            query = f"{waiting} ORDER BY number LIMIT 1 OFFSET {FURTHEST_POSITION - 1}"
-            row = db.execute(query, [job.operation]).fetchone()
-            furthest[job.operation] = row[0] if row else float("inf")
+    query = f"""SELECT count(*) FROM (SELECT 1 FROM jobs
+        WHERE status = 'queued' AND operation = ? AND number <= ? LIMIT {FURTHEST_POSITION})"""
+    positions, is_far = {}, set[str]()
+    for job in sorted((job for job in jobs if job.status == QUEUED), key=lambda job: job.number):
         positions[job.id] = FURTHEST_POSITION
-        if job.number < furthest[job.operation]:
-            query = f"SELECT count(*) FROM ({waiting} AND number <= ?)"
+        if job.operation not in is_far:
             positions[job.id] = db.execute(query, [job.operation, job.number]).fetchone()[0]
+        if positions[job.id] == FURTHEST_POSITION:
+            is_far.add(job.operation)
     return positions
 
 
@@ -194,10 +195,13 @@ def next_waiting(
     due = db.execute(query, [operation, now, most + len(taken)]).fetchall()
     numbers = [number for (number,) in due if number not in taken][: min(most, _ROWS_AT_ONCE)]
     found = []
-    for job in _jobs(db, f"number IN ({_marks(numbers)}) ORDER BY number", *numbers):
-        if most_bytes > 0:
-            found.append((job, payload_of(db, job) or b"null"))
-            most_bytes -= job.size
+    rows = db.execute(f"{_SELECT_WITH_INPUT} ({_marks(numbers)}) ORDER BY number", numbers)
+    for *columns, input in rows:
+        if most_bytes <= 0:
+            break
+        found.append((Job(*columns), input))
+        most_bytes -= len(input)
+    rows.close()
     query = f"{waiting} LIMIT 1 OFFSET ?"
     known = len(found) + sum(number in taken for (number,) in due)
     return found, db.execute(query, [operation, known]).fetchone() is not None
