@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Final
 
+from alkcall.jobs.reserve import Reserve
 from alkcall.jobs.settings import IN_MEMORY
 from alkcall.jobs.tables import SCHEMA, Database
 from alkcall.transport.forks import keep_from_children
@@ -28,9 +29,11 @@ class UnusableStore(Exception):
 def opened(path: str) -> Iterator[Database]:
     """Raises `UnusableStore`. The node has the file to itself for the block."""
     with ExitStack() as stack:
+        reserve = Reserve(path)
         try:
             if path != IN_MEMORY:
                 stack.enter_context(_locked(path))
+                reserve.give_up_if_disk_is_full()
             # An absolute path, so that SQLite takes no name for a URI
             name = path if path == IN_MEMORY else os.path.abspath(path)
             db = sqlite3.connect(name, isolation_level=None, check_same_thread=False)
@@ -38,7 +41,8 @@ def opened(path: str) -> Iterator[Database]:
         except OSError as exc:
             raise UnusableStore(f"it cannot be opened: {exc.strerror}") from None
         except sqlite3.Error as exc:
-            raise UnusableStore(f"it cannot be read: {exc}") from None
+            cause = "its disk is full" if reserve.give_up_if_disk_is_full() else exc
+            raise UnusableStore(f"it cannot be read: {cause}") from None
         yield db
 
 
@@ -73,5 +77,7 @@ def _prepare(db: Database) -> None:
         db.executescript(f"""BEGIN; {SCHEMA}
             INSERT INTO secrets VALUES ('read_token', x'{os.urandom(32).hex()}');
             PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT""")
+    # A full `secure_delete` would need as much space in the log as a deletion frees.
     db.executescript(f"""PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+        PRAGMA secure_delete = FAST;
         PRAGMA journal_size_limit = {_LONGEST_LOG}; PRAGMA temp_store = MEMORY""")

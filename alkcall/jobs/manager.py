@@ -20,6 +20,7 @@ from alkcall.jobs.audience import Audience
 from alkcall.jobs.catalogue import KnownOperations
 from alkcall.jobs.feeder import Feeder
 from alkcall.jobs.recorder import RETRY_TIME, Archive
+from alkcall.jobs.reserve import Reserve
 from alkcall.jobs.runner import Continuation, JobRequest
 from alkcall.jobs.settings import JobSettings
 from alkcall.jobs.store import Statement, Store
@@ -65,7 +66,7 @@ class Jobs:
         graph: Graph,
         continuation: Continuation,
     ) -> None:
-        self.store = Store(db)
+        self.store = Store(db, Reserve(settings.store))
         self.usage = Usage(settings)
         self.audience = Audience(self._cancel_abandoned)
         self.read_tokens = access.ReadTokens(contents.key)
@@ -161,9 +162,8 @@ class Jobs:
                 self.feeder.release(msgspec.structs.replace(job, ended=now))
 
         error = errors.internal(errors.ABORTED, cause)
-        return self.store.write(
-            partial(tables.stop, id_=id_, now=now, error=error, forget=forget), committed
-        )
+        stop = partial(tables.stop, id_=id_, now=now, error=error, forget=forget)
+        return self.store.write(stop, committed, frees_space=True)
 
     def _cancel_abandoned(self, id_: str) -> None:
         if not self.feeder.is_draining:  # Its reader may be waiting for the next node.
@@ -232,6 +232,7 @@ class Jobs:
             await trio.sleep(_UPKEEP_PERIOD)
             for runner in self.feeder.runners.values():
                 runner.save_state()
+            self._archive.retry_refused()
             with suppress(CallError):  # The store has logged it.
                 await self._expire()
             await self._cancel_orphans()
@@ -244,9 +245,10 @@ class Jobs:
 
         give_way = TRIO.now() + 5 * _UPKEEP_PERIOD
         expire = partial(tables.expire, ended_before=time.time() - self._settings.keep)
-        while await self.store.write(expire, committed).result() and TRIO.now() < give_way:
+        write = partial(self.store.write, frees_space=True)
+        while await write(expire, committed).result() and TRIO.now() < give_way:
             pass
-        while await self.store.write(tables.purge).result() and TRIO.now() < give_way:
+        while await write(tables.purge).result() and TRIO.now() < give_way:
             pass
 
     async def _cancel_orphans(self) -> None:

@@ -43,6 +43,7 @@ class Archive:
     usage: Usage
     audience: Audience
     behind: dict[Recording, None] = attrs.Factory(dict)  # Those with items to commit
+    refused: list[Recording] = attrs.Factory(list)  # Those whose items the store failed to take
     has_items: Waiters = attrs.Factory(Waiters)
 
     async def keep_recording(self) -> None:
@@ -51,19 +52,27 @@ class Archive:
             while not self.behind:
                 await TRIO.wait(self.has_items)
             began, recordings, self.behind = TRIO.now(), list(self.behind), {}
-            rows = [(recording.next_row(), recording.job.epoch) for recording in recordings]
-            try:
-                accepted = await self.store.write(partial(tables.append, rows=rows)).result()
-            except CallError:
-                self.behind.update(dict.fromkeys(recordings))
-                began += RETRY_TIME
-            else:
-                for recording, (row, _) in zip(recordings, rows, strict=True):
-                    recording.committed(row, row.job in accepted)
-            is_urgent = any(recording.is_urgent for recording in self.behind)
-            del recordings, rows
-            if not is_urgent or began > TRIO.now():
+            if not await self._commit(recordings):
+                # One job's items may be too large for the space that is left, and the rest fit.
+                self.refused.extend([each for each in recordings if not await self._commit([each])])
+            del recordings
+            if not any(recording.is_urgent for recording in self.behind):
                 await sleep_until(TRIO, began + _COMMIT_PERIOD)
+
+    async def _commit(self, recordings: list[Recording]) -> bool:
+        rows = [(recording.next_row(), recording.job.epoch) for recording in recordings]
+        try:
+            accepted = await self.store.write(partial(tables.append, rows=rows)).result()
+        except CallError:
+            return False
+        for recording, (row, _) in zip(recordings, rows, strict=True):
+            recording.committed(row, row.job in accepted)
+        return True
+
+    def retry_refused(self) -> None:
+        self.behind.update(dict.fromkeys(self.refused))
+        self.refused.clear()
+        self.has_items.wake()
 
 
 class Recording:

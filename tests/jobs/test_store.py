@@ -2,6 +2,8 @@
 
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -93,6 +95,27 @@ async def test_a_full_disk_refuses_new_jobs_and_pauses_running_ones(tmp_path, ho
         assert [n for n, _ in await items_of(job)] == list(range(9000))
         assert 'alkcall_jobs{status="completed"} 1' in (await web.get("/metrics")).text
     assert "the job store failed" in caplog.text
+
+
+async def test_an_item_that_does_not_fit_pauses_only_its_own_job(tmp_path):
+    work = Work()
+    async with serving(tmp_path, work, 0) as hub, client(hub) as conn:
+        large = await conn.start("t/count", {"most": 1, "padding": 100_000})
+        small = await conn.start("t/count", {"most": 3})
+        await until(lambda: len(work.running) == 2)
+        await allow_pages(hub, 1)
+        work.go.set()
+        await reaches(small, status="completed", items=3)
+        assert (await large.status())["items"] == 0
+        await allow_pages(hub, 10**6)
+        await reaches(large, status="completed", items=1)
+
+
+@pytest.mark.slow  # It needs user namespaces, which many containers forbid.
+def test_jobs_can_be_cancelled_and_deleted_on_a_really_full_disk(tmp_path):
+    script = 'mount -t tmpfs -o size=40m none "$1" && exec "$0" -m tests.jobs.full_disk "$1"'
+    command = ["unshare", "-Urm", "sh", "-c", script, sys.executable, tmp_path]
+    subprocess.run(command, check=True, timeout=60, cwd=Path(__file__).parents[2])
 
 
 async def test_ended_jobs_expire_and_their_space_is_reused(tmp_path):
