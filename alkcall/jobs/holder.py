@@ -23,6 +23,7 @@ from alkcall.dispatch.spine import Spine
 from alkcall.flow.pump import Sink
 from alkcall.flow.signals import Signals
 from alkcall.jobs.values import from_stored, to_stored
+from alkcall.log import Log
 from alkcall.loops.scheduler import LightTask, current_scheduler
 from alkcall.loops.trio_runtime import TRIO
 from alkcall.operation.access import Identity
@@ -35,6 +36,8 @@ from alkcall.wire.events import Attempt, Notice
 from alkcall.wire.values import Packed
 from alkcall.wire.waiters import Waiters
 
+log = Log("jobs")
+
 _FULL: Final = 8 * CONFIRMATION_SIZE
 _MOST_SPENT: Final = 100_000
 
@@ -43,9 +46,9 @@ class _Held:
     """One attempt. It is its handler's sink, and to the gate a call like any other."""
 
     def __init__(self, forget: Callable[[_Held], None], request: Attempt) -> None:
-        self.secret, self.epoch = request.secret, request.epoch
+        self.job_id, self.secret, self.epoch = request.id, request.secret, request.epoch
         self.has_one_request = request.first  # So no other can still be on its way
-        self.closed = self.has_ended = False
+        self.closed = self.has_ended = self.was_delivered = False
         self.error: CallError | None = None
         self.reader: Sink | None = None
         self.changed = Waiters()
@@ -176,6 +179,7 @@ class Holder:
         confirming = LightTask(current_scheduler(), _take_confirmations(held, sink), Context())
         try:
             await held.read_into(sink, request.after)
+            held.was_delivered = True
         finally:
             confirming.cancel()
             if held.reader in (sink, None) and self.held.get(held.secret) is held:
@@ -232,6 +236,12 @@ class Holder:
 
     def end_all(self, error: CallError) -> None:
         for held in self.held.values():
+            if held.reader is None and not held.was_delivered:
+                log.warning(
+                    "a job's hub is out of reach, so what it has not fetched is lost",
+                    job=held.job_id,
+                    operation=held.operation,
+                )
             held.end(error)
 
 

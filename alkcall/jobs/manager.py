@@ -91,15 +91,14 @@ class Jobs:
             spec.streams,
             None if ctx.identity is None else ctx.identity.to_wire(),
             options.timeout,
-            options.peer,
             affinity_key(options.affinity),
             ctx.trace_context(),
         )
         data, text = to_stored(input), msgspec.json.encode(request).decode()
         job = Job(0, os.urandom(16).hex(), spec.name, owner, text, time.time(), len(data))
-        job.key, job.linger = options.key, options.linger
+        job.key, job.linger, job.peer = options.key, options.linger, options.peer
         positions: dict[str, int] = {}
-        refusal = self.usage.refusal(owner, job.size)
+        refusal = self.usage.refusal(owner, job.size) or self.feeder.refusal(job.queue)
         if job.size > self._settings.job_bytes:
             refusal = errors.too_large("the input", "job_bytes", self._settings.job_bytes)
 
@@ -117,7 +116,7 @@ class Jobs:
         def committed(stored: Job | None) -> None:
             if stored is job:
                 self.usage.add(owner, 1, job.size)
-                self.feeder.note_waiting(job.operation)
+                self.feeder.note_waiting(job.queue)
                 if job.linger is not None:
                     self.audience.expect_reader(job.id, job.linger)
 
@@ -212,8 +211,8 @@ class Jobs:
             self.feeder.start(nursery, job, input)
         for job in contents.unreleased:
             self.feeder.release(job)
-        for operation in contents.waiting:
-            self.feeder.note_waiting(operation)
+        for queue in contents.waiting:
+            self.feeder.note_waiting(queue)
         for id_, seconds in contents.lingering.items():
             self.audience.expect_reader(id_, seconds)
             # Its reader could not come while the node was down, and may be slow to try again.

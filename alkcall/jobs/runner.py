@@ -52,7 +52,6 @@ class JobRequest(msgspec.Struct, omit_defaults=True):
     streams: bool
     identity: dict[str, Any] | None = None
     timeout: float | None = None
-    peer: str | None = None
     affinity: str | None = None
     trace: dict[str, Any] = {}
 
@@ -101,7 +100,7 @@ class Runner(JobCall):
     # The three courses that a job can take
 
     async def _start(self) -> None:
-        error = await self._call(self.request.peer)
+        error = await self._call(self.job.peer)
         if error is not None and (node := attempts.unable_to_hold(error)):
             self.is_held = False
             error = await self._call(node)

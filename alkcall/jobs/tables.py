@@ -43,6 +43,7 @@ CREATE TABLE jobs (
     key TEXT,
     digest BLOB,             -- Of the operation and the input, if it has a key
     linger REAL,
+    peer TEXT,               -- The node that it is pinned to
     status TEXT NOT NULL,
     epoch INTEGER NOT NULL,  -- Rises whenever the job changes hands. A write must name it.
     attempts INTEGER NOT NULL,
@@ -62,7 +63,7 @@ CREATE UNIQUE INDEX jobs_by_key ON jobs (owner, key) WHERE key IS NOT NULL;
 CREATE INDEX jobs_by_owner ON jobs (owner, number);
 CREATE INDEX jobs_by_status ON jobs (owner, status, number);
 CREATE INDEX jobs_by_operation ON jobs (owner, operation, number);
-CREATE INDEX jobs_waiting ON jobs (operation, number) WHERE status = 'queued';
+CREATE INDEX jobs_waiting ON jobs (operation, peer, number) WHERE status = 'queued';
 CREATE INDEX jobs_by_end ON jobs (ended) WHERE ended IS NOT NULL;
 CREATE TABLE payloads (job INTEGER PRIMARY KEY, value BLOB NOT NULL);  -- Its input, then its output
 CREATE TABLE items (
@@ -74,6 +75,13 @@ CREATE TABLE items (
     PRIMARY KEY (job, last)
 );
 """
+
+
+class Queue(NamedTuple):
+    """Jobs that wait for the same workers, and so start in order."""
+
+    operation: str
+    peer: str | None
 
 
 class Job(msgspec.Struct, gc=False):
@@ -89,6 +97,7 @@ class Job(msgspec.Struct, gc=False):
     key: str | None = None
     digest: bytes | None = None
     linger: float | None = None
+    peer: str | None = None
     status: str = QUEUED
     epoch: int = 0
     attempts: int = 0
@@ -110,6 +119,10 @@ class Job(msgspec.Struct, gc=False):
     @property
     def has_ended(self) -> bool:
         return self.ended is not None
+
+    @property
+    def queue(self) -> Queue:
+        return Queue(self.operation, self.peer)
 
 
 class ItemRow(NamedTuple):
@@ -151,16 +164,17 @@ def payload_of(db: Database, job: Job) -> bytes | None:
 
 
 def positions_of(db: Database, jobs: Sequence[Job]) -> dict[str, int]:
-    """By id, each queued job's place among those of its operation, up to `FURTHEST_POSITION`."""
+    """By id, each queued job's place in its queue, up to `FURTHEST_POSITION`."""
     query = f"""SELECT count(*) FROM (SELECT 1 FROM jobs
-        WHERE status = 'queued' AND operation = ? AND number <= ? LIMIT {FURTHEST_POSITION})"""
-    positions, is_far = {}, set[str]()
+        WHERE status = 'queued' AND operation = ? AND peer IS ? AND number <= ?
+        LIMIT {FURTHEST_POSITION})"""
+    positions, is_far = {}, set[Queue]()
     for job in sorted((job for job in jobs if job.status == QUEUED), key=lambda job: job.number):
         positions[job.id] = FURTHEST_POSITION
-        if job.operation not in is_far:
-            positions[job.id] = db.execute(query, [job.operation, job.number]).fetchone()[0]
+        if job.queue not in is_far:
+            positions[job.id] = db.execute(query, [*job.queue, job.number]).fetchone()[0]
         if positions[job.id] == FURTHEST_POSITION:
-            is_far.add(job.operation)
+            is_far.add(job.queue)
     return positions
 
 
@@ -186,13 +200,13 @@ def items_after(db: Database, job: Job, after: int) -> list[bytes]:
 
 
 def next_waiting(
-    db: Database, operation: str, taken: Collection[int], now: float, most: int, most_bytes: int
+    db: Database, queue: Queue, taken: Collection[int], now: float, most: int, most_bytes: int
 ) -> tuple[list[tuple[Job, bytes]], bool]:
     """The oldest queued jobs that are due and not `taken`, with their inputs. Also, whether any
     more are queued."""
-    waiting = "SELECT number FROM jobs WHERE status = 'queued' AND operation = ?"
+    waiting = "SELECT number FROM jobs WHERE status = 'queued' AND operation = ? AND peer IS ?"
     query = f"{waiting} AND not_before <= ? ORDER BY number LIMIT ?"
-    due = db.execute(query, [operation, now, most + len(taken)]).fetchall()
+    due = db.execute(query, [*queue, now, most + len(taken)]).fetchall()
     numbers = [number for (number,) in due if number not in taken][: min(most, _ROWS_AT_ONCE)]
     found = []
     rows = db.execute(f"{_SELECT_WITH_INPUT} ({_marks(numbers)}) ORDER BY number", numbers)
@@ -204,7 +218,7 @@ def next_waiting(
     rows.close()
     query = f"{waiting} LIMIT 1 OFFSET ?"
     known = len(found) + sum(number in taken for (number,) in due)
-    return found, db.execute(query, [operation, known]).fetchone() is not None
+    return found, db.execute(query, [*queue, known]).fetchone() is not None
 
 
 def _marks(values: Collection[Any]) -> str:
@@ -217,7 +231,7 @@ class Contents(NamedTuple):
     key: bytes
     specs: dict[str, str]
     usage: list[tuple[str, int, int]]  # An owner, its jobs that have not ended, and its bytes
-    waiting: list[str]  # The operations that have queued jobs
+    waiting: list[Queue]
     lingering: dict[str, float]
     running: list[tuple[Job, bytes]]
     unreleased: list[Job]  # They have ended, and a worker may not know it.
@@ -225,12 +239,12 @@ class Contents(NamedTuple):
 
 def contents(db: Database) -> Contents:
     usage = f"SELECT owner, sum(ended IS NULL), sum(size + coalesce(total, 0)) FROM {_WITH_ITEMS}"
-    waiting = db.execute("SELECT DISTINCT operation FROM jobs WHERE status = 'queued'")
+    waiting = db.execute("SELECT DISTINCT operation, peer FROM jobs WHERE status = 'queued'")
     return Contents(
         db.execute("SELECT value FROM secrets WHERE name = 'read_token'").fetchone()[0],
         dict(db.execute("SELECT name, spec FROM operations")),
         db.execute(f"{usage} WHERE status != 'deleted' GROUP BY owner").fetchall(),
-        [operation for (operation,) in waiting],
+        [Queue(*row) for row in waiting],
         dict(db.execute("SELECT id, linger FROM jobs WHERE ended IS NULL AND linger IS NOT NULL")),
         [(job, payload_of(db, job) or b"null") for job in _jobs(db, "status = 'running'")],
         _jobs(db, "ended IS NOT NULL AND secret IS NOT NULL"),

@@ -14,11 +14,15 @@ class Usage:
     def __init__(self, settings: JobSettings) -> None:
         self.unfinished: Counter[str] = Counter()  # By owner
         self.total_bytes = 0
+        self._excess = 0  # Bytes by which outputs have passed `store_bytes`, less those freed since
         self._bytes: Counter[str] = Counter()
         self._settings = settings
 
     def add(self, owner: str, jobs: int, size: int) -> None:
         self.total_bytes += size
+        if jobs < 0 or size < 0:  # A job has ended, or been deleted.
+            over = self.total_bytes - self._settings.store_bytes
+            self._excess = max(0, min(self._excess + size, over))
         for counter, change in ((self.unfinished, jobs), (self._bytes, size)):
             counter[owner] += change
             if not counter[owner]:
@@ -31,6 +35,13 @@ class Usage:
         if self.total_bytes + size > settings.store_bytes:
             return overloaded("store_bytes", settings.store_bytes)
         return None
+
+    def outputs_are_over_the_limit(self) -> bool:
+        """Their size is not known beforehand, so all that can be done is to start no more jobs.
+
+        Inputs over the limit do not count, since only starting their jobs can free them.
+        """
+        return self._excess > 0 and self.total_bytes > self._settings.store_bytes
 
     def refusal(self, owner: str, size: int) -> CallError | None:
         """Why this owner cannot start another job of this size, if it cannot."""

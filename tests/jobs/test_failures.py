@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from alkcall import OperationContext
+from alkcall.jobs import feeder
 from alkcall.wire import attempts
 from alkcall.wire.errors import connection_closed
 from alkcall.wire.values import pack, unpack
@@ -208,3 +209,62 @@ async def test_operations_whose_jobs_waited_for_a_worker_take_their_turns_in_ord
         async with node(work.ops, listen=[address]):
             await until(lambda: len(started) == len(names))
     assert started == names
+
+
+async def test_jobs_of_a_dead_worker_do_not_hold_up_its_replacement(tmp_path):
+    address = free_address()
+    async with Hub(tmp_path, address).running() as hub, client(hub) as conn:
+        for _ in range(3):  # As many as the hub takes out of the store for one slot
+            work = Work(concurrency=1)
+            async with killable(node(work.ops, listen=[address])):
+                await until(lambda: hub._graph.origins("t/mutation") - lost_nodes(hub))
+                await conn.start("t/mutation")
+                await until(lambda: work.running)  # noqa: B023
+        (work := Work(concurrency=1)).go.set()
+        async with node(work.ops, listen=[address]):
+            await reaches(await conn.start("t/mutation"), status="completed")
+
+
+def lost_nodes(hub):
+    return {runner.job.node for runner in hub._jobs.feeder.runners.values()}
+
+
+async def test_pinned_jobs_hold_up_no_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(feeder, "_MOST_QUEUES", 2)
+    busy, idle = Work(concurrency=1), Work(concurrency=1)
+    idle.go.set()
+    async with node(busy.ops) as first, node(idle.ops) as second:
+        async with Hub(tmp_path, first, second).running() as hub, client(hub) as conn:
+            await until(lambda: len(hub._graph.origins("t/query")) == 2)
+            pinned = [await conn.start("t/query", peer=first._graph.node.id) for _ in range(8)]
+            absent = [await conn.start("t/query", peer="gone") for _ in range(8)]
+            with fails("NOT_FOUND", None, "also-gone"):
+                await conn.start("t/query", peer="also-gone")
+            await reaches(await conn.start("t/query"), status="completed")
+            assert not hub._jobs.feeder.runners.keys() & {job.id for job in absent}
+            busy.go.set()
+            for job in pinned:
+                await reaches(job, status="completed")
+            await reaches(absent[-1], status="queued", position=8)
+    assert busy.starts.keys() == {job.id for job in pinned}
+
+
+async def test_a_job_can_be_pinned_to_the_hub_itself(tmp_path):
+    (work := Work()).go.set()
+    async with Hub(tmp_path, ops=[work.ops]).running() as hub, client(hub) as conn:
+        elsewhere, here = [await conn.start("t/query", peer=peer) for peer in ("gone", "local")]
+        await reaches(here, status="completed")
+        await reaches(elsewhere, status="queued", attempts=0)
+
+
+async def test_a_worker_that_stops_with_an_unfetched_output_says_so(tmp_path, caplog):
+    work = Work()
+    async with behind(work, 1) as (worker, _):
+        hub = Hub(tmp_path, worker)
+        async with hub.running("t/mutation"), client(hub) as conn:
+            await conn.start("t/mutation")
+            await until(lambda: work.running)
+        await until(lambda: not any(held.reader for held in worker._holder.held.values()))
+        work.go.set()
+        await worker.drain()
+    assert "what it has not fetched is lost" in caplog.text

@@ -118,6 +118,33 @@ def test_jobs_can_be_cancelled_and_deleted_on_a_really_full_disk(tmp_path):
     subprocess.run(command, check=True, timeout=60, cwd=Path(__file__).parents[2])
 
 
+async def test_no_job_starts_while_outputs_hold_the_store_over_its_limit(tmp_path):
+    work = Work()
+    limits = "store_bytes = 1000\nrunning = 1"
+
+    @work.ops.query("t/large")
+    async def large():
+        await work.go.wait()
+        return "x" * 2000
+
+    async with serving(tmp_path, work, 0, jobs=limits) as hub, client(hub) as conn:
+        first, second = [await conn.start("t/large") for _ in range(2)]
+        work.go.set()
+        await first.result()
+        assert await steady(lambda: hub._jobs.usage.total_bytes) < 3000
+        await first.delete()
+        await reaches(second, status="completed")
+
+
+async def test_queued_jobs_start_although_a_lowered_limit_is_below_their_inputs(tmp_path):
+    work = Work(concurrency=1)
+    async with serving(tmp_path, work, 0) as hub, client(hub) as conn:
+        jobs = [await conn.start("t/query", {"value": "x" * 1000}) for _ in range(6)]
+    work.go.set()
+    async with serving(tmp_path, work, 0, jobs="store_bytes = 100") as hub, client(hub) as conn:
+        await reaches(conn.job(jobs[-1].id), status="completed")
+
+
 async def test_ended_jobs_expire_and_their_space_is_reused(tmp_path):
     (work := Work()).go.set()
     sizes = []

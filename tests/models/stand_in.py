@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import socket
 import sys
 
 from aiohttp import web
@@ -85,11 +86,16 @@ class StandIn:
     async def serving(self, port=0):
         runner = web.AppRunner(self.application(), shutdown_timeout=0.01, access_log=None)
         await runner.setup()
+        listener = socket.create_server(("127.0.0.1", port))
         try:
-            await web.TCPSite(runner, "127.0.0.1", port).start()
+            await web.SockSite(runner, listener).start()
             self.url = f"http://127.0.0.1:{runner.addresses[0][1]}/v1"
             yield self
         finally:
+            # asyncio leaks a connection that it accepts just as its server closes.
+            asyncio.get_running_loop().remove_reader(listener)
+            for _ in range(5):
+                await asyncio.sleep(0)
             await runner.cleanup()
 
 
