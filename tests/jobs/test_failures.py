@@ -192,23 +192,26 @@ async def test_a_handlers_own_lost_connection_is_final(tmp_path):
 
 
 async def test_operations_whose_jobs_waited_for_a_worker_take_their_turns_in_order(tmp_path):
-    work, address, started = Work(), free_address(), []
+    work, address = Work(), free_address()
     names = [f"t/turn{n}" for n in range(8)]
 
-    async def note(name: str):
-        started.append(name)
+    async def wait():
+        await work.go.wait()
 
     for name in names:
-        work.ops.query(name)(note)
+        work.ops.query(name)(wait)
     async with Hub(tmp_path, address).running() as hub, client(hub) as conn:
         async with node(work.ops, listen=[address]):
             await until(lambda: all(map(hub._jobs._known.spec, names)))
         await until(lambda: not hub._graph.names())
         for name in names:
-            await conn.start(name, {"name": name})
+            await conn.start(name)
         async with node(work.ops, listen=[address]):
-            await until(lambda: len(started) == len(names))
-    assert started == names
+            # Not the handlers' order: trio shuffles the tasks that one commit wakes together.
+            runners = hub._jobs.feeder.runners
+            await until(lambda: len(runners) == len(names))
+            assert [runner.job.operation for runner in runners.values()] == names
+            work.go.set()
 
 
 async def test_jobs_of_a_dead_worker_do_not_hold_up_its_replacement(tmp_path):
