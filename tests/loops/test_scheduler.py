@@ -110,7 +110,7 @@ async def test_callbacks_run_in_order_and_never_inside_one_another(caplog):
     assert not caplog.records
 
 
-async def test_a_callback_that_fails_is_logged_and_the_next_one_runs(caplog):
+async def test_a_callback_that_fails_is_logged_and_the_next_one_runs(caplog, clock):
     scheduler, steps = current_scheduler(), []
     scheduler.soon(boom)
     scheduler.batch(scheduler.soon, partial(steps.append, "next"))
